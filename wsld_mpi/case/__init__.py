@@ -1,0 +1,1 @@
+"""Case files: schema, expressions and data. No MPI."""

@@ -1,0 +1,97 @@
+"""Fields: values on a block of nodes at a time t."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from wsld_mpi.case.evaluation import Evaluator
+from wsld_mpi.case.expression import Node
+from wsld_mpi.errors import InputError
+from wsld_mpi.grid import Array, Block, Grid
+
+# Called with t=…, and with u=… for a reaction. The result broadcasts over the block and is
+# not to be written to.
+Sampler = Callable[..., Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Field(ABC):
+    key: str  # in the case file, for messages
+    variables: frozenset[str]
+
+    @abstractmethod
+    def sampler(self, grid: Grid, block: Block) -> Sampler: ...
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether the field is known to vanish without sampling it."""
+        return False
+
+    def fingerprint(self) -> str | None:
+        """A digest of whatever the case's text does not show, to compare on resuming."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Formula(Field):
+    """A number or an expression."""
+
+    node: Node
+
+    @property
+    def is_zero(self) -> bool:
+        return self.node.value == 0
+
+    def sampler(self, grid: Grid, block: Block) -> Sampler:
+        evaluate = Evaluator(self.node, grid.coordinates(block))
+
+        def sample(**variables: Any) -> Array:
+            values = evaluate(**variables)
+            return values if values.ndim else values.reshape((1,) * grid.dimension)
+
+        return sample
+
+
+def require_valid(
+    field: Field, values: Array, grid: Grid, block: Block, t: float, nonnegative: bool = False
+) -> None:
+    """Refuse values that are not finite, or negative where that is forbidden, saying where."""
+    wrong = ~np.isfinite(values)
+    rule = "finite"
+    if nonnegative and not wrong.any():
+        wrong, rule = values < 0, "zero or positive"
+    if block.size and wrong.any():
+        when = f", t = {t:.6g}" if "t" in field.variables else ""
+        value = values[wrong].flat[0]
+        found = f"negative ({value:.6g})" if np.isfinite(value) else f"not finite ({value})"
+        raise InputError(
+            f"{field.key}: is {found} at {grid.locate(block, wrong)}{when}; "
+            f"it must be {rule} at every interior node"
+        )
+
+
+def check_field(
+    field: Field, grid: Grid, block: Block, t: float, nonnegative: bool = False
+) -> None:
+    for slab in block.slabs():
+        require_valid(field, field.sampler(grid, slab)(t=t), grid, slab, t, nonnegative)
+
+
+class SampledField:
+    """A field on one block, sampled slab by slab so that temporaries stay small."""
+
+    def __init__(self, field: Field, grid: Grid, block: Block) -> None:
+        slabs = () if field.is_zero else block.slabs()
+        self._slabs = [(block.index(slab), field.sampler(grid, slab)) for slab in slabs]
+
+    def add_to(self, values: Array, t: float, factor: float = 1.0) -> float:
+        """Add factor × field to `values`, and return the largest magnitude added."""
+        largest = 0.0
+        for index, sample in self._slabs:
+            added = factor * sample(t=t)
+            values[index] += added
+            largest = max(largest, added.max(), -added.min())
+        return float(largest)

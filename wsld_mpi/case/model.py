@@ -1,0 +1,87 @@
+"""A validated case. docs/case-files.md describes each key."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import tomli_w
+
+from wsld_mpi.case.fields import Field
+from wsld_mpi.grid import Grid
+from wsld_mpi.operators.shifts import Shifts
+
+Document = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str
+    alpha: float
+    left: Field
+    right: Field
+
+    @property
+    def coefficients(self) -> tuple[Field, ...]:
+        return self.left, self.right
+
+
+@dataclass(frozen=True)
+class Problem:
+    initial: Field
+    source: Field
+    exact: Field | None
+
+
+@dataclass(frozen=True)
+class Time:
+    end: float
+    steps: int
+    order: int
+    damped_steps: int
+
+    @property
+    def tau(self) -> float:
+        return self.end / self.steps
+
+    def at(self, step: int) -> float:
+        return self.end * (step / self.steps)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    shifts: Shifts
+    splitting: str
+
+
+@dataclass(frozen=True)
+class Solver:
+    method: str
+    preconditioner: str
+    matrix: str
+    rtol: float
+    guess: str
+
+
+@dataclass(frozen=True)
+class Output:
+    snapshot_steps: tuple[int, ...]
+    checkpoint_seconds: float
+
+
+@dataclass(frozen=True)
+class Setup:
+    grid: Grid
+    axes: tuple[Axis, ...]
+    problem: Problem
+    time: Time
+    scheme: Scheme
+    solver: Solver
+    output: Output
+    fields: tuple[Field, ...]
+    document: Document  # the input with every default filled in
+
+    def to_toml(self) -> str:
+        return tomli_w.dumps(self.document)
+
+    def fingerprints(self) -> dict[str, str]:
+        digests = {field.key: field.fingerprint() for field in self.fields}
+        return {key: digest for key, digest in digests.items() if digest is not None}

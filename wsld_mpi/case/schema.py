@@ -1,0 +1,176 @@
+"""Turn a case document into a validated `Setup`."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from wsld_mpi.case import expression
+from wsld_mpi.case.duration import parse_duration
+from wsld_mpi.case.fields import Field, Formula
+from wsld_mpi.case.model import Axis, Output, Problem, Scheme, Setup, Solver, Time
+from wsld_mpi.case.table import Table, as_list, naming, plain
+from wsld_mpi.errors import InputError
+from wsld_mpi.grid import AXIS_NAMES, Grid
+from wsld_mpi.operators.shifts import DEFAULT_SHIFTS, resolve_shifts
+from wsld_mpi.operators.stability import require_stable
+
+MAX_CELLS = 1 << 40
+MAX_STEPS = 10**9
+MAX_SNAPSHOTS = 10**6
+KEYS = {
+    **dict.fromkeys(AXIS_NAMES[:2], ("range", "cells", "alpha", "left", "right")),
+    "problem": ("initial", "source", "exact"),
+    "time": ("end", "steps", "order", "damped_steps"),
+    "scheme": ("order", "shifts", "splitting"),
+    "solver": ("method", "preconditioner", "matrix", "rtol", "guess"),
+    "output": ("snapshots", "times", "checkpoint_every"),
+}
+
+
+def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
+    """`folder` is where the paths of data files start."""
+    tables = _open_tables(document)
+    axis_tables = [tables[name] for name in AXIS_NAMES if name in tables]
+    grid = Grid(*zip(*map(_read_extent, axis_tables), strict=True))
+    fields = _FieldReader(grid, folder)
+    axes = tuple(_read_axis(table, fields) for table in axis_tables)
+    problem = _read_problem(tables["problem"], fields)
+    time = _read_time(tables["time"])
+    scheme = _read_scheme(tables["scheme"], axes)
+    solver = _read_solver(tables["solver"])
+    output = _read_output(tables["output"], time)
+    resolved = {name: plain(table.resolved) for name, table in tables.items() if table.resolved}
+    return Setup(grid, axes, problem, time, scheme, solver, output, tuple(fields.seen), resolved)
+
+
+def _open_tables(document: Mapping[str, Any]) -> dict[str, Table]:
+    for name, content in document.items():
+        if name != "define" and name not in KEYS:
+            homes = " or ".join(f"[{table}]" for table, keys in KEYS.items() if name in keys)
+            if homes and not isinstance(content, Mapping):
+                raise InputError(f"{name}: unknown key here; it belongs under {homes}")
+            hint = expression.suggestion(name, ["define", *KEYS])
+            raise InputError(f"{name}: unknown table{hint or '; the tables are define, ' + ', '.join(KEYS)}")
+    dimension = max([1, *(n for n, name in enumerate(AXIS_NAMES, 1) if name in document)])
+    for name in (*AXIS_NAMES[:dimension], "time"):
+        if name not in document:
+            raise InputError(f"{name}: the table [{name}] is missing")
+    definitions: dict[str, expression.Node] = {}
+    names = [name for name in ("define", *KEYS) if name not in AXIS_NAMES[dimension:]]
+    tables = {name: Table(name, document.get(name, {}), definitions) for name in names}
+    for name in names[1:]:
+        tables[name].allow(KEYS[name])
+    _read_definitions(tables["define"], definitions)
+    return tables
+
+
+def _read_definitions(table: Table, definitions: dict[str, expression.Node]) -> None:
+    for name in table.given:
+        if not isinstance(name, str) or not expression.NAME.fullmatch(name):
+            raise table.refuse(name, "a name is made of letters, digits and _, with no digit first")
+        if name in expression.VARIABLES or name in expression.CONSTANTS:
+            raise table.refuse(name, f"{name} already has a meaning; choose another name")
+        definitions[name] = table.read(name, lambda raw: table.as_node(raw, expression.VARIABLES))
+
+
+class _FieldReader:
+    def __init__(self, grid: Grid, folder: Path) -> None:
+        self.grid = grid
+        self.folder = folder
+        self.seen: list[Field] = []
+
+    def read(self, table: Table, key: str) -> Field:
+        variables = (*self.grid.names, "t")
+        node = table.read(key, lambda raw: table.as_node(raw, variables), 0)
+        self.seen.append(Formula(f"{table.name}.{key}", node.variables, node))
+        return self.seen[-1]
+
+
+def _read_extent(table: Table) -> tuple[tuple[float, float], int]:
+    lower, upper = table.read("range", lambda raw: table.as_numbers(raw, 2))
+    if not lower < upper:
+        raise table.refuse("range", f"the lower end must come first, not [{lower:g}, {upper:g}]")
+    cells = table.whole("cells", 2, MAX_CELLS)
+    spacing = (upper - lower) / cells
+    if not 1e-100 < spacing < 1e100 or spacing < 4 * math.ulp(max(abs(lower), abs(upper))):
+        raise table.refuse("range", f"a cell of width {spacing:g} is beyond double precision here")
+    return (lower, upper), cells
+
+
+def _read_axis(table: Table, fields: _FieldReader) -> Axis:
+    alpha = table.read("alpha", table.as_number)
+    if not 1 < alpha <= 2:
+        raise table.refuse("alpha", f"must be above 1 and at most 2, not {alpha:g}")
+    axis = Axis(table.name, alpha, fields.read(table, "left"), fields.read(table, "right"))
+    for field in axis.coefficients:
+        if "t" in field.variables:
+            raise InputError(f"{field.key}: a coefficient may not depend on t")
+    return axis
+
+
+def _read_problem(table: Table, fields: _FieldReader) -> Problem:
+    return Problem(
+        initial=fields.read(table, "initial"),
+        source=fields.read(table, "source"),
+        exact=fields.read(table, "exact") if "exact" in table else None,
+    )
+
+
+def _read_time(table: Table) -> Time:
+    end = table.read("end", table.as_number)
+    if not end > 0:
+        raise table.refuse("end", f"must be positive, not {end:g}")
+    steps = table.whole("steps", 1, MAX_STEPS)
+    order = table.read("order", table.as_whole, 2)
+    if order not in (2, 4):
+        raise table.refuse("order", f"must be 2 or 4, not {order:g}")
+    return Time(end, steps, order, table.whole("damped_steps", 0, MAX_STEPS, 0))
+
+
+def _read_scheme(table: Table, axes: tuple[Axis, ...]) -> Scheme:
+    order = table.whole("order", 1, max(DEFAULT_SHIFTS)) if "order" in table else None
+    values = None
+    if "shifts" in table:
+        values = table.read("shifts", lambda raw: [table.as_whole(item) for item in as_list(raw)])
+    with naming("scheme.shifts"):
+        shifts = resolve_shifts(order, values)
+        for axis in axes:
+            require_stable(shifts, axis.alpha)
+    table.resolved.update(order=shifts.order, shifts=shifts.values)
+    splitting = table.choice("splitting", ("peaceman-rachford", "douglas", "none"))
+    if splitting == "douglas" and len(axes) != 2:
+        raise table.refuse(
+            "splitting",
+            '"douglas" is for 2D only (in 3D it is unstable for this equation); use the default',
+        )
+    return Scheme(shifts, splitting)
+
+
+def _read_solver(table: Table) -> Solver:
+    method = table.choice("method", ("gmres",))
+    preconditioner = table.choice("preconditioner", ("circulant", "strang", "chan", "none"))
+    matrix = table.choice("matrix", ("fft", "dense"))
+    rtol = table.read("rtol", table.as_number, 1e-10)
+    if not 0 < rtol < 1:
+        raise table.refuse("rtol", f"must lie between 0 and 1, not {rtol:g}")
+    guess = table.choice("guess", ("auto", "previous", "zero"))
+    return Solver(method, preconditioner, matrix, rtol, guess)
+
+
+def _read_output(table: Table, time: Time) -> Output:
+    if "times" in table:
+        if "snapshots" in table:
+            raise table.refuse("times", "replaces output.snapshots; give only one of them")
+        times = table.read("times", table.as_numbers)
+        for t in times:
+            if not 0 <= t <= time.end * (1 + 1e-12):
+                raise table.refuse("times", f"{t:g} lies outside the run, 0 to {time.end:g}")
+        steps = {math.floor(t / time.end * time.steps + 0.5) for t in times}
+    else:
+        count = min(table.whole("snapshots", 0, MAX_SNAPSHOTS, 10), time.steps)
+        steps = {(2 * k * time.steps + count) // (2 * count) for k in range(count)}
+    return Output(
+        snapshot_steps=tuple(sorted({0, time.steps, *steps})),
+        checkpoint_seconds=table.read("checkpoint_every", parse_duration, "10m"),
+    )

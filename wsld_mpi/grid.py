@@ -1,0 +1,111 @@
+"""The uniform grid, and rectangular blocks of its nodes."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+AXIS_NAMES = ("x", "y", "z")
+
+
+@dataclass(frozen=True)
+class Block:
+    """A box of nodes, and the order in which an array holds them."""
+
+    nodes: tuple[range, ...]  # along x, y, z
+    order: tuple[int, ...]  # the axes in memory, slowest first
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(self.nodes[axis]) for axis in self.order)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def with_nodes(self, axis: int, nodes: range) -> "Block":
+        return replace(self, nodes=(*self.nodes[:axis], nodes, *self.nodes[axis + 1 :]))
+
+    def overlap(self, other: "Block") -> "Block":
+        starts = [max(a.start, b.start) for a, b in zip(self.nodes, other.nodes, strict=True)]
+        stops = [min(a.stop, b.stop) for a, b in zip(self.nodes, other.nodes, strict=True)]
+        nodes = (range(a, max(a, b)) for a, b in zip(starts, stops, strict=True))
+        return replace(self, nodes=tuple(nodes))
+
+    def index(self, part: "Block") -> tuple[slice, ...]:
+        """Where `part` lies in an array that holds this block."""
+        starts = [part.nodes[axis].start - self.nodes[axis].start for axis in self.order]
+        return tuple(
+            slice(start, start + len(part.nodes[axis]))
+            for start, axis in zip(starts, self.order, strict=True)
+        )
+
+    def along(self, axis: int, values: Array) -> Array:
+        """Shape one value per node of `axis` to broadcast over the block."""
+        return values.reshape([len(values) if other == axis else 1 for other in self.order])
+
+    def reorder(self, values: Array, order: tuple[int, ...]) -> Array:
+        """View an array whose axes are in `order` with the axes in this block's order."""
+        return values.transpose([order.index(axis) for axis in self.order])
+
+    def slabs(self, size: int = 1 << 17) -> Iterator["Block"]:
+        """Cut along the slowest axis into parts of about `size` nodes, to bound temporaries."""
+        if self.size:
+            nodes = self.nodes[self.order[0]]
+            thickness = max(1, size * len(nodes) // self.size)
+            for start in range(0, len(nodes), thickness):
+                yield self.with_nodes(self.order[0], nodes[start : start + thickness])
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Nodes 0 to `cells` on each axis. The unknowns are nodes 1 to `cells` − 1."""
+
+    ranges: tuple[tuple[float, float], ...]
+    cells: tuple[int, ...]
+
+    @property
+    def dimension(self) -> int:
+        return len(self.cells)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return AXIS_NAMES[: self.dimension]
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple((b - a) / n for (a, b), n in zip(self.ranges, self.cells, strict=True))
+
+    @property
+    def whole(self) -> Block:
+        """Every node, ends included, in the result file's order."""
+        order = tuple(reversed(range(self.dimension)))
+        return Block(tuple(range(n + 1) for n in self.cells), order)
+
+    @property
+    def interior(self) -> Block:
+        return replace(self.whole, nodes=tuple(range(1, n) for n in self.cells))
+
+    def positions(self, axis: int, nodes: range) -> Array:
+        lower, upper = self.ranges[axis]
+        numbers = np.arange(nodes.start, nodes.stop)
+        return np.where(numbers == self.cells[axis], upper, lower + numbers * self.spacing[axis])
+
+    def coordinates(self, block: Block) -> dict[str, Array]:
+        return {
+            name: block.along(axis, self.positions(axis, block.nodes[axis]))
+            for axis, name in enumerate(self.names)
+        }
+
+    def locate(self, block: Block, mask: Array) -> str:
+        """The position of the first node of `block` where `mask` is true, for a message."""
+        index = np.unravel_index(np.argmax(mask), mask.shape)
+        found = dict(zip(block.order, index, strict=True))
+        return ", ".join(
+            f"{name} = {self.positions(axis, block.nodes[axis])[found[axis]]:.6g}"
+            for axis, name in enumerate(self.names)
+        )

@@ -1,0 +1,1 @@
+"""PETSc matrices, preconditioners and solvers."""

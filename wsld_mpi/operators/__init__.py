@@ -1,0 +1,1 @@
+"""The WSLD operators as numbers: weights, stencils and symbols. No MPI."""

@@ -1,0 +1,95 @@
+"""Toeplitz stencils of the form (1 − ζ)^power × a short filter.
+
+Row i of a stencil's matrix holds entry(d) in column i − d, and ζ steps d by one. For a WSLD
+operator, entry(d) is φ_{d+m} of equation (2.26), without the factor h^−α.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import rgamma
+
+from wsld_mpi.grid import Array
+
+_TABULATED = 4096  # beyond this, one term of Stirling's series is exact to round-off
+_FILTER_TERMS = 36  # 3^−36 is below round-off
+
+
+@lru_cache(maxsize=16)
+def _binomial_table(power: float) -> Array:
+    """g_k by the recurrence (2.3)."""
+    k = np.arange(1, _TABULATED)
+    return np.concatenate([[1.0], np.cumprod((k - 1 - power) / k)])
+
+
+def binomial_series(power: float, k: Array) -> Array:
+    """The coefficients g_k of (1 − ζ)^power at any k, so that a rank computes only its own."""
+    values = np.where(k < 0, 0.0, _binomial_table(power)[np.clip(k, 0, _TABULATED - 1)])
+    far = k >= _TABULATED
+    # g_k = Γ(z + ρ) / (Γ(z + 1 − ρ) Γ(−power)), expanded in 1/z (DLMF 5.11.8).
+    rho = -power / 2
+    z = k[far] + rho
+    bernoulli_3 = rho * (rho - 0.5) * (rho - 1)
+    values[far] = rgamma(-power) * z ** (-power - 1) * (1 - bernoulli_3 / (3 * z * z))
+    return values
+
+
+@dataclass(frozen=True)
+class Stencil:
+    power: float
+    first: int  # the offset of the first tap
+    taps: tuple[float, ...]
+    mirrored: bool = False  # transposed: the right derivative, equation (2.33)
+
+    def mirror(self) -> "Stencil":
+        return replace(self, mirrored=not self.mirrored)
+
+    def entries(self, starts: Array | int, count: int) -> Array:
+        """entry(d) for `count` consecutive offsets from each of `starts`, along a last axis."""
+        if self.mirrored:
+            return self.mirror().entries(1 - count - np.asarray(starts), count)[..., ::-1]
+        reach = len(self.taps) - 1
+        k = np.asarray(starts)[..., None] - self.first + np.arange(-reach, count)
+        if k.size == 0:
+            return np.zeros((*k.shape[:-1], count))
+        series = binomial_series(self.power, k)
+        filtered = np.convolve(series.ravel(), self.taps)[: series.size]
+        return filtered.reshape(series.shape)[..., reach:]
+
+    def matrix(self, rows: range, columns: range) -> Array:
+        """A dense block of the Toeplitz matrix (2.28)."""
+        lowest = rows.start - columns.stop + 1
+        entries = self.entries(lowest, len(rows) + len(columns))
+        i, j = np.ix_(np.arange(rows.start, rows.stop), np.arange(columns.start, columns.stop))
+        return entries[i - j - lowest]
+
+    def symbol(self, angles: Array) -> Array:
+        """Σ entry(d) e^(−iθd) for θ in [−π, π]: the generating function of Definition 2.8."""
+        if self.mirrored:
+            return self.mirror().symbol(angles).conj()
+        step = np.exp(-1j * angles)
+        filtered = np.zeros_like(step)
+        for tap in reversed(self.taps):
+            filtered *= step
+            filtered += tap
+        # 1 − e^(−iθ) in polar form, which keeps its digits as θ → 0.
+        phase = self.power * (np.sign(angles) * np.pi - angles) / 2 - self.first * angles
+        return np.abs(2 * np.sin(angles / 2)) ** self.power * np.exp(1j * phase) * filtered
+
+    def norm(self) -> float:
+        return float(np.abs(self.symbol(np.linspace(0, np.pi, 65))).max())
+
+
+def wsld_stencil(alpha: float, weights: Mapping[int, float]) -> Stencil:
+    """Σ_p weights[p] ζ^−p (3/2 − 2ζ + ζ²/2)^α: equations (2.1) and (2.26)."""
+    m = np.arange(_FILTER_TERMS)
+    lubich_filter = 1.5**alpha * binomial_series(alpha, m) / 3.0**m
+    shifts = range(max(weights), min(weights) - 1, -1)
+    taps = np.convolve([weights.get(shift, 0.0) for shift in shifts], lubich_filter)
+    return Stencil(alpha, -max(weights), tuple(taps))
+
+
+def grunwald_stencil(alpha: float, shift: int) -> Stencil:
+    return Stencil(alpha, -shift, (1.0,))

@@ -1,0 +1,1 @@
+"""Who owns which nodes, transposes, FFTs, and errors agreed by all ranks."""

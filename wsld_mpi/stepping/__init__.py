@@ -1,0 +1,1 @@
+"""Time stepping: produces states and writes nothing."""
