@@ -1,6 +1,7 @@
 """An axis operator on a batch of lines: Toeplitz stencils, each scaled row by row."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,15 +9,27 @@ from wsld_mpi.grid import Array
 from wsld_mpi.operators.stencil import Stencil
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Term:
-    """diag(coefficient) × stencil on each line."""
+    """diag(coefficient) × (Σ weight × stencil + edge columns) on each line."""
 
-    stencil: Stencil
+    stencils: tuple[tuple[float, Stencil], ...]
     coefficient: Array  # (lines, rows); the first axis has length 1 where all lines share it
+    edge: Array  # (edge nodes, rows): what is added to the columns of the operator's edge nodes
+
+    def symbol(self, angles: Array) -> Array:
+        return np.sum([weight * stencil.symbol(angles) for weight, stencil in self.stencils], 0)
+
+    def matrix(self, rows: Array, columns: Array) -> Array:
+        """Entries of the Toeplitz part."""
+        return np.sum([w * stencil.matrix(rows, columns) for w, stencil in self.stencils], 0)
+
+    @property
+    def norm(self) -> float:
+        return sum(abs(weight) * stencil.norm for weight, stencil in self.stencils)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LineOperator:
     """A = τ/2 · L_axis of equation (3.18), for the lines and rows that one rank owns."""
 
@@ -24,24 +37,30 @@ class LineOperator:
     lines: int
     rows: range  # all of 0 to size − 1, except in 1D on several ranks
     terms: tuple[Term, ...]
+    edge_nodes: tuple[int, ...] = ()
+    diagonal: Array | None = None  # shaped like a coefficient
 
-    def step_norm(self) -> float:
-        """A bound on the norm of I − A, and so an estimate of its condition number."""
-        return 1 + sum(
-            float(np.abs(term.coefficient).max(initial=0)) * term.stencil.norm()
-            for term in self.terms
-        )
+    @cached_property
+    def norm(self) -> float:
+        """A bound on the norm of A on this rank's rows."""
+        return sum(float(np.abs(t.coefficient).max(initial=0)) * t.norm for t in self.terms)
 
-    def dense(self, rows: range, columns: range) -> Array:
-        """A block of A for each line, or one block where the lines share it."""
-        own = slice(rows.start - self.rows.start, rows.stop - self.rows.start)
-        block = np.zeros((1, len(rows), len(columns)))
+    def dense(self, line: int) -> Array:
+        """This rank's rows of A on one of its lines."""
+        rows = np.array(self.rows, dtype=int)
+        block = np.zeros((len(rows), self.size))
         for term in self.terms:
-            block = block + term.coefficient[:, own, None] * term.stencil.matrix(rows, columns)
+            matrix = term.matrix(rows, np.arange(self.size))
+            matrix[:, list(self.edge_nodes)] += term.edge.T
+            block += term.coefficient[line % len(term.coefficient), :, None] * matrix
+        if self.diagonal is not None:
+            block[np.arange(len(rows)), rows] += self.diagonal[line % len(self.diagonal)]
         return block
 
     def main_diagonal(self) -> Array:
-        diagonal = np.zeros((1, len(self.rows)))
+        diagonal = np.zeros((self.lines, len(self.rows)))
+        on_edge = np.equal.outer(self.edge_nodes, self.rows)
         for term in self.terms:
-            diagonal = diagonal + term.coefficient * term.stencil.entries(0, 1)[0]
-        return diagonal
+            centre = term.matrix(np.array([0]), np.array([0]))
+            diagonal += term.coefficient * (centre + (term.edge * on_edge).sum(axis=0))
+        return diagonal if self.diagonal is None else diagonal + self.diagonal

@@ -6,7 +6,7 @@ operator, entry(d) is φ_{d+m} of equation (2.26), without the factor h^−α.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import rgamma
@@ -58,12 +58,13 @@ class Stencil:
         filtered = np.convolve(series.ravel(), self.taps)[: series.size]
         return filtered.reshape(series.shape)[..., reach:]
 
-    def matrix(self, rows: range, columns: range) -> Array:
-        """A dense block of the Toeplitz matrix (2.28)."""
-        lowest = rows.start - columns.stop + 1
-        entries = self.entries(lowest, len(rows) + len(columns))
-        i, j = np.ix_(np.arange(rows.start, rows.stop), np.arange(columns.start, columns.stop))
-        return entries[i - j - lowest]
+    def matrix(self, rows: Array, columns: Array) -> Array:
+        """The Toeplitz matrix (2.28) at the given rows and columns."""
+        offsets = np.subtract.outer(rows, columns)
+        if offsets.size == 0:
+            return np.zeros(offsets.shape)
+        lowest = int(offsets.min())
+        return self.entries(lowest, int(offsets.max()) - lowest + 1)[offsets - lowest]
 
     def symbol(self, angles: Array) -> Array:
         """Σ entry(d) e^(−iθd) for θ in [−π, π]: the generating function of Definition 2.8."""
@@ -78,6 +79,7 @@ class Stencil:
         phase = self.power * (np.sign(angles) * np.pi - angles) / 2 - self.first * angles
         return np.abs(2 * np.sin(angles / 2)) ** self.power * np.exp(1j * phase) * filtered
 
+    @cached_property
     def norm(self) -> float:
         return float(np.abs(self.symbol(np.linspace(0, np.pi, 65))).max())
 
@@ -93,3 +95,10 @@ def wsld_stencil(alpha: float, weights: Mapping[int, float]) -> Stencil:
 
 def grunwald_stencil(alpha: float, shift: int) -> Stencil:
     return Stencil(alpha, -shift, (1.0,))
+
+
+def flow_stencil(order: int) -> Stencil:
+    """The central first difference of order 4, or of order 6 for a scheme of higher order."""
+    halves = (1 / 60, -9 / 60, 45 / 60) if order > 4 else (-1 / 12, 8 / 12)
+    entries = (*halves, 0, *(-entry for entry in reversed(halves)))
+    return Stencil(1.0, -len(halves), tuple(np.cumsum(entries)[:-1]))

@@ -1,0 +1,171 @@
+"""Solve a system's batches through a KSP, and accept no answer that misses the tolerance."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from wsld_mpi.case.model import Solver
+from wsld_mpi.errors import InputError, RunError
+from wsld_mpi.grid import Array
+from wsld_mpi.linalg import matrices, options
+from wsld_mpi.linalg.guess import Guess
+from wsld_mpi.linalg.systems import System, WholeSystem
+
+_EPSILON = float(np.finfo(float).eps)
+_SLACK = 2  # between the KSP's own estimate of the residual and the true one
+_REFINEMENTS = 3
+_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+
+
+@dataclass
+class Effort:
+    """The worst of the solves since it was last reset."""
+
+    iterations: int = 0
+    floor: float = 0.0  # a relative residual above the tolerance, where round-off allowed no less
+
+
+class Krylov:
+    def __init__(
+        self, system: System, name: str, settings: Solver, new_guess: Callable[[], Guess], talks: bool
+    ) -> None:
+        """`talks`: whether this rank prints PETSc's monitors and views, for its first batch."""
+        self._system, self._name, self._settings = system, name, settings
+        self._guesses = [new_guess() for _ in system.batches]
+        self._shells: list[matrices.StepMatrix | matrices.Preconditioner] = []
+        if settings.matrix == "dense" and isinstance(system, WholeSystem):
+            self._matrix = matrices.assembled(system)
+        else:
+            self._matrix = matrices.matrix_free(system, name)
+            self._shells.append(self._matrix.getPythonContext())
+        self._b, self._x, self._image = (self._matrix.createVecRight() for _ in range(3))
+        printing = options.printing_options()
+        self._ksps = [self._create_ksp({} if talks else printing)]
+        if talks and printing and len(system.batches) > 1:
+            self._ksps.append(self._create_ksp(printing))
+        self._rtol, self._atol, _, _ = self._ksps[0].getTolerances()
+
+    def solve(self, rhs: Array, effort: Effort) -> Array:
+        system = self._system
+        lines = rhs.reshape(system.natural_shape)
+        solution = np.empty_like(lines)
+        for number, batch in enumerate(system.batches):
+            for shell in self._shells:
+                shell.batch = number
+            system.pack(lines[batch], self._b.array_w.reshape(system.shape))
+            self._solve_batch(self._ksps[-1 if number else 0], self._guesses[number], effort)
+            system.unpack(self._x.array_r.reshape(system.shape), solution[batch])
+        return solution.reshape(rhs.shape)
+
+    def refresh(self) -> None:
+        """Follow new coefficients."""
+        self._system.refresh()
+        if self._settings.matrix == "dense" and isinstance(self._system, WholeSystem):
+            matrices.assembled(self._system, self._matrix)
+        else:
+            self._matrix.assemble()  # tells the PC that the matrix has changed
+
+    def close(self) -> None:
+        for owned in (*self._ksps, self._matrix, self._b, self._x, self._image):
+            owned.destroy()
+
+    def _create_ksp(self, hidden: dict[str, str | None]) -> PETSc.KSP:
+        settings = self._settings
+        ksp = PETSc.KSP().create(self._system.comm)
+        ksp.setOperators(self._matrix)
+        ksp.setType("preonly" if self._system.is_inverted else "fgmres")
+        if settings.preconditioner == "none" and settings.method != "direct":
+            ksp.getPC().setType("none")
+        else:
+            self._shells.append(matrices.Preconditioner(self._system, self._name))
+            self._shells[-1].attach(ksp.getPC())  # type: ignore[union-attr]
+        is_strong = settings.preconditioner == "circulant" and not options.wants_one_solve()
+        ksp.setTolerances(settings.rtol, 0.0, 1e30, 1000 if is_strong else 10_000)
+        defaults = {"ksp_gmres_restart": "30" if is_strong else "500"}
+        if not is_strong:
+            defaults["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
+        if PETSc.Options().getString("ksp_type", "") in ("gmres", "lgmres", "bcgs"):
+            defaults["ksp_pc_side"] = "right"  # so that it measures the true residual
+        try:
+            with options.adjusted(defaults, hidden):
+                ksp.setFromOptions()
+                ksp.setUp()
+        except PETSc.Error as error:
+            hint = "" if settings.matrix == "dense" else '; most PCs need solver.matrix = "dense"'
+            raise InputError(f"PETSc refused its options: {_explain(error)}{hint}") from None
+        return ksp
+
+    def _solve_batch(self, ksp: PETSc.KSP, guess: Guess, effort: Effort) -> None:
+        if self._system.is_inverted and ksp.getType() == "preonly":
+            ksp.solve(self._b, self._x)
+            effort.iterations = max(effort.iterations, 1)
+            return
+        size = self._b.norm()
+        if 1e-100 < size < 1e100:
+            self._solve_checked(ksp, guess, size, effort)
+            return
+        # The squares in a norm would underflow or overflow.
+        largest = float(np.abs(self._b.array_r).max(initial=0))
+        scale = self._system.comm.allreduce(math.inf if math.isnan(size) else largest, op=MPI.MAX)
+        if 0 < scale < math.inf:
+            self._b.array_w[:] = self._b.array_r / scale
+            self._solve_checked(ksp, Guess(), self._b.norm(), effort)
+            self._x.scale(scale)
+        else:
+            self._x.array_w[:] = scale  # zero, or not finite for the step's own check to report
+
+    def _solve_checked(self, ksp: PETSc.KSP, guess: Guess, size: float, effort: Effort) -> None:
+        b, x, image = self._b, self._x, self._image
+        round_off = _EPSILON * self._system.norm
+        target = _SLACK * max(self._rtol * size, self._atol)
+        ksp.setTolerances(atol=max(self._atol, round_off * size / 16))
+        has_guess = ksp.getType() != "preonly" and guess.predict(b.array_r, x.array_w)
+        iterations = self._iterate(ksp, b, x, has_guess)
+        for refinements in range(_REFINEMENTS + 1):
+            self._matrix.mult(x, image)
+            image.aypx(-1.0, b)
+            residual = image.norm()
+            if residual <= target:
+                break
+            if residual <= 2 * round_off * max(x.norm(), size):
+                effort.floor = max(effort.floor, residual / size)
+                break
+            if refinements == _REFINEMENTS:
+                raise self._failure(f"the relative residual stayed at {residual / size:.1e}")
+            correction = x.duplicate()
+            iterations += self._iterate(ksp, image, correction, has_guess=False)
+            x.axpy(1.0, correction)
+            correction.destroy()
+        effort.iterations = max(effort.iterations, iterations)
+        image.aypx(-1.0, b)
+        guess.learn(x.array_r, image.array_w, noise=max(4 * round_off * size, residual))
+
+    def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, has_guess: bool) -> int:
+        ksp.setInitialGuessNonzero(has_guess)
+        try:
+            ksp.solve(b, x)
+        except PETSc.Error as error:
+            if error.__cause__ or error.__context__:  # a fault in our own kernels
+                raise
+            raise self._failure(_explain(error)) from None
+        reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+        if reason < 0:
+            raise self._failure(f"{_REASONS.get(reason, reason)} after {iterations} iterations")
+        return iterations
+
+    def _failure(self, cause: str) -> RunError:
+        return RunError(
+            f"the linear solve ({self._name}) did not converge: {cause}. Use the default solver "
+            "settings and PETSc options, take more time steps, or for rough coefficients set "
+            "scheme.order = 1"
+        )
+
+
+def _explain(error: PETSc.Error) -> str:
+    """The message at the end of PETSc's traceback."""
+    lines = [line.partition("] ")[2] for line in str(error).splitlines()]
+    return "; ".join(line for line in lines if line and "() at " not in line) or str(error)

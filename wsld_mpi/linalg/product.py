@@ -1,0 +1,97 @@
+"""The product with a step matrix I − A, by FFTs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from wsld_mpi.grid import Array
+from wsld_mpi.linalg.merging import merge_terms
+from wsld_mpi.operators.line import LineOperator
+from wsld_mpi.operators.stencil import Stencil
+from wsld_mpi.parallel.fft import LineTransform
+from wsld_mpi.parallel.packing import Packing
+
+
+def wrapped_spectrum(
+    transform: LineTransform, stencil: Stencil, share: Callable[[Array], Array]
+) -> Array:
+    """The eigenvalues of the circulant c_j = share(j) entry(j) + (1 − share(j)) entry(j − L)."""
+
+    def kernel(starts: Array, count: int) -> Array:
+        shares = share(starts[..., None] + np.arange(count))
+        wrapped = stencil.entries(starts - transform.length, count)
+        return shares * stencil.entries(starts, count) + (1 - shares) * wrapped
+
+    return transform.spectrum_of(kernel)
+
+
+class Product:
+    """Embeds each Toeplitz matrix in a circulant of twice its size."""
+
+    def __init__(self, operator: LineOperator, packing: Packing) -> None:
+        self.packing = packing
+        self._transform = packing.transform(2, np.float64)
+        self._known_spectra: dict[Stencil, Array] = {}
+        self.update(operator)
+
+    def update(self, operator: LineOperator) -> None:
+        """Take new coefficients."""
+        packing = self.packing
+        self.operator = operator
+        self.terms = merge_terms(operator.terms, packing.comm)
+        self.coefficients = [packing.spread(term.coefficient) for term in self.terms]
+        self._spectra = [
+            sum(weight * self._spectrum(stencil) for weight, stencil in term.stencils)
+            for term in self.terms
+        ]
+        self._edges = [self._profiles(term.edge) for term in self.terms]
+        self._kept = None if operator.diagonal is None else packing.spread(1 - operator.diagonal)
+        self._saved = np.empty_like(self._transform.spectrum) if len(self.terms) > 1 else None
+
+    def apply(self, batch: int, x: Array, y: Array) -> None:
+        """y = (I − A) x on one packed batch."""
+        transform, packing, edge_nodes = self._transform, self.packing, self.operator.edge_nodes
+        transform.data[...] = x
+        transform.forward()
+        spectrum = transform.spectrum
+        if self._saved is not None:
+            self._saved[...] = spectrum
+            spectrum = self._saved
+        picked = packing.pick(x, edge_nodes) if edge_nodes else None
+        rest = x if self._kept is None else np.multiply(x, self._kept[batch], out=y)
+        for term, coefficients in enumerate(self.coefficients):
+            np.multiply(spectrum, self._spectra[term], out=transform.spectrum)
+            transform.inverse()
+            if picked is not None:
+                packing.add_multiples(transform.result, picked, self._edges[term])
+            transform.result *= coefficients[batch]
+            rest = np.subtract(rest, transform.result, out=y)
+
+    def times(self, values: Array) -> Array:
+        """A × `values`, which hold all of the rank's lines in natural order."""
+        lines = values.reshape(self.operator.lines, len(self.operator.rows))
+        result = np.empty_like(lines)
+        x, y = np.empty((2, *self.packing.shape))
+        for number, batch in enumerate(self.packing.batches):
+            self.packing.pack(lines[batch], x)
+            self.apply(number, x, y)
+            self.packing.unpack(np.subtract(x, y, out=y), result[batch])
+        return result.reshape(values.shape)
+
+    def _profiles(self, columns: Array) -> Array:
+        packed = (self.packing.spread(column[None]) for column in columns)
+        return np.array([self.packing.first_line(each[0]) for each in packed if each])
+
+    def _spectrum(self, stencil: Stencil) -> Array:
+        if stencil.mirrored:
+            return self._spectrum(stencil.mirror()).conj()
+        if stencil not in self._known_spectra:
+            # Applying (1 − ζ)² analytically keeps the digits of the small eigenvalues, which
+            # carry the solution on a fine grid.
+            angles, size = self._transform.angles(), self.packing.size
+            summed = replace(stencil, power=stencil.power - 2)
+            spectrum = wrapped_spectrum(self._transform, summed, lambda j: j < size)
+            spectrum *= -4 * np.sin(angles / 2) ** 2 * np.exp(-1j * angles)
+            self._known_spectra[stencil] = spectrum / self._transform.length
+        return self._known_spectra[stencil]

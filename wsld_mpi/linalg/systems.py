@@ -1,0 +1,195 @@
+"""Step matrices with their preconditioners, as batches of independent linear systems."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from wsld_mpi.grid import Array
+from wsld_mpi.linalg.anchors import strength
+from wsld_mpi.linalg.circulant import LinePreconditioner
+from wsld_mpi.linalg.hierarchical import HierarchicalInverse
+from wsld_mpi.linalg.product import Product
+from wsld_mpi.operators.line import LineOperator
+from wsld_mpi.parallel.packing import batches_of, choose_packing
+
+_SINGLE_PRECISION_NORM = 2e5  # the matrix multiplies a preconditioner's round-off by its norm
+_TOLERATED_DRIFT = 0.15
+_DIRECT_BATCH_VALUES = 1 << 17
+
+Kernel = Callable[[int, Array, Array], None]
+
+
+class System(ABC):
+    """(I − A) x = b, where x and b are natural arrays of `natural_shape` cut into batches."""
+
+    comm: MPI.Comm  # the ranks that solve a batch together
+    natural_shape: tuple[int, ...]
+    batches: list[slice]
+    shape: tuple[int, ...]  # of a packed batch
+    norm: float  # of I − A
+    matrix_description: str
+    preconditioner_description = "no preconditioner"
+    is_inverted = False  # whether the preconditioner alone meets the tolerance
+
+    def pack(self, lines: Array, packed: Array) -> None:
+        packed[: len(lines)] = lines
+        packed[len(lines) :] = 0
+
+    def unpack(self, packed: Array, lines: Array) -> None:
+        lines[...] = packed[: len(lines)]
+
+    @abstractmethod
+    def refresh(self) -> None:
+        """Follow the products' new coefficients."""
+
+    @abstractmethod
+    def multiply(self, batch: int, x: Array, y: Array) -> None: ...
+
+    @abstractmethod
+    def precondition(self, batch: int, x: Array, y: Array) -> None: ...
+
+
+class WholeSystem(System):
+    """One batch in natural order on the run's communicator, as PETSc's own PCs need it."""
+
+    @abstractmethod
+    def diagonal(self) -> Array: ...
+
+    @abstractmethod
+    def numbered_operators(self, numbers: Array) -> list[tuple[LineOperator, Array]]:
+        """Each part of A with the numbers of its lines' unknowns, given this rank's own."""
+
+
+def precision(norm: float, flexible: bool) -> Any:
+    """Single precision is not quite linear, which only a flexible Krylov method allows."""
+    return np.float32 if flexible and norm < _SINGLE_PRECISION_NORM else np.float64
+
+
+def has_drifted(old: LineOperator, new: LineOperator) -> bool:
+    """Whether a preconditioner built for `old` has become a poor one for `new`."""
+    changes = (
+        np.abs(strength(a.coefficient, a.norm) - strength(b.coefficient, b.norm)).max(initial=0)
+        for a, b in zip(old.terms, new.terms, strict=True)
+    )
+    return old is not new and bool(max(changes) > _TOLERATED_DRIFT)
+
+
+class CirculantLines(System):
+    def __init__(self, product: Product, kind: str, flexible: bool) -> None:
+        packing, operator = product.packing, product.operator
+        self.comm, self.batches, self.shape = packing.comm, packing.batches, packing.shape
+        self.natural_shape = operator.lines, len(operator.rows)
+        self.matrix_description = f"matrix-free, FFT products on {packing.description}"
+        self._product, self._kind, self._flexible = product, kind, flexible
+        self._built_for: LineOperator | None = None
+        self.refresh()
+
+    def refresh(self) -> None:
+        operator = self._product.operator
+        self.norm = 1 + self.comm.allreduce(operator.norm, op=MPI.MAX)
+        if self._kind == "none" or not self.batches:
+            return
+        stale = self._built_for is None or has_drifted(self._built_for, operator)
+        if self.comm.allreduce(stale, op=MPI.LOR):
+            dtype = precision(self.norm, self._flexible)
+            self._preconditioner = LinePreconditioner(self._product, self._kind, dtype)
+            self.preconditioner_description = self._preconditioner.description
+            self._built_for = operator
+
+    def pack(self, lines: Array, packed: Array) -> None:
+        self._product.packing.pack(lines, packed)
+
+    def unpack(self, packed: Array, lines: Array) -> None:
+        self._product.packing.unpack(packed, lines)
+
+    def multiply(self, batch: int, x: Array, y: Array) -> None:
+        self._product.apply(batch, x, y)
+
+    def precondition(self, batch: int, x: Array, y: Array) -> None:
+        self._preconditioner.apply(batch, x, y)
+
+
+class InvertedLines(System):
+    """Whole lines that share one matrix."""
+
+    def __init__(self, product: Product, rtol: float) -> None:
+        lines, size = product.operator.lines, product.operator.size
+        batch, self.batches = batches_of(lines, _DIRECT_BATCH_VALUES // size)
+        self.comm = MPI.COMM_SELF
+        self.natural_shape = lines, size
+        self.shape = batch, size if lines else 1
+        self.matrix_description = f"matrix-free, FFT products on {batch} line(s) of {size} unknowns"
+        self._product, self._rtol = product, rtol
+        self._packing = choose_packing(batch, size, self.comm) if lines else None
+        self.refresh()
+
+    def refresh(self) -> None:
+        operator = replace(self._product.operator, lines=self.shape[0])
+        self.norm = 1 + operator.norm
+        if self._packing is None:
+            return
+        self._batch_product = Product(operator, self._packing)
+        self._inverse = HierarchicalInverse(operator, self._product.terms, self._rtol / 100)
+        self.preconditioner_description = self._inverse.description
+        self.is_inverted = self._meets_tolerance()
+
+    def multiply(self, batch: int, x: Array, y: Array) -> None:
+        np.subtract(x, self._batch_product.times(x), out=y)
+
+    def precondition(self, batch: int, x: Array, y: Array) -> None:
+        self._inverse.apply(x, y)
+
+    def _meets_tolerance(self) -> bool:
+        """Try a smooth and a rough right-hand side, so that no solve has to be checked."""
+        solution, image = np.empty((2, *self.shape))
+        for rhs in (np.ones(self.shape), np.random.default_rng(0).standard_normal(self.shape)):
+            self.precondition(0, rhs, solution)
+            self.multiply(0, solution, image)
+            if not np.linalg.norm(rhs - image) <= self._rtol * np.linalg.norm(rhs):
+                return False
+        return True
+
+
+class AllLines(WholeSystem):
+    """The block diagonal matrix of all lines of an axis, with the kernels of its batches."""
+
+    def __init__(self, lines: System, product: Product, comm: MPI.Comm) -> None:
+        self.comm = comm
+        self.shape = self.natural_shape = lines.natural_shape
+        self.batches = [slice(None)]
+        self.matrix_description = f"a block per line; {lines.matrix_description}"
+        self._lines, self._product = lines, product
+        self._adopt()
+
+    def refresh(self) -> None:
+        self._lines.refresh()
+        self._adopt()
+
+    def multiply(self, batch: int, x: Array, y: Array) -> None:
+        self._by_batch(self._lines.multiply, x, y)
+
+    def precondition(self, batch: int, x: Array, y: Array) -> None:
+        self._by_batch(self._lines.precondition, x, y)
+
+    def diagonal(self) -> Array:
+        return 1 - self._product.operator.main_diagonal()
+
+    def numbered_operators(self, numbers: Array) -> list[tuple[LineOperator, Array]]:
+        operator = self._product.operator
+        is_split = len(operator.rows) < operator.size
+        return [(operator, np.arange(operator.size)[None] if is_split else numbers)]
+
+    def _adopt(self) -> None:
+        self.norm = self.comm.allreduce(self._lines.norm, op=MPI.MAX)
+        self.preconditioner_description = self._lines.preconditioner_description
+
+    def _by_batch(self, kernel: Kernel, x: Array, y: Array) -> None:
+        given, found = np.empty((2, *self._lines.shape))
+        for number, batch in enumerate(self._lines.batches):
+            self._lines.pack(x[batch], given)
+            kernel(number, given, found)
+            self._lines.unpack(found, y[batch])

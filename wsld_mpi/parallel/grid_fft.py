@@ -1,0 +1,55 @@
+"""The FFT of a whole distributed grid, an axis at a time."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from wsld_mpi.grid import Array
+from wsld_mpi.parallel import ownership
+from wsld_mpi.parallel.fft import Transform
+from wsld_mpi.parallel.layouts import Layouts
+from wsld_mpi.parallel.transpose import Transpose
+
+
+class GridTransform(Transform):
+    """From the layout of the last axis to a spectrum in whole lines along x."""
+
+    def __init__(self, layouts: Layouts, dtype: Any) -> None:
+        comm, last = layouts.comm, layouts.last
+        self._sizes = [cells - 1 for cells in layouts.grid.cells]
+        self.lengths = [fft.next_fast_len(cells, real=True) for cells in layouts.grid.cells]
+        self.length = math.prod(self.lengths)
+        complex_type = np.result_type(dtype, np.complex64)
+        nodes = [range(size) for size in self._sizes]
+        self._down, self._up = {}, {}
+        for axis in range(last, 0, -1):
+            nodes[axis] = range(self.lengths[axis] // 2 + 1 if axis == last else self.lengths[axis])
+            here, below = (
+                ownership.whole_lines(tuple(nodes), along, comm.size) for along in (axis, axis - 1)
+            )
+            self._down[axis - 1] = Transpose(comm, here, below, complex_type)
+            self._up[axis - 1] = Transpose(comm, below, here, complex_type)
+        self._block = self._down[0].target.with_nodes(0, range(self.lengths[0]))
+        self.data = np.zeros(layouts.state.shape, dtype)
+        self.spectrum = np.zeros(self._block.shape, complex_type)
+        self.result = np.zeros_like(self.data)
+
+    def own_part(self, axis: int, spectrum: Array) -> Array:
+        """This rank's entries of one axis's spectrum, to broadcast over `spectrum`."""
+        nodes = self._block.nodes[axis]
+        return self._block.along(axis, spectrum[nodes.start : nodes.stop])
+
+    def forward(self) -> None:
+        values = fft.rfft(self.data, self.lengths[-1])
+        for axis in reversed(range(len(self._down))):
+            values = fft.fft(self._down[axis](values), self.lengths[axis], overwrite_x=True)
+        self.spectrum[...] = values
+
+    def inverse(self) -> None:
+        values = self.spectrum
+        for axis in range(len(self._up)):
+            values = self._up[axis](fft.ifft(values, norm="forward")[..., : self._sizes[axis]])
+        values = fft.irfft(values, self.lengths[-1], norm="forward")
+        self.result[...] = values[..., : self._sizes[-1]]
