@@ -12,6 +12,12 @@ Array = NDArray[Any]
 AXIS_NAMES = ("x", "y", "z")
 
 
+def magnitude(values: Array) -> float:
+    """The largest absolute value; infinite if any is NaN, which MPI's maximum might drop."""
+    largest = max(float(values.max(initial=0)), -float(values.min(initial=0)))
+    return math.inf if math.isnan(largest) else largest
+
+
 @dataclass(frozen=True)
 class Block:
     """A box of nodes, and the order in which an array holds them."""
@@ -89,6 +95,11 @@ class Grid:
     @property
     def interior(self) -> Block:
         return replace(self.whole, nodes=tuple(range(1, n) for n in self.cells))
+
+    def face(self, block: Block, axis: int, end: int) -> Block:
+        """The nodes at the lower (0) or upper (1) end of the lines of `block` along `axis`."""
+        node = end * self.cells[axis]
+        return block.with_nodes(axis, range(node, node + 1))
 
     def positions(self, axis: int, nodes: range) -> Array:
         lower, upper = self.ranges[axis]

@@ -19,6 +19,8 @@ def parse_duration(raw: Any) -> float:
     text = raw.replace(" ", "").lower() if isinstance(raw, str) and len(raw) < 100 else ""
     match = (_WITH_UNITS.fullmatch(text) or _CLOCK.fullmatch(text)) if text else None
     if match is None:
-        raise InputError(f'expected a time with its unit, as in "90s", "20m" or "1:30:00", not {show(raw)}')
+        raise InputError(
+            f'expected a time with its unit, as in "90s", "20m" or "1:30:00", not {show(raw)}'
+        )
     parts = zip(match.groups(), _SECONDS, strict=True)
     return math.fsum(float(count or 0) * seconds for count, seconds in parts)

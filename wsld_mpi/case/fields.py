@@ -1,7 +1,8 @@
 """Fields: values on a block of nodes at a time t."""
 
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from wsld_mpi.case.evaluation import Evaluator
 from wsld_mpi.case.expression import Node
 from wsld_mpi.errors import InputError
-from wsld_mpi.grid import Array, Block, Grid
+from wsld_mpi.grid import Array, Block, Grid, magnitude
 
 # Called with t=…, and with u=… for a reaction. The result broadcasts over the block and is
 # not to be written to.
@@ -55,6 +56,45 @@ class Formula(Field):
         return sample
 
 
+@dataclass(frozen=True, eq=False)
+class Function(Field):
+    """A Python function of arrays, whose parameters are named after the variables it uses."""
+
+    function: Callable[..., Any]
+
+    @classmethod
+    def of(cls, key: str, function: Callable[..., Any], allowed: Sequence[str]) -> "Function":
+        try:
+            parameters = inspect.signature(function).parameters.values()
+        except ValueError:
+            raise InputError("wrap this function, as in lambda x: f(x)") from None
+        for each in parameters:
+            if each.name not in allowed and each.default is each.empty:
+                raise InputError(
+                    f"the function has a parameter {each.name}; it may have {', '.join(allowed)}"
+                )
+        return cls(key, frozenset(each.name for each in parameters) & {*allowed}, function)
+
+    def sampler(self, grid: Grid, block: Block) -> Sampler:
+        coordinates = grid.coordinates(block)
+
+        def sample(**variables: Any) -> Array:
+            known = coordinates | variables
+            with np.errstate(all="ignore"):
+                values = np.asarray(self.function(**{name: known[name] for name in self.variables}))
+            fits = values.ndim in (0, grid.dimension) and all(
+                found in (1, due) for found, due in zip(values.shape, block.shape, strict=False)
+            )
+            if not fits or values.dtype.kind not in "fiub":
+                raise InputError(
+                    f"{self.key}: the function gave {values.dtype} of shape {values.shape} for "
+                    f"nodes of shape {block.shape}; it must work element by element"
+                )
+            return np.array(values, dtype=float, ndmin=grid.dimension)
+
+        return sample
+
+
 def require_valid(
     field: Field, values: Array, grid: Grid, block: Block, t: float, nonnegative: bool = False
 ) -> None:
@@ -69,15 +109,20 @@ def require_valid(
         found = f"negative ({value:.6g})" if np.isfinite(value) else f"not finite ({value})"
         raise InputError(
             f"{field.key}: is {found} at {grid.locate(block, wrong)}{when}; "
-            f"it must be {rule} at every interior node"
+            f"it must be {rule} at every node where it is used"
         )
 
 
 def check_field(
     field: Field, grid: Grid, block: Block, t: float, nonnegative: bool = False
-) -> None:
+) -> float:
+    """Refuse wrong values, and return the largest magnitude."""
+    largest = 0.0
     for slab in block.slabs():
-        require_valid(field, field.sampler(grid, slab)(t=t), grid, slab, t, nonnegative)
+        values = field.sampler(grid, slab)(t=t)
+        require_valid(field, values, grid, slab, t, nonnegative)
+        largest = max(largest, magnitude(values))
+    return largest
 
 
 class SampledField:
@@ -93,5 +138,5 @@ class SampledField:
         for index, sample in self._slabs:
             added = factor * sample(t=t)
             values[index] += added
-            largest = max(largest, added.max(), -added.min())
-        return float(largest)
+            largest = max(largest, magnitude(added))
+        return largest

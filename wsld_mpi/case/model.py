@@ -10,6 +10,7 @@ from wsld_mpi.grid import Grid
 from wsld_mpi.operators.shifts import Shifts
 
 Document = dict[str, Any]
+Point = tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -18,10 +19,23 @@ class Axis:
     alpha: float
     left: Field
     right: Field
+    scale: float  # of left and right; not 1 where both are the field `riesz`
+    velocity: Field
+    boundary: tuple[Field, ...]  # at the lower and the upper end
 
     @property
     def coefficients(self) -> tuple[Field, ...]:
-        return self.left, self.right
+        return self.left, self.right, self.velocity
+
+    @property
+    def depends_on_time(self) -> bool:
+        return any("t" in field.variables for field in self.coefficients)
+
+
+@dataclass(frozen=True)
+class Release:
+    at: Point
+    mass: float
 
 
 @dataclass(frozen=True)
@@ -29,6 +43,8 @@ class Problem:
     initial: Field
     source: Field
     exact: Field | None
+    reaction: Field | None
+    releases: tuple[Release, ...]
 
 
 @dataclass(frozen=True)
@@ -50,6 +66,7 @@ class Time:
 class Scheme:
     shifts: Shifts
     splitting: str
+    walls: str
 
 
 @dataclass(frozen=True)
@@ -64,6 +81,7 @@ class Solver:
 @dataclass(frozen=True)
 class Output:
     snapshot_steps: tuple[int, ...]
+    probes: tuple[Point, ...]
     checkpoint_seconds: float
 
 
@@ -78,6 +96,10 @@ class Setup:
     output: Output
     fields: tuple[Field, ...]
     document: Document  # the input with every default filled in
+
+    @property
+    def has_boundary_values(self) -> bool:
+        return not all(field.is_zero for axis in self.axes for field in axis.boundary)
 
     def to_toml(self) -> str:
         return tomli_w.dumps(self.document)

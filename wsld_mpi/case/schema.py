@@ -7,8 +7,8 @@ from typing import Any
 
 from wsld_mpi.case import expression
 from wsld_mpi.case.duration import parse_duration
-from wsld_mpi.case.fields import Field, Formula
-from wsld_mpi.case.model import Axis, Output, Problem, Scheme, Setup, Solver, Time
+from wsld_mpi.case.field_reader import FieldReader
+from wsld_mpi.case.model import Axis, Output, Point, Problem, Release, Scheme, Setup, Solver, Time
 from wsld_mpi.case.table import Table, as_list, naming, plain
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Grid
@@ -19,12 +19,14 @@ MAX_CELLS = 1 << 40
 MAX_STEPS = 10**9
 MAX_SNAPSHOTS = 10**6
 KEYS = {
-    **dict.fromkeys(AXIS_NAMES[:2], ("range", "cells", "alpha", "left", "right")),
-    "problem": ("initial", "source", "exact"),
+    **dict.fromkeys(
+        AXIS_NAMES, ("range", "cells", "alpha", "left", "right", "riesz", "velocity", "boundary")
+    ),
+    "problem": ("initial", "source", "exact", "reaction", "releases"),
     "time": ("end", "steps", "order", "damped_steps"),
-    "scheme": ("order", "shifts", "splitting"),
+    "scheme": ("order", "shifts", "splitting", "walls"),
     "solver": ("method", "preconditioner", "matrix", "rtol", "guess"),
-    "output": ("snapshots", "times", "checkpoint_every"),
+    "output": ("snapshots", "times", "probes", "checkpoint_every"),
 }
 
 
@@ -33,13 +35,13 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
     tables = _open_tables(document)
     axis_tables = [tables[name] for name in AXIS_NAMES if name in tables]
     grid = Grid(*zip(*map(_read_extent, axis_tables), strict=True))
-    fields = _FieldReader(grid, folder)
+    fields = FieldReader(grid, folder)
     axes = tuple(_read_axis(table, fields) for table in axis_tables)
     problem = _read_problem(tables["problem"], fields)
-    time = _read_time(tables["time"])
+    time = _read_time(tables["time"], problem)
     scheme = _read_scheme(tables["scheme"], axes)
     solver = _read_solver(tables["solver"])
-    output = _read_output(tables["output"], time)
+    output = _read_output(tables["output"], time, grid)
     resolved = {name: plain(table.resolved) for name, table in tables.items() if table.resolved}
     return Setup(grid, axes, problem, time, scheme, solver, output, tuple(fields.seen), resolved)
 
@@ -50,8 +52,9 @@ def _open_tables(document: Mapping[str, Any]) -> dict[str, Table]:
             homes = " or ".join(f"[{table}]" for table, keys in KEYS.items() if name in keys)
             if homes and not isinstance(content, Mapping):
                 raise InputError(f"{name}: unknown key here; it belongs under {homes}")
-            hint = expression.suggestion(name, ["define", *KEYS])
-            raise InputError(f"{name}: unknown table{hint or '; the tables are define, ' + ', '.join(KEYS)}")
+            known = ["define", *KEYS]
+            hint = expression.suggestion(name, known) or f"; the tables are {', '.join(known)}"
+            raise InputError(f"{name}: unknown table{hint}")
     dimension = max([1, *(n for n, name in enumerate(AXIS_NAMES, 1) if name in document)])
     for name in (*AXIS_NAMES[:dimension], "time"):
         if name not in document:
@@ -74,19 +77,6 @@ def _read_definitions(table: Table, definitions: dict[str, expression.Node]) -> 
         definitions[name] = table.read(name, lambda raw: table.as_node(raw, expression.VARIABLES))
 
 
-class _FieldReader:
-    def __init__(self, grid: Grid, folder: Path) -> None:
-        self.grid = grid
-        self.folder = folder
-        self.seen: list[Field] = []
-
-    def read(self, table: Table, key: str) -> Field:
-        variables = (*self.grid.names, "t")
-        node = table.read(key, lambda raw: table.as_node(raw, variables), 0)
-        self.seen.append(Formula(f"{table.name}.{key}", node.variables, node))
-        return self.seen[-1]
-
-
 def _read_extent(table: Table) -> tuple[tuple[float, float], int]:
     lower, upper = table.read("range", lambda raw: table.as_numbers(raw, 2))
     if not lower < upper:
@@ -98,26 +88,49 @@ def _read_extent(table: Table) -> tuple[tuple[float, float], int]:
     return (lower, upper), cells
 
 
-def _read_axis(table: Table, fields: _FieldReader) -> Axis:
+def _read_axis(table: Table, fields: FieldReader) -> Axis:
     alpha = table.read("alpha", table.as_number)
     if not 1 < alpha <= 2:
         raise table.refuse("alpha", f"must be above 1 and at most 2, not {alpha:g}")
-    axis = Axis(table.name, alpha, fields.read(table, "left"), fields.read(table, "right"))
-    for field in axis.coefficients:
-        if "t" in field.variables:
-            raise InputError(f"{field.key}: a coefficient may not depend on t")
-    return axis
+    if "riesz" in table:
+        if "left" in table or "right" in table:
+            raise table.refuse("riesz", "replaces left and right; give only one or the other")
+        left = right = fields.read(table, "riesz")
+        scale = -1 / (2 * math.cos(math.pi * alpha / 2))
+    else:
+        left, right, scale = fields.read(table, "left"), fields.read(table, "right"), 1.0
+    velocity, boundary = fields.read(table, "velocity"), fields.read_boundary(table)
+    return Axis(table.name, alpha, left, right, scale, velocity, boundary)
 
 
-def _read_problem(table: Table, fields: _FieldReader) -> Problem:
+def _read_problem(table: Table, fields: FieldReader) -> Problem:
+    def as_release(raw: Any) -> Release:
+        release = table.as_table(raw)
+        release.allow(("at", "mass"))
+        at = release.read("at", lambda point: _as_point(table, point, fields.grid))
+        if any(x in ends for x, ends in zip(at, fields.grid.ranges, strict=True)):
+            raise InputError(f"{list(at)} lies on a wall, which would absorb the release at once")
+        return Release(at, release.read("mass", table.as_number))
+
     return Problem(
         initial=fields.read(table, "initial"),
         source=fields.read(table, "source"),
         exact=fields.read(table, "exact") if "exact" in table else None,
+        reaction=fields.read_reaction(table) if "reaction" in table else None,
+        releases=table.read_each("releases", as_release),
     )
 
 
-def _read_time(table: Table) -> Time:
+def _as_point(table: Table, raw: Any, grid: Grid) -> Point:
+    is_bare = grid.dimension == 1 and isinstance(raw, int | float | str)
+    point = table.as_numbers([raw] if is_bare else raw, grid.dimension)
+    for name, x, (lower, upper) in zip(grid.names, point, grid.ranges, strict=True):
+        if not lower <= x <= upper:
+            raise InputError(f"{name} = {x:g} lies outside the domain, {lower:g} to {upper:g}")
+    return point
+
+
+def _read_time(table: Table, problem: Problem) -> Time:
     end = table.read("end", table.as_number)
     if not end > 0:
         raise table.refuse("end", f"must be positive, not {end:g}")
@@ -125,7 +138,8 @@ def _read_time(table: Table) -> Time:
     order = table.read("order", table.as_whole, 2)
     if order not in (2, 4):
         raise table.refuse("order", f"must be 2 or 4, not {order:g}")
-    return Time(end, steps, order, table.whole("damped_steps", 0, MAX_STEPS, 0))
+    damped_steps = table.whole("damped_steps", 0, MAX_STEPS, 2 if problem.releases else 0)
+    return Time(end, steps, order, damped_steps)
 
 
 def _read_scheme(table: Table, axes: tuple[Axis, ...]) -> Scheme:
@@ -144,11 +158,11 @@ def _read_scheme(table: Table, axes: tuple[Axis, ...]) -> Scheme:
             "splitting",
             '"douglas" is for 2D only (in 3D it is unstable for this equation); use the default',
         )
-    return Scheme(shifts, splitting)
+    return Scheme(shifts, splitting, table.choice("walls", ("plain", "corrected")))
 
 
 def _read_solver(table: Table) -> Solver:
-    method = table.choice("method", ("gmres",))
+    method = table.choice("method", ("gmres", "direct"))
     preconditioner = table.choice("preconditioner", ("circulant", "strang", "chan", "none"))
     matrix = table.choice("matrix", ("fft", "dense"))
     rtol = table.read("rtol", table.as_number, 1e-10)
@@ -158,7 +172,7 @@ def _read_solver(table: Table) -> Solver:
     return Solver(method, preconditioner, matrix, rtol, guess)
 
 
-def _read_output(table: Table, time: Time) -> Output:
+def _read_output(table: Table, time: Time, grid: Grid) -> Output:
     if "times" in table:
         if "snapshots" in table:
             raise table.refuse("times", "replaces output.snapshots; give only one of them")
@@ -172,5 +186,6 @@ def _read_output(table: Table, time: Time) -> Output:
         steps = {(2 * k * time.steps + count) // (2 * count) for k in range(count)}
     return Output(
         snapshot_steps=tuple(sorted({0, time.steps, *steps})),
+        probes=table.read_each("probes", lambda raw: _as_point(table, raw, grid)),
         checkpoint_seconds=table.read("checkpoint_every", parse_duration, "10m"),
     )

@@ -19,7 +19,11 @@ from wsld_mpi.errors import InputError
 MAX_FILE_BYTES = 1 << 20
 _MAX_DOTS_IN_KEY = 100  # the TOML reader's time and memory are quadratic in them
 # Overriding a key drops the keys that it stands in place of.
-_REPLACES = {"times": ("snapshots",), "snapshots": ("times",)}
+_REPLACES = {
+    "times": ("snapshots",),
+    "snapshots": ("times",),
+    "riesz": ("left", "right"),
+}
 
 
 @dataclass(frozen=True)

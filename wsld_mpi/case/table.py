@@ -5,6 +5,7 @@ import numbers
 import reprlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -34,6 +35,8 @@ def plain(value: Any) -> Any:
     """A value in the types that TOML has."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, Path):
+        return str(value)
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if isinstance(value, Mapping):
@@ -57,19 +60,27 @@ class Table:
         for key in self.given:
             if key not in keys:
                 hint = suggestion(str(key), keys) or f"; the keys are {', '.join(keys)}"
-                raise InputError(f"{self.name}.{key}: unknown key{hint}")
+                raise self.refuse(key, f"unknown key{hint}")
+
+    def full_name(self, key: str) -> str:
+        """A table inside a value has no name: the value's key is put in front later."""
+        return f"{self.name}.{key}" if self.name else key
 
     def refuse(self, key: str, reason: str) -> InputError:
-        return InputError(f"{self.name}.{key}: {reason}")
+        return InputError(f"{self.full_name(key)}: {reason}")
 
     def read(self, key: str, convert: Callable[[Any], T], default: Any = REQUIRED) -> T:
         raw = self.given.get(key, default)
         if raw is REQUIRED:
             raise self.refuse(key, "is missing")
-        with naming(f"{self.name}.{key}"):
+        with naming(self.full_name(key)):
             value = convert(raw)
         self.resolved[key] = raw
         return value
+
+    def read_each(self, key: str, convert: Callable[[Any], T]) -> tuple[T, ...]:
+        """An optional list."""
+        return self.read(key, lambda raw: tuple(map(convert, as_list(raw)))) if key in self else ()
 
     def whole(self, key: str, lowest: int, highest: int, default: Any = REQUIRED) -> int:
         value = self.read(key, self.as_whole, default)
@@ -100,6 +111,11 @@ class Table:
         if not node.variables and not math.isfinite(node.value):
             raise InputError(f"{show(raw)} is not finite")
         return node
+
+    def as_table(self, raw: Any) -> "Table":
+        if not isinstance(raw, Mapping):
+            raise InputError(f"expected a table in {{braces}}, not {show(raw)}")
+        return Table("", raw, self.definitions)
 
     def as_number(self, raw: Any) -> float:
         return self.as_node(raw, ()).value

@@ -1,0 +1,66 @@
+"""Make a field of whatever a case gives for it."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wsld_mpi.case.data import DataField
+from wsld_mpi.case.data_files import array_data, open_data
+from wsld_mpi.case.fields import Field, Formula, Function
+from wsld_mpi.case.table import Table, as_list
+from wsld_mpi.grid import Grid
+
+
+class FieldReader:
+    def __init__(self, grid: Grid, folder: Path) -> None:
+        self.grid = grid
+        self.seen: list[Field] = []
+        self._folder = folder
+        self._variables = (*grid.names, "t")
+
+    def read(self, table: Table, key: str) -> Field:
+        def convert(raw: Any) -> Field:
+            if isinstance(raw, Mapping):
+                data = open_data(table.as_table(raw), self._folder, self.grid.dimension)
+            elif isinstance(raw, np.ndarray):
+                data = array_data(raw)
+            else:
+                return self._computed(table, key, raw, self._variables)
+            self.seen.append(DataField.on(self.grid, table.full_name(key), data))
+            return self.seen[-1]
+
+        field = table.read(key, convert, 0)
+        table.resolved[key] = _storable(table.resolved[key])
+        return field
+
+    def read_reaction(self, table: Table) -> Field | None:
+        variables = (*self._variables, "u")
+        field = table.read("reaction", lambda raw: self._computed(table, "reaction", raw, variables))
+        table.resolved["reaction"] = _storable(table.resolved["reaction"])
+        return None if field.is_zero else field
+
+    def read_boundary(self, table: Table) -> tuple[Field, ...]:
+        def convert(raw: Any) -> tuple[Field, ...]:
+            ends = as_list(raw, 2)
+            return tuple(self._computed(table, "boundary", end, self._variables) for end in ends)
+
+        fields = table.read("boundary", convert, [0, 0])
+        table.resolved["boundary"] = [_storable(end) for end in table.resolved["boundary"]]
+        return fields
+
+    def _computed(self, table: Table, key: str, raw: Any, variables: Sequence[str]) -> Field:
+        if callable(raw):
+            self.seen.append(Function.of(table.full_name(key), raw, variables))
+        else:
+            node = table.as_node(raw, variables)
+            self.seen.append(Formula(table.full_name(key), node.variables, node))
+        return self.seen[-1]
+
+
+def _storable(raw: Any) -> Any:
+    """What stands in the stored case for a value that TOML cannot hold."""
+    if isinstance(raw, np.ndarray):
+        return {"python": "array"}
+    return {"python": getattr(raw, "__name__", "function")} if callable(raw) else raw

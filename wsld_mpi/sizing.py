@@ -1,0 +1,76 @@
+"""Estimate what a run needs, and refuse one that cannot fit."""
+
+import os
+from pathlib import Path
+
+import psutil
+from mpi4py import MPI
+
+from wsld_mpi.case.model import Setup
+from wsld_mpi.errors import InputError
+from wsld_mpi.parallel.faults import together
+from wsld_mpi.stepping.sweeps import guess_depth, is_unsplit
+
+_INTERPRETER = 130 << 20
+_LARGEST_DENSE = 2**31 - 1  # entries that PETSc's usual 32-bit indices can count
+
+
+def size_text(count: float) -> str:
+    units = ("bytes", "kB", "MB", "GB", "TB", "PB")
+    power = min((len(f"{count:.0f}") - 1) // 3, len(units) - 1)
+    return f"{count / 1000**power:.3g} {units[power]}"
+
+
+def memory_per_rank(setup: Setup, ranks: int) -> float:
+    """Bytes on the busiest rank. The constants follow measured peaks."""
+    grid, solver = setup.grid, setup.solver
+    unknowns, is_direct = grid.interior.size, solver.method == "direct"
+    history = 16 * guess_depth(setup)
+    if grid.dimension == 1 and is_direct:
+        each, ranks = 600 + 300 * max(0, unknowns.bit_length() - 7), 1
+    elif grid.dimension == 1 or is_unsplit(setup):
+        each = 650 + history
+    else:
+        each = 48 + grid.dimension * history
+        for axis in setup.axes:
+            if any(field.variables - {axis.name, "t"} for field in axis.coefficients):
+                each += 16 if is_direct else 70
+    if solver.matrix == "dense":
+        each += 600 + 12 * sum(grid.cells)
+    each += 48 * (setup.problem.reaction is not None) + 48 * setup.has_boundary_values
+    lines = unknowns // (max(grid.cells) - 1) if grid.dimension > 1 else unknowns
+    return _INTERPRETER + setup.time.order // 2 * each * unknowns / min(ranks, lines)
+
+
+def require_memory(setup: Setup, comm: MPI.Comm) -> None:
+    """Collective."""
+    if setup.solver.matrix == "dense":
+        entries = setup.grid.interior.size * sum(setup.grid.cells)
+        if entries > _LARGEST_DENSE * comm.size:
+            raise InputError(
+                f'solver.matrix: "dense" would take {size_text(12 * entries)} of memory; use "fft"'
+            )
+    neighbours = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
+    needed = memory_per_rank(setup, comm.size)
+    if setup.solver.method != "direct" or setup.grid.dimension > 1:
+        needed = _INTERPRETER + (needed - _INTERPRETER) * neighbours
+    with together(comm):
+        if needed > (limit := _memory_limit()):
+            cure = 'solver.method = "gmres"' if setup.solver.method == "direct" else "more nodes"
+            raise InputError(
+                f"the job is too big for memory: its {neighbours} rank(s) on this node need about "
+                f"{size_text(needed)}, and {size_text(limit)} can be had. Use fewer cells or {cure}"
+            )
+
+
+def _memory_limit() -> int:
+    """The node's memory, or less where a control group or SLURM says so."""
+    limits = [psutil.virtual_memory().total]
+    if os.environ.get("SLURM_MEM_PER_NODE", "").isdigit():
+        limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) << 20 or limits[0])
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        try:
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return min(limits)

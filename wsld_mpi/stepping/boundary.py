@@ -1,0 +1,103 @@
+"""Boundary values: which ends may have one, and a smooth field that takes them."""
+
+import numpy as np
+from mpi4py import MPI
+
+from wsld_mpi.case.fields import Field, check_field, require_valid
+from wsld_mpi.case.model import Setup
+from wsld_mpi.errors import InputError
+from wsld_mpi.grid import Array, Block, magnitude
+from wsld_mpi.parallel.faults import together
+from wsld_mpi.parallel.layouts import Layouts
+
+_ZERO = 1e-12  # of the case's largest value: sin(pi) is meant as zero
+_FEWEST_CELLS = 4
+_CHECKED_TIMES = 17
+
+
+class Boundary:
+    """An end is open, and may hold a value, if no fractional derivative starts there."""
+
+    def __init__(self, setup: Setup, layouts: Layouts) -> None:
+        """Collective."""
+        self._setup, self._grid = setup, setup.grid
+        self.open_ends: list[tuple[int, ...]] = [()] * setup.grid.dimension
+        self._zero = np.inf
+        if not setup.has_boundary_values:
+            return
+        if min(setup.grid.cells) < _FEWEST_CELLS:
+            raise InputError(f"boundary: values need at least {_FEWEST_CELLS} cells on each axis")
+        comm = layouts.comm
+        with together(comm):
+            used = [
+                [self._is_used(field, layouts.state) for field in (axis.left, axis.right)]
+                for axis in setup.axes
+            ]
+            largest = max(
+                check_field(setup.problem.initial, setup.grid, layouts.state, 0.0),
+                self._check_faces(layouts.slab),
+            )
+        anywhere = np.any(comm.allgather(used), axis=0)
+        self.open_ends = [
+            tuple(end for end in (0, 1) if axis.alpha == 2 or not starts[end])
+            for axis, starts in zip(setup.axes, anywhere, strict=True)
+        ]
+        self._zero = _ZERO * (comm.allreduce(largest, op=MPI.MAX) or 1.0)
+        with together(comm):
+            self._check_faces(layouts.slab)
+
+    def values(self, axis: int, end: int, block: Block, t: float) -> Array:
+        """At one end of the lines of `block`; the result broadcasts over the block."""
+        face, field = self._grid.face(block, axis, end), self._setup.axes[axis].boundary[end]
+        values = field.sampler(self._grid, face)(t=t)
+        require_valid(field, values, self._grid, face, t)
+        if end not in self.open_ends[axis] and face.size and magnitude(values) > self._zero:
+            where = self._grid.locate(face, np.abs(values) > self._zero)
+            raise InputError(
+                f"{field.key}: is not zero at {where}, t = {t:.6g}, the {('lower', 'upper')[end]} "
+                f"end, where the {('left', 'right')[end]} derivative starts. That derivative would "
+                "be infinite there. A value is possible at this end only if alpha = 2 or "
+                f"{self._grid.names[axis]}.{('left', 'right')[end]} is zero everywhere"
+            )
+        return values
+
+    def largest(self, block: Block, t: float) -> float:
+        """The largest magnitude on the end nodes in `block`, all of which are checked."""
+        largest = 0.0
+        for axis, given in enumerate(self._setup.axes):
+            for end in (end for end in (0, 1) if not given.boundary[end].is_zero):
+                face = self._grid.face(block, axis, end).overlap(block)
+                if face.size:
+                    largest = max(largest, magnitude(self.values(axis, end, face, t)))
+        return largest
+
+    def fill(self, values: Array, block: Block, t: float) -> None:
+        """Write the end nodes that lie in `block`. Where faces meet, the earlier axis wins."""
+        for axis in reversed(range(self._grid.dimension)):
+            for end in self.open_ends[axis]:
+                face = self._grid.face(block, axis, end).overlap(block)
+                if face.size and not self._setup.axes[axis].boundary[end].is_zero:
+                    values[block.index(face)] = self.values(axis, end, face, t)
+
+    def lift(self, block: Block, t: float, axes: int | None = None) -> Array:
+        """Gordon's transfinite interpolation of the values on the first `axes` axes."""
+        axis = (self._grid.dimension if axes is None else axes) - 1
+        if axis < 0:
+            return np.zeros((1,) * self._grid.dimension)
+        lifted = self.lift(block, t, axis)
+        nodes = block.nodes[axis]
+        along = block.along(axis, np.arange(nodes.start, nodes.stop) / self._grid.cells[axis])
+        # Flat at a closed end, so that the derivative from there stays smooth.
+        power = 1 if len(self.open_ends[axis]) == 2 else 4
+        for end in self.open_ends[axis]:
+            face = self._grid.face(block, axis, end)
+            missing = self.values(axis, end, face, t) - self.lift(face, t, axis)
+            lifted = lifted + (along if end else 1 - along) ** power * missing
+        return lifted
+
+    def _is_used(self, coefficient: Field, block: Block) -> bool:
+        return "t" in coefficient.variables or check_field(coefficient, self._grid, block, 0.0) > 0
+
+    def _check_faces(self, slab: Block) -> float:
+        times = np.linspace(0, self._setup.time.end, _CHECKED_TIMES)
+        return max(self.largest(slab, t) for t in times)

@@ -1,0 +1,83 @@
+"""Integrate du/dt = rate(u, t) at every node at once, each node with its own substeps.
+
+The method is Luan's exprb42 (2017): exponential Rosenbrock, of order 4. It is exact for
+linear decay of any stiffness.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from wsld_mpi.errors import RunError
+from wsld_mpi.grid import Array
+
+Rate = Callable[[Array, Any], Array]
+
+_TOLERANCE = 1e-4  # on the embedded second-order solution; the one that is kept is far better
+_NEGLIGIBLE = 1e-9  # of the solution's scale
+_DIFFERENCE = 1e-5
+_MOST_SUBSTEPS = 2000
+
+
+def slope(rate: Rate, u: Array, t: Any, value: Array, span: Any, scale: float) -> Array:
+    """∂rate/∂u to second order, by differences that never cross u = 0."""
+    size = np.abs(u) + np.minimum(np.abs(span * value), scale) + _NEGLIGIBLE * scale
+    delta = np.copysign(_DIFFERENCE * size, u)
+    return (4 * (rate(u + delta, t) - value) - (rate(u + 2 * delta, t) - value)) / (2 * delta)
+
+
+def integrate(rate: Rate, u: Array, start: float, span: float, scale: float, timed: bool) -> Array:
+    """`scale` is a typical size of u, and `timed` says whether the rate depends on t."""
+    done: Any = 0.0
+    step: Any = span
+    for _ in range(_MOST_SUBSTEPS):
+        new, error = _substep(rate, u, start + done, step, scale, _DIFFERENCE * span * timed)
+        error /= _TOLERANCE * (np.abs(u) + np.abs(new) + _NEGLIGIBLE * scale)
+        accepted = (error <= 1) & np.isfinite(new)
+        if np.ndim(step) == 0 and accepted.all():
+            return new
+        u, done = np.where(accepted, new, u), done + accepted * step
+        remaining = np.where(done < span * (1 - 1e-13), span - done, 0)
+        if not remaining.any():
+            return u
+        growth = np.fmin(np.fmax(0.8 / np.cbrt(error), 0.1), 5)
+        step = np.minimum(step * np.where(accepted, growth, np.minimum(growth, 0.8)), remaining)
+        if ((step < 1e-30 * span) & (remaining > 0)).any():
+            break
+    raise RunError(
+        f"problem.reaction: blows up or is not finite near u = {u[remaining > 0][0]:.6g}. Check "
+        "the formula there; a root or logarithm needs max(u, 0), since u can dip below zero"
+    )
+
+
+def _substep(
+    rate: Rate, u: Array, t: Any, h: Any, scale: float, dt: float
+) -> tuple[Array, Array]:
+    value = rate(u, t)
+    jacobian = slope(rate, u, t, value, h, scale)
+    drift = (rate(u, t + dt) - value) / dt if dt else 0.0
+    inner = 0.75 * h
+    phi1, phi2, _ = _phi(inner * jacobian)
+    change = inner * (phi1 * value + inner * phi2 * drift)
+    defect = rate(u + change, t + inner) - value - jacobian * change - inner * drift
+    phi1, phi2, phi3 = _phi(h * jacobian)
+    correction = 32 / 9 * h * phi3 * defect
+    return u + h * (phi1 * value + h * phi2 * drift) + correction, np.abs(correction)
+
+
+def _phi(z: Array) -> tuple[Array, Array, Array]:
+    """φ_k(z) = Σ z^j / (j + k)! for k = 1, 2, 3."""
+    phi3 = np.full_like(z, 1 / math.factorial(10))
+    for k in range(9, 2, -1):
+        phi3 *= z
+        phi3 += 1 / math.factorial(k)
+    phi2 = z * phi3 + 0.5
+    phi1 = z * phi2 + 1
+    large = np.abs(z) > 0.1
+    if large.any():
+        np.divide(np.expm1(z), z, out=phi1, where=large)
+        np.divide(phi1 - 1, z, out=phi2, where=large)
+        np.divide(phi2 - 0.5, z, out=phi3, where=large)
+    return phi1, phi2, phi3
