@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,7 +39,7 @@ class Step:
 
 
 class Simulation:
-    """Every method is collective. The constructor only checks the case; `start` builds it."""
+    """Every method is collective. The constructor only checks the case; `running` builds it."""
 
     def __init__(self, setup: Setup, comm: MPI.Comm) -> None:
         self.setup, self.comm = setup, comm
@@ -57,7 +58,18 @@ class Simulation:
     def t(self) -> float:
         return self.setup.time.at(self.step)
 
-    def start(self) -> None:
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Build the solvers and the initial state, and free PETSc's objects afterwards."""
+        try:
+            self._start()
+            yield
+        except Error:  # all ranks are here; after any other failure a collective call could hang
+            self._close()
+            raise
+        self._close()
+
+    def _start(self) -> None:
         setup, block = self.setup, self.layouts.state
         with np.errstate(all="ignore"):
             for substeps in _RUNS[setup.time.order]:
@@ -78,7 +90,7 @@ class Simulation:
         self._largest = self.comm.allreduce(largest, op=MPI.MAX)
         self.bound = bound or self._largest
 
-    def advance(self, requests: Sequence[float] = ()) -> Step:
+    def advance(self, requests: Callable[[], Sequence[float]] = tuple) -> Step:
         """Take a step. One reduction carries its checks, its statistics and `requests`."""
         began = time.perf_counter()
         effort, at_ends = Effort(), 0.0
@@ -95,7 +107,7 @@ class Simulation:
         largest = max(map(magnitude, self.states))
         failed, seconds = self._faults.first is not None, time.perf_counter() - began
         report = np.array(
-            [failed, gain, at_ends, largest, effort.iterations, seconds, effort.floor, *requests]
+            [failed, gain, at_ends, largest, effort.iterations, seconds, effort.floor, *requests()]
         )
         self.comm.Allreduce(MPI.IN_PLACE, report, op=MPI.MAX)
         failed, gain, at_ends, self._largest, iterations, seconds, floor = report[:7].tolist()
@@ -122,7 +134,7 @@ class Simulation:
         """Richardson's estimate of the error of the finer of the two runs."""
         return self.comm.allreduce(magnitude(self.states[1] - self.states[0]) / 3, op=MPI.MAX)
 
-    def close(self) -> None:
+    def _close(self) -> None:
         for stepper in self._steppers:
             stepper.sweeps.close()
         self._steppers.clear()

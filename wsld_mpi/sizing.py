@@ -10,15 +10,10 @@ from wsld_mpi.case.model import Setup
 from wsld_mpi.errors import InputError
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.stepping.sweeps import guess_depth, is_unsplit
+from wsld_mpi.units import size_text
 
 _INTERPRETER = 130 << 20
 _LARGEST_DENSE = 2**31 - 1  # entries that PETSc's usual 32-bit indices can count
-
-
-def size_text(count: float) -> str:
-    units = ("bytes", "kB", "MB", "GB", "TB", "PB")
-    power = min((len(f"{count:.0f}") - 1) // 3, len(units) - 1)
-    return f"{count / 1000**power:.3g} {units[power]}"
 
 
 def memory_per_rank(setup: Setup, ranks: int) -> float:
@@ -42,23 +37,23 @@ def memory_per_rank(setup: Setup, ranks: int) -> float:
     return _INTERPRETER + setup.time.order // 2 * each * unknowns / min(ranks, lines)
 
 
-def require_memory(setup: Setup, comm: MPI.Comm) -> None:
-    """Collective."""
-    if setup.solver.matrix == "dense":
-        entries = setup.grid.interior.size * sum(setup.grid.cells)
-        if entries > _LARGEST_DENSE * comm.size:
-            raise InputError(
-                f'solver.matrix: "dense" would take {size_text(12 * entries)} of memory; use "fft"'
-            )
-    neighbours = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
-    needed = memory_per_rank(setup, comm.size)
-    if setup.solver.method != "direct" or setup.grid.dimension > 1:
-        needed = _INTERPRETER + (needed - _INTERPRETER) * neighbours
+def require_memory(setup: Setup, comm: MPI.Comm, planned_ranks: int | None = None) -> None:
+    """Collective. For a job that is only planned, one of its ranks must fit on this node."""
+    ranks, node = planned_ranks or comm.size, MPI.Get_processor_name()
+    entries = setup.grid.interior.size * sum(setup.grid.cells)
+    if setup.solver.matrix == "dense" and entries > _LARGEST_DENSE * ranks:
+        raise InputError(
+            f'solver.matrix: "dense" would take {size_text(12 * entries)} of memory; use "fft"'
+        )
+    neighbours = 1 if planned_ranks else comm.allgather(node).count(node)
+    is_on_one_rank = setup.solver.method == "direct" and setup.grid.dimension == 1
+    arrays = memory_per_rank(setup, ranks) - _INTERPRETER
+    needed = _INTERPRETER + arrays * (1 if is_on_one_rank else neighbours)
     with together(comm):
         if needed > (limit := _memory_limit()):
-            cure = 'solver.method = "gmres"' if setup.solver.method == "direct" else "more nodes"
+            cure = 'solver.method = "gmres"' if is_on_one_rank else "more nodes"
             raise InputError(
-                f"the job is too big for memory: its {neighbours} rank(s) on this node need about "
+                f"the job is too big for memory: {neighbours} rank(s) on this node need about "
                 f"{size_text(needed)}, and {size_text(limit)} can be had. Use fewer cells or {cure}"
             )
 

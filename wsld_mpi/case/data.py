@@ -66,7 +66,7 @@ class DataField(Field):
             values[...] = block.reorder(self._interpolate(grid, block), grid.whole.order)
         return lambda **_: values
 
-    def fingerprint(self) -> str:
+    def fingerprint(self, grid: Grid) -> str:
         digest = hashlib.sha256()
         for positions in self.data.positions or ():
             digest.update(positions.tobytes())

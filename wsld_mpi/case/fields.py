@@ -1,5 +1,6 @@
 """Fields: values on a block of nodes at a time t."""
 
+import hashlib
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -31,7 +32,7 @@ class Field(ABC):
         """Whether the field is known to vanish without sampling it."""
         return False
 
-    def fingerprint(self) -> str | None:
+    def fingerprint(self, grid: Grid) -> str | None:
         """A digest of whatever the case's text does not show, to compare on resuming."""
         return None
 
@@ -93,6 +94,13 @@ class Function(Field):
             return np.array(values, dtype=float, ndmin=grid.dimension)
 
         return sample
+
+    def fingerprint(self, grid: Grid) -> str:
+        """Of a sample of its values, rounded since another machine may differ in the last bit."""
+        middle = tuple(range(1, cells)[(cells - 1) // 3 :][:16] for cells in grid.cells)
+        block = Block(middle, grid.whole.order)
+        values = self.sampler(grid, block)(t=0.37, u=np.full(block.shape, 0.37))
+        return hashlib.sha256(" ".join(f"{v:.8g}" for v in values.flat).encode()).hexdigest()
 
 
 def require_valid(

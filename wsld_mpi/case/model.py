@@ -105,5 +105,8 @@ class Setup:
         return tomli_w.dumps(self.document)
 
     def fingerprints(self) -> dict[str, str]:
-        digests = {field.key: field.fingerprint() for field in self.fields}
-        return {key: digest for key, digest in digests.items() if digest is not None}
+        digests: dict[str, str] = {}
+        for field in self.fields:
+            if digest := field.fingerprint(self.grid):  # both ends of a boundary share a key
+                digests[field.key] = digests.get(field.key, "") + digest
+        return digests

@@ -18,6 +18,7 @@ from wsld_mpi.linalg.systems import System, WholeSystem
 _EPSILON = float(np.finfo(float).eps)
 _SLACK = 2  # between the KSP's own estimate of the residual and the true one
 _REFINEMENTS = 3
+_POLISH = 0.01
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 
@@ -42,7 +43,7 @@ class Krylov:
         else:
             self._matrix = matrices.matrix_free(system, name)
             self._shells.append(self._matrix.getPythonContext())
-        self._b, self._x, self._image = (self._matrix.createVecRight() for _ in range(3))
+        self._b, self._x, self._work = (self._matrix.createVecRight() for _ in range(3))
         printing = options.printing_options()
         self._ksps = [self._create_ksp({} if talks else printing)]
         if talks and printing and len(system.batches) > 1:
@@ -70,7 +71,7 @@ class Krylov:
             self._matrix.assemble()  # tells the PC that the matrix has changed
 
     def close(self) -> None:
-        for owned in (*self._ksps, self._matrix, self._b, self._x, self._image):
+        for owned in (*self._ksps, self._matrix, self._b, self._x, self._work):
             owned.destroy()
 
     def _create_ksp(self, hidden: dict[str, str | None]) -> PETSc.KSP:
@@ -119,30 +120,43 @@ class Krylov:
             self._x.array_w[:] = scale  # zero, or not finite for the step's own check to report
 
     def _solve_checked(self, ksp: PETSc.KSP, guess: Guess, size: float, effort: Effort) -> None:
-        b, x, image = self._b, self._x, self._image
+        b, x = self._b, self._x
         round_off = _EPSILON * self._system.norm
         target = _SLACK * max(self._rtol * size, self._atol)
-        ksp.setTolerances(atol=max(self._atol, round_off * size / 16))
+        atol = max(self._atol, round_off * size / 16)
+        ksp.setTolerances(self._rtol, atol)
         has_guess = ksp.getType() != "preonly" and guess.predict(b.array_r, x.array_w)
         iterations = self._iterate(ksp, b, x, has_guess)
-        for refinements in range(_REFINEMENTS + 1):
-            self._matrix.mult(x, image)
-            image.aypx(-1.0, b)
-            residual = image.norm()
-            if residual <= target:
-                break
+        residual = self._residual()
+        if iterations == 0 and residual > atol:
+            # A guess that just passes errs the same way step after step, and that adds up.
+            ksp.setTolerances(_POLISH)
+            iterations, residual = self._refine(ksp), self._residual()
+        refinements = 0
+        while not residual <= target:
             if residual <= 2 * round_off * max(x.norm(), size):
                 effort.floor = max(effort.floor, residual / size)
                 break
             if refinements == _REFINEMENTS:
                 raise self._failure(f"the relative residual stayed at {residual / size:.1e}")
-            correction = x.duplicate()
-            iterations += self._iterate(ksp, image, correction, has_guess=False)
-            x.axpy(1.0, correction)
-            correction.destroy()
+            iterations, residual = iterations + self._refine(ksp), self._residual()
+            refinements += 1
         effort.iterations = max(effort.iterations, iterations)
-        image.aypx(-1.0, b)
-        guess.learn(x.array_r, image.array_w, noise=max(4 * round_off * size, residual))
+        self._work.aypx(-1.0, b)  # from the residual back to the matrix times x
+        guess.learn(x.array_r, self._work.array_w, noise=max(4 * round_off * size, residual))
+
+    def _residual(self) -> float:
+        self._matrix.mult(self._x, self._work)
+        self._work.aypx(-1.0, self._b)
+        return self._work.norm()
+
+    def _refine(self, ksp: PETSc.KSP) -> int:
+        """Correct the solution by solving for the residual."""
+        correction = self._x.duplicate()
+        iterations = self._iterate(ksp, self._work, correction, has_guess=False)
+        self._x.axpy(1.0, correction)
+        correction.destroy()
+        return iterations
 
     def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, has_guess: bool) -> int:
         ksp.setInitialGuessNonzero(has_guess)

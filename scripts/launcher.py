@@ -1,0 +1,67 @@
+"""Run mpiexec so that Ctrl-C and SIGTERM end in a checkpoint.
+
+Open MPI's mpiexec kills its ranks two seconds after either signal, but passes SIGUSR1 on.
+"""
+
+import ctypes
+import os
+import shutil
+import signal
+import subprocess
+import sys
+
+# Variables, unlike flags, mean nothing to another MPI.
+OPEN_MPI = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",  # or jobs side by side share the first cores
+    "OMPI_MCA_orte_execute_quiet": "1",  # no banner about the exit codes that we explain
+}
+_PR_SET_PDEATHSIG = 1
+
+
+def mpiexec(ranks: int) -> list[str]:
+    """The launcher of this environment's MPI."""
+    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ.get("PATH", "")])
+    found = shutil.which("mpiexec", path=path)
+    if found is None:
+        sys.exit("error: mpiexec is not on the PATH; load your MPI module, or use srun")
+    return [found, "-n", str(ranks)]
+
+
+def _die_with_parent() -> None:
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def main(words: list[str]) -> int:
+    ranks = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    if words[:1] == ["-n"]:
+        if len(words) < 2 or not words[1].isdecimal() or int(words[1]) < 1:
+            print("error: -n needs a number of ranks, 1 or more", file=sys.stderr)
+            return 2
+        ranks, words = int(words[1]), words[2:]
+    job = subprocess.Popen(
+        [*mpiexec(ranks), sys.executable, "-m", "wsld_mpi", *words],
+        env=OPEN_MPI | dict(os.environ),
+        stdin=subprocess.DEVNULL,
+        start_new_session=True,  # or the terminal would send Ctrl-C straight to mpiexec
+        preexec_fn=_die_with_parent,
+    )
+    interrupts = []
+
+    def pass_on(number: int, _: object) -> None:
+        interrupts.append(number == signal.SIGINT)
+        job.send_signal(signal.SIGTERM if sum(interrupts) > 2 else signal.SIGUSR1)
+
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # mind nohup
+            signal.signal(number, pass_on)
+    code = job.wait()
+    return code if code >= 0 else 128 - code
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

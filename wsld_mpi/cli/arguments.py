@@ -1,0 +1,141 @@
+"""The commands and their options. Loads nothing heavy."""
+
+import argparse
+import difflib
+import re
+from pathlib import Path
+from typing import NoReturn
+
+from wsld_mpi.errors import InputError
+from wsld_mpi.version import __version__
+
+COMMANDS = {
+    "run": "solve a case (the default command)",
+    "check": "validate a case, and estimate its memory and file size",
+    "examples": "list the bundled cases, or print one to start from",
+    "converge": "refine a case, and measure its order of accuracy",
+    "paper": "recompute the paper's tables and figures",
+    "stability": "say whether a set of shifts is stable",
+    "info": "describe a result",
+    "plot": "draw a result",
+    "export": "write a result as XDMF or CSV",
+}
+SOLVING = ("run", "check", "converge", "paper")
+_PETSC_WORD = re.compile(r"-[A-Za-z]")
+_FLAGS = ("--force", "--resume", "--quiet", "--single-writer", "--help", "--version")
+_MISTYPED = ("n", "np", "o", "output", "set", "force", "resume", "quiet", "wall-time")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
+    """Our options, and the words for PETSc."""
+    if not words or words[0] not in (*COMMANDS, "-h", "--help", "--version"):
+        close = difflib.get_close_matches(words[0], COMMANDS, 1, 0.75) if words else []
+        if close and not Path(words[0]).exists() and not words[0].startswith("paper-"):
+            raise InputError(f"{words[0]}: no such command or case file; did you mean {close[0]}?")
+        words = ["run", *words]
+    # argparse would take a list such as -4,-1,1,2 for an option.
+    words = list(words)
+    if "--shifts" in words[:-1]:
+        place = words.index("--shifts")
+        stop = next((n for n in range(place + 1, len(words)) if words[n][:2] == "--"), len(words))
+        words[place:stop] = [f"--shifts={' '.join(words[place + 1 : stop])}"]
+    ours, petsc = _split(words) if words[0] in SOLVING else (words, [])
+    return _parser().parse_args(ours), petsc
+
+
+def _split(words: list[str]) -> tuple[list[str], list[str]]:
+    ours: list[str] = []
+    petsc: list[str] = []
+    previous, was_petsc_key = "", False
+    for word in words:
+        is_value = previous.startswith("--") and "=" not in previous and previous not in _FLAGS
+        is_key = bool(_PETSC_WORD.match(word)) and word != "-h" and not is_value
+        if is_key and word[1:] in _MISTYPED:
+            raise InputError(
+                f"{word}: our options start with two dashes, and -n belongs before python"
+            )
+        if was_petsc_key and word.endswith(".toml"):
+            raise InputError(f"{word}: the case must come before PETSc's options")
+        goes_to_petsc = is_key or (was_petsc_key and not word.startswith("--") and word != "-h")
+        (petsc if goes_to_petsc else ours).append(word)
+        previous, was_petsc_key = word, is_key
+    return ours, petsc
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="wsld-mpi",
+        description="Solve space-fractional diffusion. With no arguments, run the example paper-2d.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"wsld_mpi {__version__}")
+    chooser = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    commands = {
+        name: chooser.add_parser(
+            name,
+            help=text,
+            description=text,
+            epilog="Single-dash options, as in -ksp_view, go to PETSc." if name in SOLVING else None,
+            allow_abbrev=False,
+        )
+        for name, text in COMMANDS.items()
+    }
+    _add_shared(commands)
+    _add_own(commands)
+    return parser
+
+
+def _add_shared(commands: dict[str, argparse.ArgumentParser]) -> None:
+    for name in ("run", "check", "converge"):
+        add = commands[name].add_argument
+        optional = {"nargs": "?", "default": "paper-2d"} if name == "run" else {}
+        add("case", metavar="CASE", help="a TOML file or an example's name", **optional)  # type: ignore[arg-type]
+        add("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key")
+    for name in ("info", "plot", "export"):
+        commands[name].add_argument("file", metavar="FILE", type=Path, help="a result")
+    for name in ("plot", "export"):
+        add = commands[name].add_argument
+        add("--time", type=float, metavar="T", help="the snapshot nearest to T (default: the last)")
+        add("--probes", action="store_true", help="the probes' curves, not the field")
+    outputs = {
+        "run": "the result (default: the case's name with .h5)",
+        "check": "the result whose folder is to be checked",
+        "examples": "save the example as a .toml file",
+        "converge": "a .csv table or a .png, .pdf or .svg plot; repeatable",
+        "paper": "the figures (default: paper.png), or the tables as .csv; repeatable",
+        "stability": "draw the generating function as .png, .pdf or .svg",
+        "plot": "a .png, .pdf or .svg picture, or a .gif animation (default: FILE with .png)",
+        "export": "a .xdmf or .csv file (default: FILE with .xdmf)",
+    }
+    for name, text in outputs.items():
+        add = commands[name].add_argument
+        action = "append" if text.endswith("repeatable") else "store"
+        add("--output", type=Path, metavar="FILE", action=action, help=text)
+        if name != "check":
+            add("--force", action="store_true", help="replace an existing output")
+
+
+def _add_own(commands: dict[str, argparse.ArgumentParser]) -> None:
+    add = commands["run"].add_argument
+    add("--resume", action="store_true", help="continue the output, or start if there is none")
+    add("--wall-time", metavar="TIME", help="checkpoint and stop in time: 90s, 20m, 1:30:00")
+    add("--single-writer", action="store_true", help="write through rank 0 (automatic on NFS)")
+    add("--quiet", action="store_true", help="no progress and no summary")
+    commands["check"].add_argument("--ranks", type=int, metavar="N", help="estimate for N ranks")
+    commands["examples"].add_argument("name", nargs="?", metavar="NAME")
+    add = commands["converge"].add_argument
+    add("--levels", type=int, metavar="N", help="the number of runs (default: 4 in 1D, else 3)")
+    add("--refine", choices=("both", "space", "time"), default="both")
+    add = commands["stability"].add_argument
+    add("--order", type=int, help="as scheme.order")
+    add("--shifts", metavar="LIST", help="as scheme.shifts, for instance 1,2,1,-2")
+    add("--alpha", nargs="+", metavar="A", help="a value, or a range A B (default: all of (1, 2])")
+    add = commands["plot"].add_argument
+    add("--log", action="store_true", help="a log scale, for the tails")
+    add("--animate", action="store_true", help="all snapshots, as a .gif")
+    add("--slice", metavar="z=0.5", help="in 3D, one plane (default: three through the peak)")

@@ -1,0 +1,38 @@
+"""`check`: make a run's checks without solving. What it prints is itself a case."""
+
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+
+from wsld_mpi.cli.loading import build, read_source
+from wsld_mpi.cli.progress import Warnings
+from wsld_mpi.cli.report import grid_text
+from wsld_mpi.errors import InputError
+from wsld_mpi.parallel.faults import on_root
+from wsld_mpi.results import destination
+from wsld_mpi.results.format import file_bytes
+from wsld_mpi.simulation import Simulation
+from wsld_mpi.sizing import memory_per_rank, require_memory
+from wsld_mpi.units import size_text
+
+
+def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
+    if options.ranks is not None and options.ranks < 1:
+        raise InputError(f"--ranks: must be 1 or more, not {options.ranks}")
+    source = read_source(options, comm)
+    setup = build(source, comm)
+    ranks = options.ranks or comm.size
+    require_memory(setup, comm, options.ranks)
+    output = options.output or Path(f"{source.name}.h5")
+    on_root(comm, lambda: destination.check_writable(output, setup))
+    on_root(comm, lambda: destination.require_space(output, setup))
+    for warning in Simulation(setup, comm).warnings:
+        Warnings(speaks=comm.rank == 0).warn(warning)
+    if comm.rank == 0:
+        checkpoint = 8 * setup.grid.whole.size * (setup.time.order // 2)
+        print(setup.to_toml())
+        print(f"# The case is valid: {grid_text(setup.grid.cells)}, {setup.time.steps} steps.")
+        print(f"# Memory per rank: about {size_text(memory_per_rank(setup, ranks))} on {ranks} rank(s).")
+        print(f"# File size: {size_text(file_bytes(setup))}; a checkpoint: {size_text(checkpoint)}.")
+    return 0

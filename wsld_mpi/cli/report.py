@@ -1,0 +1,50 @@
+"""The lines that describe a result, for `info` and for the summary of a run."""
+
+import textwrap
+from collections.abc import Iterable
+
+import numpy as np
+
+from wsld_mpi.results.reader import Result
+from wsld_mpi.units import duration_text
+
+Line = tuple[str, str]
+
+
+def print_lines(lines: Iterable[Line]) -> None:
+    for label, text in lines:
+        print(
+            textwrap.fill(
+                text,
+                100 if label == "note" else 10_000,
+                initial_indent=f"{label:<12}",
+                subsequent_indent=" " * 12,
+                break_long_words=False,
+            )
+        )
+
+
+def grid_text(cells: Iterable[int]) -> str:
+    return f"{' x '.join(map(str, cells))} cells"
+
+
+def statistics(result: Result) -> list[Line]:
+    found, lines = result.diagnostics, []
+    if len(found["iterations"]):
+        iterations, seconds = found["iterations"], found["seconds"]
+        lines += [
+            ("iterations", f"{iterations.mean():.1f} on average, at most {iterations.max()}"),
+            (
+                "stepping",
+                f"{duration_text(seconds.sum())}, {duration_text(np.median(seconds))} a step",
+            ),
+        ]
+    if len(result.t):
+        when = f"at t = {result.t[-1]:g}"
+        lines.append(("mass", f"{found['mass'][0]:.6g} at first, {found['mass'][-1]:.6g} {when}"))
+        if "max_error" in found:
+            lines.append(("max error", f"{found['max_error'][-1]:.4e} {when}"))
+        if "time_error" in found:
+            estimate = f"{found['time_error'][-1]:.2e} {when}, estimated before extrapolation"
+            lines.append(("time error", estimate))
+    return lines

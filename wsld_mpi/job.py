@@ -1,0 +1,195 @@
+"""A whole run: claim the output, start or resume, step, record, and stop in good order."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from wsld_mpi.case.model import Setup
+from wsld_mpi.errors import Error
+from wsld_mpi.parallel.faults import on_root, together
+from wsld_mpi.parallel.files import is_on_nfs
+from wsld_mpi.recorder import Recorder, status_rows
+from wsld_mpi.results import destination
+from wsld_mpi.results.checkpoint import Checkpoint, DamagedCheckpoint, SavedState, delete_checkpoint
+from wsld_mpi.results.destination import Stored, Target
+from wsld_mpi.results.reader import Result, open_result
+from wsld_mpi.results.status import Status
+from wsld_mpi.results.stores import FileStore, MemoryStore
+from wsld_mpi.schedule import Schedule, Stop
+from wsld_mpi.simulation import Simulation, Step
+from wsld_mpi.sizing import require_memory
+
+_PETSC_VERSION = ".".join(map(str, PETSc.Sys.getVersion()))
+_SUSPICIOUS_OVERSHOOT = 1.5
+
+
+class Observer:
+    """Hears of a run's progress, on every rank."""
+
+    def warn(self, message: str) -> None:
+        pass
+
+    def started(self, step: int) -> None:
+        pass
+
+    def stepped(self, number: int, step: Step) -> None:
+        pass
+
+
+@dataclass
+class Outcome:
+    path: Path | None = None
+    first_step: int = 0
+    last_step: int = 0
+    stop: Stop = Stop.NO
+    notes: list[str] = field(default_factory=list)
+
+
+class Job:
+    """Every method is collective."""
+
+    def __init__(
+        self, setup: Setup, comm: MPI.Comm, observer: Observer, schedule: Schedule | None = None
+    ) -> None:
+        self._setup, self._comm, self._observer = setup, comm, observer
+        self._schedule = schedule or Schedule()
+        require_memory(setup, comm)
+        self.simulation = Simulation(setup, comm)
+        for warning in self.simulation.warnings:
+            observer.warn(warning)
+
+    def run_in_memory(self) -> tuple[Outcome, Result]:
+        store = MemoryStore(self._setup, self._comm, _PETSC_VERSION)
+        with self.simulation.running():
+            outcome = self._march(Recorder(self.simulation, store, 0), None)
+        return outcome, store.result()
+
+    def run_to_file(self, target: Target) -> Outcome:
+        setup, comm = self._setup, self._comm
+        with self._claimed(target) as shown:
+            path = on_root(comm, shown.resolve)
+            through_root = target.single_writer or on_root(comm, lambda: is_on_nfs(path))
+            resumes = target.resume and on_root(comm, path.exists)
+            stored = on_root(comm, lambda: destination.inspect(shown, setup)) if resumes else None
+            if stored and stored.snapshots == len(setup.output.snapshot_steps):
+                outcome = Outcome(first_step=setup.time.steps, last_step=setup.time.steps)
+                if on_root(comm, lambda: _status_of(path)) != "finished":
+                    FileStore(path, comm, through_root).put(status_rows(Status.FINISHED, ""))
+            else:
+                on_root(comm, lambda: destination.require_space(shown, setup))
+                with self.simulation.running():
+                    outcome = self._continue(path, stored, through_root)
+            if not outcome.stop:
+                on_root(comm, lambda: delete_checkpoint(path))
+        outcome.path = shown
+        return outcome
+
+    @contextmanager
+    def _claimed(self, target: Target) -> Iterator[Path]:
+        path, lock = target.path, None
+        try:
+            with together(self._comm):
+                if self._comm.rank == 0:
+                    path, lock = destination.claim(target, self._setup)
+            if lock is not None and not lock.is_supported:
+                self._observer.warn("this file system has no locks: start no second job on this file")
+            yield self._comm.bcast(path)
+        finally:
+            if lock is not None:
+                lock.release()
+
+    def _continue(self, path: Path, stored: Stored | None, through_root: bool) -> Outcome:
+        simulation, comm = self.simulation, self._comm
+        if stored is None:
+            on_root(comm, lambda: destination.create(path, self._setup, _PETSC_VERSION))
+            stored = on_root(comm, lambda: destination.inspect(path))
+        checkpoint = Checkpoint(path, simulation.layouts, stored.identity, through_root)
+        saved = self._newest_state(path, stored, checkpoint)
+        if saved is not None:
+            simulation.restore(saved.step, saved.states, saved.bound)
+        store = FileStore(path, comm, through_root)
+        return self._march(Recorder(simulation, store, stored.snapshots), checkpoint)
+
+    def _newest_state(self, path: Path, stored: Stored, checkpoint: Checkpoint) -> SavedState | None:
+        saved, steps, layouts = None, self._setup.output.snapshot_steps, self.simulation.layouts
+        try:
+            saved = checkpoint.load()
+            if saved is not None and saved.step > steps[stored.snapshots]:
+                raise DamagedCheckpoint("it is ahead of the result's snapshots")
+        except DamagedCheckpoint as damage:
+            saved = None
+            self._observer.warn(
+                f"the checkpoint {checkpoint.path} is damaged: {damage}. Going on from the newest "
+                "sound state"
+            )
+        step = steps[stored.snapshots - 1] if stored.snapshots else 0
+        # At order 4 a snapshot is a blend of two runs, from which neither can go on.
+        if self._setup.time.order == 4 or step <= (saved.step if saved else 0):
+            return saved
+        planes = layouts.slab.nodes[-1]
+        with together(self._comm), open_result(path) as result:
+            values = result.u[stored.snapshots - 1, planes.start : planes.stop]
+        return SavedState(step, [layouts.from_slab(values)], stored.bound)
+
+    def _march(self, recorder: Recorder, checkpoint: Checkpoint | None) -> Outcome:
+        outcome = Outcome(first_step=self.simulation.step)
+        try:
+            recorder.set_status(Status.STARTED)
+            self._step_until_stop(recorder, checkpoint, outcome)
+        except Error as error:
+            with suppress(Error):  # the first failure is the one to report
+                recorder.set_status(Status.FAILED, str(error))
+            raise
+        if recorder.reached_walls and self._setup.scheme.walls == "plain":
+            outcome.notes.append(
+                f"the solution reaches the wall at {', '.join(recorder.reached_walls)}, where it is "
+                'singular, so the order of accuracy falls to 1 or less. Set scheme.walls = '
+                '"corrected", or widen the domain'
+            )
+        status = Status.STOPPED if outcome.stop else Status.FINISHED
+        recorder.set_status(status, "\n".join(outcome.notes))
+        outcome.last_step = self.simulation.step
+        return outcome
+
+    def _step_until_stop(
+        self, recorder: Recorder, checkpoint: Checkpoint | None, outcome: Outcome
+    ) -> None:
+        simulation, schedule, last = self.simulation, self._schedule, self._setup.time.steps
+        floor = overshoot = 0.0
+        schedule.begin(self._setup.output.checkpoint_seconds)
+        with schedule.writing():
+            recorder.snapshot_if_due()
+        self._observer.started(simulation.step)
+        while simulation.step < last and not outcome.stop:
+            step = simulation.advance(schedule.wishes)
+            floor, overshoot = max(floor, step.floor), max(overshoot, step.overshoot)
+            stop, is_checkpoint_due, is_flush_due = step.requests
+            recorder.after_step(step)
+            with schedule.writing():
+                if not recorder.snapshot_if_due() and is_flush_due:
+                    recorder.flush()
+            if checkpoint is not None and simulation.step < last and (stop or is_checkpoint_due):
+                with schedule.writing(is_checkpoint=True):
+                    recorder.flush()
+                    checkpoint.save(SavedState(simulation.step, simulation.states, simulation.bound))
+                outcome.stop = Stop(int(stop))
+            self._observer.stepped(simulation.step, step)
+        if floor:
+            self._observer.warn(
+                f"the solver stopped at the round-off floor, a relative residual of {floor:.1e}: "
+                "solver.rtol cannot be reached on this grid in double precision"
+            )
+        if overshoot > _SUSPICIOUS_OVERSHOOT:
+            self._observer.warn(
+                f"the solution overshot the equation's bound {overshoot:.2g}-fold, so it rings or "
+                "is unstable. Take more steps, or set time.damped_steps = 2 or scheme.order = 1"
+            )
+
+
+def _status_of(path: Path) -> str:
+    with open_result(path) as result:
+        return result.status

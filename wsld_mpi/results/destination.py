@@ -1,0 +1,145 @@
+"""Choose and claim a run's output, and learn what an earlier run left there. For rank 0."""
+
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli
+
+from wsld_mpi.case.data import DataField
+from wsld_mpi.case.model import Setup
+from wsld_mpi.case.table import show
+from wsld_mpi.errors import InputError, RunError
+from wsld_mpi.parallel import files
+from wsld_mpi.results.checkpoint import delete_checkpoint
+from wsld_mpi.results.format import file_bytes
+from wsld_mpi.results.lock import Lock
+from wsld_mpi.results.names import beside, numbered
+from wsld_mpi.results.reader import open_file
+from wsld_mpi.results.stores import lay_out
+from wsld_mpi.units import size_text
+
+_LOCK_PATIENCE = 2.0
+
+
+@dataclass(frozen=True)
+class Target:
+    """Where the user asked for the result."""
+
+    path: Path
+    is_default: bool = False  # then a taken name is numbered
+    force: bool = False
+    resume: bool = False
+    single_writer: bool = False
+
+
+@dataclass(frozen=True)
+class Stored:
+    """What a result file holds so far."""
+
+    snapshots: int
+    bound: float  # at the last of them
+    identity: str
+
+
+def claim(target: Target, setup: Setup) -> tuple[Path, Lock]:
+    """Lock an output that this run may write."""
+    if target.force and target.resume:
+        raise InputError("--force starts again and --resume goes on; give only one of them")
+    is_numbered = target.is_default and not (target.force or target.resume)
+    for path in numbered(target.path) if is_numbered else [target.path]:
+        if is_numbered and os.path.lexists(path):
+            continue
+        check_writable(path, setup)
+        lock = Lock(path.resolve())
+        try:
+            is_free = lock.acquire(0 if is_numbered else _LOCK_PATIENCE)
+        except OSError as error:
+            raise InputError(f"{path}: cannot write the output: {error.strerror}") from None
+        if is_free and (target.force or target.resume or not path.exists()):
+            return path, lock
+        lock.release()
+        if is_free and not is_numbered:
+            raise InputError(f"{path}: exists; --resume continues it and --force replaces it")
+    raise InputError(f"{target.path}: is in use by another job; wait for it or choose another output")
+
+
+def check_writable(path: Path, setup: Setup) -> None:
+    try:
+        real = path.resolve()
+        if not real.parent.is_dir():
+            raise InputError(f"{path}: cannot write the output: there is no folder {path.parent}")
+        if real.exists() and not real.is_file():
+            raise InputError(f"{path}: cannot write the output: it is a folder or a device")
+        if not os.access(real.parent, os.W_OK) or (real.exists() and not os.access(real, os.W_OK)):
+            raise InputError(f"{path}: cannot write the output: permission denied")
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"{path}: cannot write the output: {error}") from None
+    for field in setup.fields:
+        if isinstance(field, DataField) and field.data.path and field.data.path.resolve() == real:
+            raise InputError(f"{path}: is the input of {field.key}; choose another output")
+
+
+def require_space(path: Path, setup: Setup) -> None:
+    """The blocks of a file that is already there are reused or freed."""
+    needed, free = file_bytes(setup), shutil.disk_usage(path.resolve().parent).free
+    if needed > free + (512 * path.stat().st_blocks if path.exists() else 0):
+        raise InputError(
+            f"{path}: the job is too big for the disk: the result needs {size_text(needed)}, and "
+            f"{size_text(free)} is free. Lower output.snapshots or choose another --output"
+        )
+
+
+def create(path: Path, setup: Setup, petsc_version: str) -> None:
+    """The file appears under its name only once it is laid out."""
+    partial = beside(path, "partial")
+    try:
+        lay_out(partial, setup, petsc_version)
+        delete_checkpoint(path)
+        files.publish(partial, path)
+    except (OSError, RuntimeError) as error:
+        partial.unlink(missing_ok=True)
+        raise RunError(f"cannot write {path}; is the disk full? {error}") from None
+
+
+def inspect(path: Path, setup: Setup | None = None) -> Stored:
+    """With `setup`, refuse a result that another case made."""
+    with open_file(path) as file:
+        case, fingerprints = file.attrs["case"], file.attrs["fingerprints"]
+        count = int(np.isfinite(file["t"][:]).sum())
+        bound = float(file["diagnostics/bound"][count - 1]) if count else 0.0
+    if setup is not None:
+        changes = _differences(tomli.loads(case), setup.document)
+        before = json.loads(fingerprints)
+        changes = changes or [
+            f"the data of {key} changed"
+            for key, digest in setup.fingerprints().items()
+            if before.get(key) != digest
+        ]
+        if changes:
+            raise InputError(
+                f"{path}: cannot resume, since {'; '.join(changes[:5])}. Only solver.* and "
+                "output.checkpoint_every may change"
+            )
+    return Stored(count, bound, hashlib.sha256((case + fingerprints).encode()).hexdigest())
+
+
+def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    before, after = (
+        {f"{name}.{key}": value for name, table in each.items() for key, value in table.items()}
+        for each in (old, new)
+    )
+    return [
+        f"{key} was {show(before[key]) if key in before else 'not set'} and is now "
+        f"{show(after[key]) if key in after else 'not set'}"
+        for key in before | after
+        if before.get(key) != after.get(key)
+        and not key.startswith("solver.")
+        and key != "output.checkpoint_every"
+    ]

@@ -1,0 +1,71 @@
+"""What a result holds. docs/results.md describes it for users."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from wsld_mpi.case.model import Setup
+from wsld_mpi.results.status import Status
+
+MESSAGE_BYTES = 2048
+
+
+@dataclass(frozen=True)
+class Entry:
+    shape: tuple[int, ...]
+    scales: tuple[str, ...] = ()  # the entry that labels each dimension
+    dtype: str = "<f8"
+    fill: Any = math.nan  # None: never filled
+    values: Any = None  # where they are known from the start: a function of a range of rows
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * np.dtype(self.dtype).itemsize
+
+
+def entries(setup: Setup) -> dict[str, Entry]:
+    grid, steps, snapshot_steps = setup.grid, setup.time.steps, setup.output.snapshot_steps
+    per_snapshot = Entry((len(snapshot_steps),), ("t",))
+    per_step = (steps,), ("diagnostics/step",)
+    found = {
+        "t": Entry(per_snapshot.shape),
+        **{
+            name: Entry((grid.cells[axis] + 1,), values=lambda r, a=axis: grid.positions(a, r))
+            for axis, name in enumerate(grid.names)
+        },
+        "diagnostics/step": Entry((steps,), dtype="<i8", fill=0, values=lambda r: _numbers(r) + 1),
+        "diagnostics/iterations": Entry(*per_step, dtype="<i4", fill=-1),
+        "diagnostics/seconds": Entry(*per_step),
+        "diagnostics/mass": per_snapshot,
+        "diagnostics/bound": per_snapshot,
+        "diagnostics/status": Entry((), dtype="<i4", fill=int(Status.STARTED)),
+        "diagnostics/message": Entry((), dtype=f"S{MESSAGE_BYTES}", fill=b""),
+    }
+    if setup.problem.exact is not None:
+        found["diagnostics/max_error"] = per_snapshot
+    if setup.time.order == 4:
+        found["diagnostics/time_error"] = per_snapshot
+    if probes := setup.output.probes:
+        found |= {
+            "probes/t": Entry((steps + 1,), values=lambda r: setup.time.end * (_numbers(r) / steps)),
+            "probes/probe": Entry((len(probes),), dtype="<i8", fill=0, values=_numbers),
+            "probes/axis": Entry((grid.dimension,), dtype="<i8", fill=0, values=_numbers),
+            "probes/at": Entry(
+                (len(probes), grid.dimension),
+                ("probes/probe", "probes/axis"),
+                values=lambda r: probes[r.start : r.stop],
+            ),
+            "probes/u": Entry((steps + 1, len(probes)), ("probes/t", "probes/probe")),
+        }
+    shape = (*per_snapshot.shape, *grid.whole.shape)
+    return found | {"u": Entry(shape, ("t", *reversed(grid.names)), fill=None)}
+
+
+def file_bytes(setup: Setup) -> int:
+    return sum(entry.nbytes for entry in entries(setup).values()) + (16 << 10)
+
+
+def _numbers(numbers: range) -> Any:
+    return np.arange(numbers.start, numbers.stop)

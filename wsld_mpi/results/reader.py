@@ -1,0 +1,147 @@
+"""Read a result lazily. Needs only h5py and NumPy."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from wsld_mpi.errors import InputError
+from wsld_mpi.grid import AXIS_NAMES, Array
+from wsld_mpi.results.lock import is_locked
+from wsld_mpi.results.status import FORMAT_VERSION, Status
+
+
+class Probes(NamedTuple):
+    at: Array  # (probes, axes)
+    t: Array
+    u: Array  # (times, probes)
+
+
+class Snapshots:
+    """The complete snapshots, indexed [t, z, y, x]. Only what is indexed is read."""
+
+    def __init__(self, dataset: Any, count: int) -> None:
+        self._dataset = dataset
+        self.shape: tuple[int, ...] = (count, *dataset.shape[1:])
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> Array:
+        first, *rest = index if isinstance(index, tuple) else (index,)
+        if first is Ellipsis:
+            first, rest = slice(None), [first, *rest]
+        chosen = np.arange(len(self))[first]
+        parts = [self._dataset[(int(number), *rest)] for number in chosen.flat]
+        return np.array(parts) if chosen.ndim else parts[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[:], dtype)
+
+
+class Result:
+    """A run's output, as far as it had got when it was opened."""
+
+    def __init__(self, data: Any, attributes: Mapping[str, Any], path: Path | None) -> None:
+        self._data = data
+        self.path = path
+        self.attributes = dict(attributes)
+        self.case: str = attributes["case"]
+        code = Status(int(data["diagnostics/status"][()]))
+        self.status: str = code.name.lower()
+        if code == Status.STARTED:
+            self.status = "running" if path is not None and is_locked(path) else "killed"
+        self.message: str = bytes(data["diagnostics/message"][()]).decode(errors="ignore")
+        self.planned_steps: int = len(data["diagnostics/iterations"])
+        times = data["t"][:]
+        self.t: Array = times[: np.isfinite(times).sum()]
+        self.u = Snapshots(data["u"], len(self.t))
+        self.axes: tuple[str, ...] = AXIS_NAMES[: len(self.u.shape) - 1]
+
+    @property
+    def x(self) -> Array:
+        return self.nodes("x")
+
+    @property
+    def y(self) -> Array:
+        return self.nodes("y")
+
+    @property
+    def z(self) -> Array:
+        return self.nodes("z")
+
+    def nodes(self, axis: str, index: Any = slice(None)) -> Array:
+        if axis not in self.axes:
+            raise AttributeError(f"this result has no axis {axis}")
+        return self._data[axis][index]
+
+    @property
+    def diagnostics(self) -> dict[str, Array]:
+        """Per finished step: iterations, seconds. Per snapshot: mass, max_error, time_error."""
+        steps = int((self._data["diagnostics/iterations"][:] >= 0).sum())
+        counts = dict.fromkeys(("iterations", "seconds"), steps)
+        counts |= dict.fromkeys(("mass", "max_error", "time_error"), len(self.t))
+        return {
+            name: self._data[f"diagnostics/{name}"][:count]
+            for name, count in counts.items()
+            if f"diagnostics/{name}" in self._data
+        }
+
+    @property
+    def probes(self) -> Probes | None:
+        if "probes/u" not in self._data:
+            return None
+        values = self._data["probes/u"][:]
+        count = int(np.isfinite(values).all(axis=1).sum())
+        return Probes(self._data["probes/at"][:], self._data["probes/t"][:count], values[:count])
+
+    def close(self) -> None:
+        if self.path is not None:
+            self._data.close()
+
+    def __enter__(self) -> "Result":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def open_file(path: Path) -> h5py.File:
+    try:
+        path.open("rb").close()
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the result: {error.strerror}") from None
+    try:
+        file = h5py.File(path, "r", locking=False)
+    except OSError:
+        try:  # HDF5 refuses if this process has the file open with locking
+            file = h5py.File(path, "r")
+        except OSError:
+            raise InputError(f"{path}: is not an HDF5 file, or is damaged") from None
+    version = file.attrs.get("format_version")
+    if version != FORMAT_VERSION or "diagnostics/status" not in file:
+        is_ours = "wsld_mpi_version" in file.attrs and version != FORMAT_VERSION
+        file.close()
+        if is_ours:
+            raise InputError(f"{path}: has format {version}; upgrade wsld_mpi to read it")
+        raise InputError(f"{path}: is not a result of wsld_mpi")
+    return file
+
+
+def open_result(path: str | Path) -> Result:
+    """Open a result, also that of a running or a killed job."""
+    file = open_file(Path(path))
+    return Result(file, file.attrs, Path(path))
+
+
+def snapshot_at(result: Result, t: float | None) -> int:
+    """The snapshot nearest to t, or else the last."""
+    if not len(result.t):
+        raise InputError(f"{result.path}: holds no complete snapshot yet")
+    if t is None:
+        return len(result.t) - 1
+    if not 0 <= t <= result.t[-1] * (1 + 1e-5):
+        raise InputError(f"--time {t:g}: the snapshots reach from 0 to {result.t[-1]:g}")
+    return int(np.argmin(np.abs(result.t - t)))

@@ -1,0 +1,135 @@
+"""Where a run's numbers go: into an HDF5 file, or into memory."""
+
+import json
+import math
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from wsld_mpi.case.model import Setup
+from wsld_mpi.grid import Array, Block
+from wsld_mpi.parallel import files
+from wsld_mpi.parallel.faults import on_root, together
+from wsld_mpi.results.format import Entry, entries
+from wsld_mpi.results.reader import Result
+from wsld_mpi.results.status import FORMAT_VERSION
+from wsld_mpi.version import __version__
+
+_ROWS_AT_ONCE = 1 << 16
+
+# Entry name → the first row to write, and the rows.
+Rows = dict[str, tuple[int, Any]]
+
+
+class Store(ABC):
+    """Both methods are collective, and return once the data is safe."""
+
+    @abstractmethod
+    def put(self, rows: Rows) -> None:
+        """Store small data, which rank 0 must hold."""
+
+    @abstractmethod
+    def put_snapshot(self, index: int, slab: Block, values: Array) -> None: ...
+
+
+def attributes(setup: Setup, petsc_version: str) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "case": setup.to_toml(),
+        "wsld_mpi_version": __version__,
+        "petsc_version": petsc_version,
+    }
+
+
+def lay_out(path: Path, setup: Setup, petsc_version: str) -> None:
+    """Make the whole file, so that HDF5's own metadata never changes and a kill cannot hurt it."""
+    with h5py.File(path, "w", locking=False) as file:
+        file.attrs.update(attributes(setup, petsc_version))
+        file.attrs["fingerprints"] = json.dumps(setup.fingerprints())
+        for name, entry in entries(setup).items():
+            dataset = _allocate(file, name, entry)
+            for start in range(0, entry.shape[0], _ROWS_AT_ONCE) if entry.values else ():
+                rows = range(entry.shape[0])[start : start + _ROWS_AT_ONCE]
+                dataset[rows.start : rows.stop] = entry.values(rows)
+            for dimension, scale in zip(dataset.dims, entry.scales, strict=False):
+                file[scale].make_scale(scale.rpartition("/")[2])
+                dimension.attach_scale(file[scale])
+    files.write_at(path, [])
+
+
+def _allocate(file: h5py.File, name: str, entry: Entry) -> h5py.Dataset:
+    creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    creation.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    creation.set_obj_track_times(False)
+    group, _, leaf = name.rpartition("/")
+    parent = file.require_group(group) if group else file
+    kind = h5py.h5t.py_create(np.dtype(entry.dtype))
+    h5py.h5d.create(parent.id, leaf.encode(), kind, h5py.h5s.create_simple(entry.shape), creation)
+    if entry.fill is not None and entry.values is None:
+        file[name][...] = np.array(entry.fill, entry.dtype)
+    return file[name]
+
+
+class FileStore(Store):
+    """Writes raw bytes at the datasets' offsets, which needs neither parallel HDF5 nor its locks."""
+
+    def __init__(self, path: Path, comm: MPI.Comm, through_root: bool) -> None:
+        self._path, self._comm, self._through_root = path, comm, through_root
+        self._places = on_root(comm, self._find_places)
+
+    def put(self, rows: Rows) -> None:
+        with together(self._comm):
+            if self._comm.rank == 0:
+                pieces = []
+                for name, (row, values) in rows.items():
+                    offset, shape, dtype = self._places[name]
+                    offset += row * math.prod(shape[1:]) * dtype.itemsize
+                    pieces.append((offset, np.array(values, dtype)))
+                files.write_at(self._path, pieces)
+
+    def put_snapshot(self, index: int, slab: Block, values: Array) -> None:
+        offset, shape, dtype = self._places["u"]
+        plane = index * shape[1] + slab.nodes[-1].start
+        offset += plane * math.prod(shape[2:]) * dtype.itemsize
+        own = values.astype(dtype, copy=False)
+        files.write_together(self._comm, self._path, offset, own, self._through_root)
+
+    def _find_places(self) -> dict[str, tuple[int, tuple[int, ...], np.dtype[Any]]]:
+        places = {}
+
+        def note(name: str, item: h5py.HLObject) -> None:
+            if isinstance(item, h5py.Dataset):
+                places[name] = item.id.get_offset(), item.shape, np.dtype(item.dtype.str)
+
+        with h5py.File(self._path, "r", locking=False) as file:
+            file.visititems(note)
+        return places
+
+
+class MemoryStore(Store):
+    """Gives every rank the whole result."""
+
+    def __init__(self, setup: Setup, comm: MPI.Comm, petsc_version: str) -> None:
+        self._comm = comm
+        self._attributes = attributes(setup, petsc_version)
+        self._arrays: dict[str, Array] = {}
+        with together(comm):
+            for name, entry in entries(setup).items():
+                given = entry.values(range(entry.shape[0])) if entry.values else entry.fill
+                self._arrays[name] = np.full(entry.shape, given, entry.dtype)
+
+    def put(self, rows: Rows) -> None:
+        for name, (row, values) in self._comm.bcast(rows).items():
+            array = self._arrays[name]
+            array[slice(row, row + len(values)) if array.ndim else ()] = values
+
+    def put_snapshot(self, index: int, slab: Block, values: Array) -> None:
+        self._arrays["u"][index] = np.concatenate(self._comm.allgather(values))
+
+    def result(self) -> Result:
+        return Result(self._arrays, self._attributes, None)

@@ -1,0 +1,17 @@
+"""Sizes and durations for people to read."""
+
+
+def size_text(count: float) -> str:
+    units = ("bytes", "kB", "MB", "GB", "TB", "PB")
+    rounded = float(f"{count:.3g}")
+    power = min((len(f"{rounded:.0f}") - 1) // 3, len(units) - 1)
+    return f"{rounded / 1000**power:g} {units[power]}"
+
+
+def duration_text(seconds: float) -> str:
+    if seconds < 0.9995:
+        return f"{1000 * seconds:.3g} ms"
+    if seconds < 120:
+        return f"{seconds:.3g} s"
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
