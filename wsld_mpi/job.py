@@ -30,8 +30,11 @@ _SUSPICIOUS_OVERSHOOT = 1.5
 class Observer:
     """Hears of a run's progress, on every rank."""
 
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+
     def warn(self, message: str) -> None:
-        pass
+        self.warnings.append(message)
 
     def started(self, step: int) -> None:
         pass
@@ -62,11 +65,11 @@ class Job:
         for warning in self.simulation.warnings:
             observer.warn(warning)
 
-    def run_in_memory(self) -> tuple[Outcome, Result]:
+    def run_in_memory(self) -> Result:
         store = MemoryStore(self._setup, self._comm, _PETSC_VERSION)
         with self.simulation.running():
-            outcome = self._march(Recorder(self.simulation, store, 0), None)
-        return outcome, store.result()
+            self._march(Recorder(self.simulation, store, 0), None)
+        return store.result()
 
     def run_to_file(self, target: Target) -> Outcome:
         setup, comm = self._setup, self._comm
@@ -96,7 +99,9 @@ class Job:
                 if self._comm.rank == 0:
                     path, lock = destination.claim(target, self._setup)
             if lock is not None and not lock.is_supported:
-                self._observer.warn("this file system has no locks: start no second job on this file")
+                self._observer.warn(
+                    "this file system has no locks: start no second job on this file"
+                )
             yield self._comm.bcast(path)
         finally:
             if lock is not None:
@@ -114,7 +119,9 @@ class Job:
         store = FileStore(path, comm, through_root)
         return self._march(Recorder(simulation, store, stored.snapshots), checkpoint)
 
-    def _newest_state(self, path: Path, stored: Stored, checkpoint: Checkpoint) -> SavedState | None:
+    def _newest_state(
+        self, path: Path, stored: Stored, checkpoint: Checkpoint
+    ) -> SavedState | None:
         saved, steps, layouts = None, self._setup.output.snapshot_steps, self.simulation.layouts
         try:
             saved = checkpoint.load()
@@ -147,7 +154,7 @@ class Job:
         if recorder.reached_walls and self._setup.scheme.walls == "plain":
             outcome.notes.append(
                 f"the solution reaches the wall at {', '.join(recorder.reached_walls)}, where it is "
-                'singular, so the order of accuracy falls to 1 or less. Set scheme.walls = '
+                "singular, so the order of accuracy falls to 1 or less. Set scheme.walls = "
                 '"corrected", or widen the domain'
             )
         status = Status.STOPPED if outcome.stop else Status.FINISHED
@@ -175,7 +182,9 @@ class Job:
             if checkpoint is not None and simulation.step < last and (stop or is_checkpoint_due):
                 with schedule.writing(is_checkpoint=True):
                     recorder.flush()
-                    checkpoint.save(SavedState(simulation.step, simulation.states, simulation.bound))
+                    checkpoint.save(
+                        SavedState(simulation.step, simulation.states, simulation.bound)
+                    )
                 outcome.stop = Stop(int(stop))
             self._observer.stepped(simulation.step, step)
         if floor:

@@ -46,12 +46,21 @@ def launcher_task() -> tuple[int, int]:
     return 0, 1
 
 
+def start(comm: Any) -> Any:
+    """For library calls: get ready to solve on `comm`, or on the world if that is None."""
+    comm = start_mpi() if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+    start_petsc(comm)
+    return comm
+
+
 def start_mpi() -> Any:
     """The world communicator."""
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
-        raise InputError(f"solving needs mpi4py, which did not load ({error}). {_INSTALL}") from None
+        raise InputError(
+            f"solving needs mpi4py, which did not load ({error}). {_INSTALL}"
+        ) from None
     tasks = launcher_task()[1]
     if tasks > 1 and MPI.COMM_WORLD.size == 1:
         raise InputError(
@@ -72,7 +81,9 @@ def start_petsc(comm: Any, arguments: Sequence[str] = ()) -> None:
 
         PETSc = petsc4py.lib.ImportPETSc()
     except ImportError as error:
-        raise InputError(f"solving needs petsc4py, which did not load ({error}). {_INSTALL}") from None
+        raise InputError(
+            f"solving needs petsc4py, which did not load ({error}). {_INSTALL}"
+        ) from None
     scalar = PETSc.ScalarType.__name__
     if scalar != "float64":
         raise InputError(

@@ -24,7 +24,7 @@ def memory_per_rank(setup: Setup, ranks: int) -> float:
     if grid.dimension == 1 and is_direct:
         each, ranks = 600 + 300 * max(0, unknowns.bit_length() - 7), 1
     elif grid.dimension == 1 or is_unsplit(setup):
-        each = 650 + history
+        each = 200 + 400 * grid.dimension + history
     else:
         each = 48 + grid.dimension * history
         for axis in setup.axes:

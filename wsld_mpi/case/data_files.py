@@ -77,7 +77,9 @@ def _open_hdf5(path: Path, given: Table, dimension: int) -> Data:
         dataset = file.get(name) if name else None
         if not isinstance(dataset, h5py.Dataset) or dataset.shape is None:
             found: list[str] = []
-            file.visititems(lambda n, item: found.append(f"/{n}") if hasattr(item, "dims") else None)
+            file.visititems(
+                lambda n, item: found.append(f"/{n}") if hasattr(item, "dims") else None
+            )
             problem = f"has no dataset {name!r}" if name else 'needs dataset = "…"'
             raise InputError(f"{problem}; it holds {', '.join(found[:10]) or 'none'}")
         _require_real(dataset)
@@ -107,7 +109,9 @@ def _choose_snapshot(times: Array, given: Table) -> int:
         wanted = given.read("time", given.as_number)
         nearest = int(np.nanargmin(np.abs(times - wanted)))
         if not np.isclose(times[nearest], wanted, rtol=1e-5, atol=0):
-            raise InputError(f"has no snapshot at t = {wanted:g}; the nearest is {times[nearest]:g}")
+            raise InputError(
+                f"has no snapshot at t = {wanted:g}; the nearest is {times[nearest]:g}"
+            )
         return nearest
     if "snapshot" in given:
         return int(complete[given.whole("snapshot", -len(complete), len(complete) - 1)])

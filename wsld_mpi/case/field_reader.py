@@ -37,7 +37,9 @@ class FieldReader:
 
     def read_reaction(self, table: Table) -> Field | None:
         variables = (*self._variables, "u")
-        field = table.read("reaction", lambda raw: self._computed(table, "reaction", raw, variables))
+        field = table.read(
+            "reaction", lambda raw: self._computed(table, "reaction", raw, variables)
+        )
         table.resolved["reaction"] = _storable(table.resolved["reaction"])
         return None if field.is_zero else field
 

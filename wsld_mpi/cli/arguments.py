@@ -80,7 +80,9 @@ def _parser() -> argparse.ArgumentParser:
             name,
             help=text,
             description=text,
-            epilog="Single-dash options, as in -ksp_view, go to PETSc." if name in SOLVING else None,
+            epilog="Single-dash options, as in -ksp_view, go to PETSc."
+            if name in SOLVING
+            else None,
             allow_abbrev=False,
         )
         for name, text in COMMANDS.items()

@@ -30,6 +30,7 @@ def is_on_terminal() -> bool:
 
 class Warnings(Observer):
     def __init__(self, speaks: bool) -> None:
+        super().__init__()
         self._speaks = speaks
 
     def warn(self, message: str) -> None:

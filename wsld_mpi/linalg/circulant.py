@@ -51,7 +51,9 @@ class CirculantSum:
         self._total = np.empty_like(transform.spectrum)
 
     def inverse_spectrum(self, coefficients: Array) -> Array:
-        step = 1 - sum(c * spectrum for c, spectrum in zip(coefficients, self._spectra, strict=True))
+        step = 1 - sum(
+            c * spectrum for c, spectrum in zip(coefficients, self._spectra, strict=True)
+        )
         return np.asarray(1 / self.transform.length / step, self.transform.spectrum.dtype)
 
     def apply(self, x: Array, weights: Sequence[Array]) -> None:

@@ -52,11 +52,13 @@ class LeastResidual(Guess):
             self._forget_oldest()
         count = len(self._coordinates)
         images, known = self._images[:count], np.zeros(count)
-        for _ in range(2):  # Gram-Schmidt twice is enough
+        while True:  # Gram-Schmidt, until a pass cancels little
             shares = self._sum(images @ image)
             image -= shares @ images
             known += shares
-        novelty = float(np.sqrt(self._sum(np.array([image @ image]))[0]))
+            novelty = float(np.sqrt(self._sum(np.array([image @ image]))[0]))
+            if not noise < novelty < 10 * np.linalg.norm(shares):
+                break
         if novelty > noise:
             np.multiply(image, 1 / novelty, out=self._images[count])
             new = np.dot(known, self._solutions[:count], out=self._solutions[count])

@@ -32,7 +32,12 @@ class Effort:
 
 class Krylov:
     def __init__(
-        self, system: System, name: str, settings: Solver, new_guess: Callable[[], Guess], talks: bool
+        self,
+        system: System,
+        name: str,
+        settings: Solver,
+        new_guess: Callable[[], Guess],
+        talks: bool,
     ) -> None:
         """`talks`: whether this rank prints PETSc's monitors and views, for its first batch."""
         self._system, self._name, self._settings = system, name, settings

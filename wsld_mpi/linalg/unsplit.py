@@ -17,8 +17,8 @@ from wsld_mpi.parallel.grid_fft import GridTransform
 from wsld_mpi.parallel.layouts import Layouts
 
 _SAMPLE_ANGLES = {2: 9, 3: 5}  # per axis, by dimension
-_FIT_TOLERANCE = 0.25
-_MOST_CIRCULANTS = 24
+_FIT_TOLERANCE = 0.4
+_MOST_CIRCULANTS = 16
 
 
 class UnsplitSystem(WholeSystem):
@@ -71,7 +71,7 @@ class UnsplitSystem(WholeSystem):
 
     def _build_preconditioner(self, operators: list[LineOperator]) -> None:
         kind, dtype = self._kind, precision(self.norm, self._flexible)
-        transform = GridTransform(self._layouts, dtype)
+        transform = GridTransform(self._layouts, dtype, mirrored=kind == "circulant")
         terms = [
             (axis, term)
             for axis, operator in enumerate(operators)

@@ -16,5 +16,7 @@ def wall_exponent(alpha: float, left_share: Array) -> Array:
 def wall_profile(alpha: float, left_share: Array, cells: int, nodes: Array) -> tuple[Array, Array]:
     """w = x^σ (cells − x)^(α − σ) at `nodes`, and the constant (p D_left + (1 − p) D_right) w."""
     sigma = wall_exponent(alpha, left_share)
-    cosines = left_share * np.cos(np.pi * (alpha - sigma)) + (1 - left_share) * np.cos(np.pi * sigma)
+    cosines = left_share * np.cos(np.pi * (alpha - sigma)) + (1 - left_share) * np.cos(
+        np.pi * sigma
+    )
     return nodes**sigma * (cells - nodes) ** (alpha - sigma), math.gamma(1 + alpha) * cosines

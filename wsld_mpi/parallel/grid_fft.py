@@ -14,12 +14,19 @@ from wsld_mpi.parallel.transpose import Transpose
 
 
 class GridTransform(Transform):
-    """From the layout of the last axis to a spectrum in whole lines along x."""
+    """From the layout of the last axis to a spectrum in whole lines along x.
 
-    def __init__(self, layouts: Layouts, dtype: Any) -> None:
+    `mirrored` doubles each axis with the odd image of the data, which keeps the walls at zero.
+    """
+
+    def __init__(self, layouts: Layouts, dtype: Any, mirrored: bool) -> None:
         comm, last = layouts.comm, layouts.last
         self._sizes = [cells - 1 for cells in layouts.grid.cells]
-        self.lengths = [fft.next_fast_len(cells, real=True) for cells in layouts.grid.cells]
+        self._mirrored = mirrored
+        self.lengths = [
+            2 * cells if mirrored else fft.next_fast_len(cells, real=True)
+            for cells in layouts.grid.cells
+        ]
         self.length = math.prod(self.lengths)
         complex_type = np.result_type(dtype, np.complex64)
         nodes = [range(size) for size in self._sizes]
@@ -42,9 +49,9 @@ class GridTransform(Transform):
         return self._block.along(axis, spectrum[nodes.start : nodes.stop])
 
     def forward(self) -> None:
-        values = fft.rfft(self.data, self.lengths[-1])
+        values = fft.rfft(self._extend(self.data, -1))
         for axis in reversed(range(len(self._down))):
-            values = fft.fft(self._down[axis](values), self.lengths[axis], overwrite_x=True)
+            values = fft.fft(self._extend(self._down[axis](values), axis), overwrite_x=True)
         self.spectrum[...] = values
 
     def inverse(self) -> None:
@@ -53,3 +60,11 @@ class GridTransform(Transform):
             values = self._up[axis](fft.ifft(values, norm="forward")[..., : self._sizes[axis]])
         values = fft.irfft(values, self.lengths[-1], norm="forward")
         self.result[...] = values[..., : self._sizes[-1]]
+
+    def _extend(self, lines: Array, axis: int) -> Array:
+        size = self._sizes[axis]
+        extended = np.zeros((*lines.shape[:-1], self.lengths[axis]), lines.dtype)
+        extended[..., :size] = lines
+        if self._mirrored:
+            np.negative(lines[..., ::-1], out=extended[..., size + 1 : -1])
+        return extended

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from wsld_mpi.errors import Error
 from wsld_mpi.grid import Array

@@ -67,7 +67,9 @@ def claim(target: Target, setup: Setup) -> tuple[Path, Lock]:
         lock.release()
         if is_free and not is_numbered:
             raise InputError(f"{path}: exists; --resume continues it and --force replaces it")
-    raise InputError(f"{target.path}: is in use by another job; wait for it or choose another output")
+    raise InputError(
+        f"{target.path}: is in use by another job; wait for it or choose another output"
+    )
 
 
 def check_writable(path: Path, setup: Setup) -> None:

@@ -49,7 +49,9 @@ def entries(setup: Setup) -> dict[str, Entry]:
         found["diagnostics/time_error"] = per_snapshot
     if probes := setup.output.probes:
         found |= {
-            "probes/t": Entry((steps + 1,), values=lambda r: setup.time.end * (_numbers(r) / steps)),
+            "probes/t": Entry(
+                (steps + 1,), values=lambda r: setup.time.end * (_numbers(r) / steps)
+            ),
             "probes/probe": Entry((len(probes),), dtype="<i8", fill=0, values=_numbers),
             "probes/axis": Entry((grid.dimension,), dtype="<i8", fill=0, values=_numbers),
             "probes/at": Entry(

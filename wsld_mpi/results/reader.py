@@ -56,6 +56,7 @@ class Result:
         self.message: str = bytes(data["diagnostics/message"][()]).decode(errors="ignore")
         self.planned_steps: int = len(data["diagnostics/iterations"])
         times = data["t"][:]
+        self.planned_snapshots = len(times)
         self.t: Array = times[: np.isfinite(times).sum()]
         self.u = Snapshots(data["u"], len(self.t))
         self.axes: tuple[str, ...] = AXIS_NAMES[: len(self.u.shape) - 1]

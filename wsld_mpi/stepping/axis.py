@@ -56,9 +56,9 @@ class AxisOperator:
         self._parts = {name: parts[name] for name in used}
         self._edge_nodes = tuple(node for end in open_ends for node in end_neighbours(size, end))
         self._end_columns = {
-            name: np.array(
-                [end_columns(part, size, self._rows, end) for end in open_ends]
-            ).reshape(len(open_ends), 3, len(self._rows))
+            name: np.array([end_columns(part, size, self._rows, end) for end in open_ends]).reshape(
+                len(open_ends), 3, len(self._rows)
+            )
             for name, (_, part, _) in self._parts.items()
         }
         self._correction: tuple[Array, Array] | None = None

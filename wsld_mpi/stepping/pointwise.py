@@ -52,9 +52,7 @@ def integrate(rate: Rate, u: Array, start: float, span: float, scale: float, tim
     )
 
 
-def _substep(
-    rate: Rate, u: Array, t: Any, h: Any, scale: float, dt: float
-) -> tuple[Array, Array]:
+def _substep(rate: Rate, u: Array, t: Any, h: Any, scale: float, dt: float) -> tuple[Array, Array]:
     value = rate(u, t)
     jacobian = slope(rate, u, t, value, h, scale)
     drift = (rate(u, t + dt) - value) / dt if dt else 0.0

@@ -30,7 +30,9 @@ class Stepper:
         problem = setup.problem
         with faults.deferred():
             if problem.reaction is not None:
-                self._reaction = Reaction(problem.reaction, problem.source, setup.grid, layouts.state)
+                self._reaction = Reaction(
+                    problem.reaction, problem.source, setup.grid, layouts.state
+                )
             else:
                 block = layouts.blocks[self._scheme.first_axis]
                 self._source = SampledField(problem.source, setup.grid, block)

@@ -1,0 +1,105 @@
+"""Solve a case from Python. docs/python.md describes this interface."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from wsld_mpi import launch
+from wsld_mpi.case.source import Source, load_source
+from wsld_mpi.errors import InputError
+from wsld_mpi.grid import Array
+from wsld_mpi.results.reader import Result, open_result
+
+
+class Case:
+    """The tables of a case file, as in Case(x={...}, time={...}). Checked at once.
+
+    A field may also be a NumPy array, or a function whose parameters are among x, y, z, t, u.
+    """
+
+    def __init__(self, **tables: Mapping[str, Any]) -> None:
+        copies = {name: dict(t) if isinstance(t, Mapping) else t for name, t in tables.items()}
+        self._adopt(Source("case", Path.cwd(), copies))
+
+    @classmethod
+    def load(cls, case: str | Path) -> "Case":
+        """From a TOML file, or a bundled example's name."""
+        return cls.__new__(cls)._adopt(load_source(case))
+
+    def replace(self, settings: Mapping[str, Any]) -> "Case":
+        """A copy with some keys changed, as in case.replace({"x.cells": 512})."""
+        return Case.__new__(Case)._adopt(self._source.override(settings))
+
+    def to_toml(self) -> str:
+        """With every default filled in."""
+        return self._setup.to_toml()
+
+    def _adopt(self, source: Source) -> "Case":
+        self._source, self._setup = source, source.build()
+        return self
+
+
+@dataclass(frozen=True)
+class State:
+    """The solution after a step. This rank holds `u`, which is whole[index] of the whole grid."""
+
+    step: int
+    t: float
+    u: Array
+    index: tuple[slice, ...]
+
+
+def solve(
+    case: Case,
+    output: str | Path | None = None,
+    *,
+    comm: Any = None,
+    force: bool = False,
+    resume: bool = False,
+) -> Result:
+    """Run a case on `comm`, by default all ranks. With no `output`, each gets all snapshots."""
+    comm = launch.start(comm)
+    from wsld_mpi.job import Job, Observer
+    from wsld_mpi.results.destination import Target
+
+    if output is None and resume:
+        raise InputError("resume needs an output to continue")
+    observer = Observer()
+    job = Job(case._setup, comm, observer)
+    if output is None:
+        result = job.run_in_memory()
+    else:
+        job.run_to_file(Target(Path(output), force=force, resume=resume))
+        result = open_result(output)
+    _warn(observer.warnings, comm)
+    return result
+
+
+def states(case: Case, *, comm: Any = None) -> Iterator[State]:
+    """Yield the initial state and each step's. All ranks must take the same number of them."""
+    comm = launch.start(comm)
+    from wsld_mpi.simulation import Simulation
+    from wsld_mpi.sizing import require_memory
+
+    setup = case._setup
+    require_memory(setup, comm)
+    simulation = Simulation(setup, comm)
+    _warn(simulation.warnings, comm)
+    index = setup.grid.whole.index(simulation.layouts.slab)
+    with simulation.running():
+        for step in range(setup.time.steps + 1):
+            if step:
+                simulation.advance()
+            try:
+                yield State(step, simulation.t, simulation.solution(), index)
+            except GeneratorExit:
+                if comm.size > 1:  # the ranks may drop this generator at different moments
+                    raise
+                return
+
+
+def _warn(messages: list[str], comm: Any) -> None:
+    for message in messages if comm.rank == 0 else ():
+        warnings.warn(message, RuntimeWarning, stacklevel=3)

@@ -1,0 +1,66 @@
+"""`export`: write a result as XDMF or CSV."""
+
+import argparse
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from wsld_mpi.cli.outputs import choose_output, save_table, saving
+from wsld_mpi.errors import InputError
+from wsld_mpi.grid import Block
+from wsld_mpi.results import xdmf
+from wsld_mpi.results.reader import Result, open_result, snapshot_at
+
+
+def main(options: argparse.Namespace) -> int:
+    suffixes = (
+        (".csv",) if options.probes or options.time is not None else (".xdmf", ".xmf", ".csv")
+    )
+    with open_result(options.file) as result:
+        default = options.file.stem + suffixes[0]
+        output = choose_output(options.output, default, suffixes, options.force)
+        if options.probes:
+            _save_probes(output, result)
+            return 0
+        snapshot = snapshot_at(result, options.time)
+        if output.suffix.lower() == ".csv":
+            save_table(output, [*result.axes, "u"], _snapshot_rows(result, snapshot))
+            print(f"it holds the snapshot at t = {result.t[snapshot]:g}")
+        else:
+            _save_xdmf(output, options.file, result)
+    return 0
+
+
+def _save_xdmf(output: Path, source: Path, result: Result) -> None:
+    reference = os.path.relpath(source.resolve(), output.parent.resolve())
+    if ":" in reference or not reference.isprintable():
+        raise InputError(
+            f"{reference!r}: XDMF cannot point to a name with : or a control character"
+        )
+    with saving(output) as partial:
+        xdmf.describe(result, reference).write(partial, encoding="utf-8", xml_declaration=True)
+
+
+def _save_probes(output: Path, result: Result) -> None:
+    probes = result.probes
+    if probes is None:
+        raise InputError(f"{result.path}: holds no probe values; output.probes records them")
+    names = [
+        " ".join(["u at", *(f"{a}={x:.12g}" for a, x in zip(result.axes, point, strict=True))])
+        for point in probes.at
+    ]
+    save_table(output, ["t", *names], (row.tolist() for row in np.c_[probes.t, probes.u]))
+
+
+def _snapshot_rows(result: Result, snapshot: int) -> Iterator[list[float]]:
+    shape = result.u.shape[1:]
+    whole = Block(tuple(map(range, shape)), tuple(range(len(shape))))
+    for slab in whole.slabs():
+        index = whole.index(slab)
+        nodes = (
+            result.nodes(a, part) for a, part in zip(reversed(result.axes), index, strict=True)
+        )
+        columns = [*reversed(np.meshgrid(*nodes, indexing="ij")), result.u[(snapshot, *index)]]
+        yield from np.column_stack([column.ravel() for column in columns]).tolist()

@@ -1,0 +1,59 @@
+"""`plot`: draw a result."""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from wsld_mpi.cli.outputs import PICTURES, choose_output, save_figure, saving
+from wsld_mpi.errors import InputError
+from wsld_mpi.figures import fields
+from wsld_mpi.results.reader import open_result, snapshot_at
+
+_FRAME_MILLISECONDS = 150
+
+
+def main(options: argparse.Namespace) -> int:
+    is_gif = options.animate or (options.output and options.output.suffix.lower() == ".gif")
+    if is_gif and options.probes:
+        raise InputError("--probes draws curves over all times, so there is nothing to animate")
+    suffixes = (".gif",) if is_gif else PICTURES
+    with open_result(options.file) as result:
+        default = options.file.stem + suffixes[0]
+        output = choose_output(options.output, default, suffixes, options.force)
+        if options.probes:
+            save_figure(output, fields.probes_figure(result, options.log))
+            return 0
+        snapshot = snapshot_at(result, options.time)
+        views = fields.choose_views(result, snapshot, _read_plane(options.slice))
+        if is_gif:
+            _save_animation(output, fields.frames(views, options.log))
+        else:
+            history = options.time is None
+            save_figure(output, fields.field_figure(views, snapshot, options.log, history))
+    return 0
+
+
+def _read_plane(text: str | None) -> tuple[str, float] | None:
+    if text is None:
+        return None
+    axis, _, position = text.partition("=")
+    try:
+        return axis.strip().lower(), float(position)
+    except ValueError:
+        raise InputError(f"--slice {text}: expected an axis and a position, as in z=0.5") from None
+
+
+def _save_animation(path: Path, figures: Iterator[Figure]) -> None:
+    def render(figure: Figure) -> Image.Image:
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+    first, *rest = map(render, figures)
+    with saving(path) as partial:
+        first.save(partial, save_all=True, append_images=rest, duration=_FRAME_MILLISECONDS, loop=0)

@@ -1,0 +1,32 @@
+"""One line's step matrix and preconditioner, for a KSP that is not ours."""
+
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from wsld_mpi.linalg import matrices
+from wsld_mpi.linalg.product import Product
+from wsld_mpi.linalg.systems import AllLines, CirculantLines
+from wsld_mpi.operators.line import LineOperator
+from wsld_mpi.parallel import ownership
+from wsld_mpi.parallel.packing import choose_packing
+
+
+def distributed_line(whole: LineOperator, comm: MPI.Comm) -> tuple[PETSc.Mat, PETSc.PC]:
+    """In natural order, and in double precision so that any Krylov method may use it."""
+    nodes = ownership.line_parts(whole.size + 1, comm.size)[comm.rank].nodes[0]
+    own = slice(nodes.start - 1, nodes.stop - 1)
+    terms = tuple(
+        replace(term, coefficient=term.coefficient[:, own], edge=np.empty((0, len(nodes))))
+        for term in whole.terms
+    )
+    operator = replace(whole, rows=whole.rows[own], terms=terms)
+    product = Product(operator, choose_packing(1, whole.size, comm))
+    system = AllLines(CirculantLines(product, "circulant", flexible=False), product, comm)
+    matrix = matrices.matrix_free(system, "one line")
+    pc = PETSc.PC().create(comm)
+    pc.setOperators(matrix)
+    matrices.Preconditioner(system, "one line").attach(pc)
+    return matrix, pc
