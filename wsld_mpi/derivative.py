@@ -58,7 +58,7 @@ class Operator:
             raise InputError(f"expected {self.shape[0]} interior nodes, not {lines.shape[-1]}")
         parts = zip(self._parts, self._spectra, strict=True)
         result = sum(c * self._toeplitz(spectrum, lines) for (_, c), spectrum in parts)
-        return np.moveaxis(result, -1, axis)
+        return np.moveaxis(np.asarray(result), -1, axis)
 
     def __matmul__(self, u: ArrayLike) -> Array:
         return self.apply(u, axis=0)

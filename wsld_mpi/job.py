@@ -153,8 +153,8 @@ class Job:
             raise
         if recorder.reached_walls and self._setup.scheme.walls == "plain":
             outcome.notes.append(
-                f"the solution reaches the wall at {', '.join(recorder.reached_walls)}, where it is "
-                "singular, so the order of accuracy falls to 1 or less. Set scheme.walls = "
+                f"the solution reaches the wall at {', '.join(recorder.reached_walls)}, where it "
+                "is singular, so the order of accuracy falls to 1 or less. Set scheme.walls = "
                 '"corrected", or widen the domain'
             )
         status = Status.STOPPED if outcome.stop else Status.FINISHED

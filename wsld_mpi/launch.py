@@ -87,8 +87,8 @@ def start_petsc(comm: Any, arguments: Sequence[str] = ()) -> None:
     scalar = PETSc.ScalarType.__name__
     if scalar != "float64":
         raise InputError(
-            f"this PETSc has {scalar} scalars, but real double precision is needed. Point PETSC_DIR "
-            "at a build with --with-scalar-type=real --with-precision=double"
+            f"this PETSc has {scalar} scalars, but real double precision is needed. Point "
+            "PETSC_DIR at a build with --with-scalar-type=real --with-precision=double"
         )
     if _lacks_mpi(petsc4py.get_config()):
         raise InputError(

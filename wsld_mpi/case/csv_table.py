@@ -89,7 +89,7 @@ def _detect(lines: list[Line]) -> tuple[_Dialect, int]:
 def _header(above: list[Line], dialect: _Dialect, width: int) -> tuple[int, list[str]]:
     """The line number and the names of the header. A broken row must not pass for a title."""
     header: tuple[int, list[str]] = 0, []
-    suspects = []
+    suspects: list[tuple[int, list[str]]] = []
     for number, line in above:
         is_comment = line.lstrip().startswith("#")
         # A unit in brackets is no column of its own.
@@ -102,8 +102,9 @@ def _header(above: list[Line], dialect: _Dialect, width: int) -> tuple[int, list
                 suspects = suspects if is_comment else []
             elif not header[1] and {*names} & {*AXIS_NAMES} and dialect.delimiter != " ":
                 header = number, names
-        elif not is_comment and (numeric[0] or len(cells) == width):
-            if numeric[0] or header[1] or dialect.delimiter != " ":
+        elif not is_comment:
+            may_be_title = dialect.delimiter == " " and not header[1]
+            if numeric[0] or (len(cells) == width and not may_be_title):
                 suspects.append((number, cells))
     for number, cells in suspects:
         _require_numbers(number, cells, dialect, width)

@@ -102,7 +102,8 @@ class Table:
         if isinstance(raw, str):
             node = parse(raw, self.definitions)
         elif isinstance(raw, numbers.Real) and not isinstance(raw, bool):
-            node = constant(float(raw) if abs(raw) < 1e308 else math.inf)
+            is_huge = isinstance(raw, int) and raw.bit_length() > 1023
+            node = constant(math.inf if is_huge else float(raw))
         else:
             raise InputError(f"expected a number or an expression, not {show(raw)}")
         if foreign := sorted(node.variables - set(variables)):

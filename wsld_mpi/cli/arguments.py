@@ -3,8 +3,9 @@
 import argparse
 import difflib
 import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from wsld_mpi.errors import InputError
 from wsld_mpi.version import __version__
@@ -70,7 +71,7 @@ def _split(words: list[str]) -> tuple[list[str], list[str]]:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="wsld-mpi",
-        description="Solve space-fractional diffusion. With no arguments, run the example paper-2d.",
+        description="Solve space-fractional diffusion. With no arguments, run paper-2d.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"wsld_mpi {__version__}")
@@ -92,11 +93,11 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_shared(commands: dict[str, argparse.ArgumentParser]) -> None:
+def _add_shared(commands: Mapping[str, argparse.ArgumentParser]) -> None:
     for name in ("run", "check", "converge"):
         add = commands[name].add_argument
-        optional = {"nargs": "?", "default": "paper-2d"} if name == "run" else {}
-        add("case", metavar="CASE", help="a TOML file or an example's name", **optional)  # type: ignore[arg-type]
+        count: Any = "?" if name == "run" else None
+        add("case", metavar="CASE", nargs=count, default="paper-2d", help="a file or an example")
         add("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key")
     for name in ("info", "plot", "export"):
         commands[name].add_argument("file", metavar="FILE", type=Path, help="a result")
@@ -122,7 +123,7 @@ def _add_shared(commands: dict[str, argparse.ArgumentParser]) -> None:
             add("--force", action="store_true", help="replace an existing output")
 
 
-def _add_own(commands: dict[str, argparse.ArgumentParser]) -> None:
+def _add_own(commands: Mapping[str, argparse.ArgumentParser]) -> None:
     add = commands["run"].add_argument
     add("--resume", action="store_true", help="continue the output, or start if there is none")
     add("--wall-time", metavar="TIME", help="checkpoint and stop in time: 90s, 20m, 1:30:00")

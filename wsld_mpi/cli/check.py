@@ -33,9 +33,8 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
         checkpoint = 8 * setup.grid.whole.size * (setup.time.order // 2)
         print(setup.to_toml())
         print(f"# The case is valid: {grid_text(setup.grid.cells)}, {setup.time.steps} steps.")
-        print(
-            f"# Memory per rank: about {size_text(memory_per_rank(setup, ranks))} on {ranks} rank(s)."
-        )
+        memory = size_text(memory_per_rank(setup, ranks))
+        print(f"# Memory per rank: about {memory} on {ranks} rank(s).")
         print(
             f"# File size: {size_text(file_bytes(setup))}; a checkpoint: {size_text(checkpoint)}."
         )

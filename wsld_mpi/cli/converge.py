@@ -4,11 +4,13 @@ import argparse
 import textwrap
 from pathlib import Path
 
+import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.cli.loading import read_source
 from wsld_mpi.cli.outputs import PICTURES, choose_output, save_figure, save_table
 from wsld_mpi.errors import InputError
+from wsld_mpi.figures.analysis import convergence
 from wsld_mpi.parallel.faults import on_root
 from wsld_mpi.studies import Level, Refinement
 
@@ -29,7 +31,7 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
     verdict = study.verdict()
     if comm.rank == 0:
         print("\n".join(textwrap.fill(line, 100) for line in verdict))
-    on_root(comm, lambda: [_save(path, study, options.refine) for path in outputs])
+    on_root(comm, lambda: _save(outputs, study, options.refine))
     return 0
 
 
@@ -47,18 +49,16 @@ def _print_level(level: Level, is_first: bool) -> None:
     print(f"{_cells(level):>14} {level.setup.time.steps:>9} {error:>12} {order:>6}")
 
 
-def _save(path: Path, study: Refinement, refine: str) -> None:
-    rows = [
-        (_cells(level), s.time.steps, s.grid.spacing[0], s.time.tau, level.error, level.order)
-        for level in study.levels
-        for s in [level.setup]
-    ]
-    if path.suffix.lower() == ".csv":
-        save_table(path, ("cells", "steps", "h", "tau", "error", "order"), rows)
-        return
-    from wsld_mpi.figures.analysis import convergence
-
-    points = [(tau if refine == "time" else h, error) for _, _, h, tau, error, _ in rows if error]
-    label = "time step τ" if refine == "time" else "cell width h"
-    sizes, errors = [size for size, _ in points], [error for _, error in points]
-    save_figure(path, convergence(label, sizes, errors, study.expected))
+def _save(paths: list[Path], study: Refinement, refine: str) -> None:
+    rows = []
+    for level in study.levels:
+        time, spacing = level.setup.time, level.setup.grid.spacing[0]
+        rows.append((_cells(level), time.steps, spacing, time.tau, level.error, level.order))
+    label, column = ("time step τ", 3) if refine == "time" else ("cell width h", 2)
+    points = np.array([(row[column], row[4]) for row in rows if row[4]]).reshape(-1, 2)
+    sizes, errors = points.T.tolist()
+    for path in paths:
+        if path.suffix.lower() == ".csv":
+            save_table(path, ("cells", "steps", "h", "tau", "error", "order"), rows)
+        else:
+            save_figure(path, convergence(label, sizes, errors, study.expected))

@@ -32,13 +32,11 @@ def statistics(result: Result) -> list[Line]:
     found, lines = result.diagnostics, []
     if len(found["iterations"]):
         iterations, seconds = found["iterations"], found["seconds"]
-        lines += [
-            ("iterations", f"{iterations.mean():.1f} on average, at most {iterations.max()}"),
-            (
-                "stepping",
-                f"{duration_text(seconds.sum())}, {duration_text(np.median(seconds))} a step",
-            ),
-        ]
+        total, median = duration_text(seconds.sum()), duration_text(float(np.median(seconds)))
+        lines.append(
+            ("iterations", f"{iterations.mean():.1f} on average, at most {iterations.max()}")
+        )
+        lines.append(("stepping", f"{total}, {median} a step"))
     if len(result.t):
         when = f"at t = {result.t[-1]:g}"
         lines.append(("mass", f"{found['mass'][0]:.6g} at first, {found['mass'][-1]:.6g} {when}"))

@@ -127,12 +127,13 @@ def _scale(arrays: list[Array], log: bool) -> colors.Normalize:
 
 
 def _set_range(panel: Any, scale: Any) -> None:
+    lowest, highest = scale.vmin, scale.vmax
     if isinstance(scale, colors.LogNorm):
         panel.set_yscale("log", nonpositive="mask")
-        panel.set_ylim(scale.vmin, 2 * scale.vmax)
+        panel.set_ylim(lowest, 2 * highest)
     else:
-        margin = 0.05 * (scale.vmax - scale.vmin)
-        panel.set_ylim(scale.vmin - margin, scale.vmax + margin)
+        margin = 0.05 * (highest - lowest)
+        panel.set_ylim(lowest - margin, highest + margin)
     panel.grid(alpha=0.3)
 
 

@@ -1,6 +1,6 @@
 """Circulant preconditioners for the lines of one axis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,14 @@ from wsld_mpi.linalg.anchors import interpolate
 from wsld_mpi.linalg.product import Product, wrapped_spectrum
 from wsld_mpi.operators.line import Term
 from wsld_mpi.parallel.fft import LineTransform, Transform
+from wsld_mpi.parallel.packing import PairedLines
 
 _SAMPLE_ANGLES = 24
 _FIT_TOLERANCE = 0.1
 _MOST_CIRCULANTS = 16
 _GHOSTS_PER_END = 4
+
+Cure = Callable[[Array], None]
 
 
 def eigenvalues(kind: str, term: Term, transform: LineTransform) -> Array:
@@ -89,8 +92,15 @@ class LinePreconditioner:
         exact = transform if kind == "circulant" else packing.transform(1, np.float64)
         self._sum = CirculantSum(transform, anchors, [eigenvalues(kind, t, exact) for t in terms])
         self._ghosts: list[int] = []
+        self._edge_cures: list[Cure] = []
         if kind == "circulant":
             self._prepare_walls(product)
+        if kind == "circulant" and product.operator.edge_nodes:
+            count = len(packing.batches)
+            cures = [
+                self._edge_cure(product, n) for n in range(count if product.lines_differ else 1)
+            ]
+            self._edge_cures = cures * (count // len(cures))
         self.description = describe(kind, len(anchors), dtype)
 
     def apply(self, batch: int, x: Array, y: Array) -> None:
@@ -99,6 +109,8 @@ class LinePreconditioner:
         if self._ghosts:
             leaked = packing.pick(transform.padded_result, self._ghosts)
             packing.add_multiples(transform.result, leaked, self._cures[batch])
+        if self._edge_cures:
+            self._edge_cures[batch](transform.result)
         y[...] = transform.result
         packing.clear_padding(y)
 
@@ -135,3 +147,31 @@ class LinePreconditioner:
             at_ghosts.append(packing.pick(transform.padded_result, self._ghosts)[0].real)
         strengths = -np.linalg.pinv(np.array(at_ghosts, dtype=float))
         return np.tensordot(strengths, np.array(responses), 1).astype(responses[0].dtype)
+
+    def _edge_cure(self, product: Product, batch: int) -> Cure:
+        """Woodbury's formula for the operator's edge columns."""
+        packing, result, nodes = self._packing, self._transform.result, product.operator.edge_nodes
+        responses = np.empty((len(nodes), *packing.shape), result.dtype)
+        for column, response in enumerate(responses):
+            x = np.zeros(packing.shape)
+            for term, coefficients in zip(product.terms, product.coefficients, strict=True):
+                x += coefficients[batch] * packing.spread(term.edge[None, column])[0]
+            self.apply(batch, x, response)
+        if product.lines_differ:
+            return _cure_each_line(responses, list(nodes))
+        at_nodes = np.array([packing.pick(response, nodes)[0].real for response in responses])
+        lines = np.array([packing.first_line(response) for response in responses])
+        profiles = np.tensordot(np.linalg.pinv(np.eye(len(nodes)) - at_nodes), lines, 1)
+        profiles = profiles.astype(lines.dtype)
+        return lambda packed: packing.add_multiples(packed, packing.pick(packed, nodes), profiles)
+
+
+def _cure_each_line(responses: Array, nodes: list[int]) -> Cure:
+    lines = np.stack([PairedLines.as_lines(response) for response in responses], axis=2)
+    profiles = (np.linalg.pinv(np.eye(len(nodes)) - lines[..., nodes]) @ lines).astype(lines.dtype)
+
+    def cure(packed: Array) -> None:
+        view = PairedLines.as_lines(packed)
+        view += (view[:, :, None, nodes] @ profiles)[:, :, 0]
+
+    return cure

@@ -16,8 +16,8 @@ DEFAULT_SHIFTS = {
     2: (1, 2),
     3: (1, 2, 1, -2),
     4: (1, 2, 1, 0, 1, 2, 1, -2),
-    5: (-4, -1, 1, 2, 3),
-    6: (-5, -3, -1, 1, 2, 4),
+    5: (-5, -1, 1, 2, 3),  # this and the next: the best that scripts/search_shifts.py finds
+    6: (-5, -1, 1, 2, 4, 5),
 }
 LARGEST_SHIFT = 16
 _TUPLE_ORDERS = {2: 2, 4: 3, 8: 4}  # length of a paper's tuple → its order

@@ -1,10 +1,17 @@
-"""The singular profile that a solution takes between two absorbing walls."""
+"""The singular shape that a solution takes at an absorbing wall."""
 
 import math
 
 import numpy as np
+from scipy.special import comb, expit, gamma, rgamma, zeta
 
 from wsld_mpi.grid import Array
+from wsld_mpi.operators.stencil import Stencil
+
+WALL_NODES = 4
+_NEAR_ROWS = 48
+_WINDOW = 512
+_QUADRATURE_STEP = 0.25
 
 
 def wall_exponent(alpha: float, left_share: Array) -> Array:
@@ -20,3 +27,55 @@ def wall_profile(alpha: float, left_share: Array, cells: int, nodes: Array) -> t
         np.pi * sigma
     )
     return nodes**sigma * (cells - nodes) ** (alpha - sigma), math.gamma(1 + alpha) * cosines
+
+
+def wall_columns(stencil: Stencil, flow: Stencil, share: float, distances: Array) -> Array:
+    """Starting weights, in Lubich's manner, for the lower wall; mirror them for the upper.
+
+    Near the wall a solution is a x^σ + b x^(σ+1) + c x^(σ+α) + …. Its first nodes give a, b and
+    c, and the columns of those nodes take back the stencils' errors on these powers. Returns
+    (2, WALL_NODES, rows) for the rows at `distances` from the wall: for p D_left + (1 − p) D_right
+    with p = `share`, and for the first derivative.
+    """
+    alpha = stencil.power
+    powers = float(wall_exponent(alpha, np.array(share))) + np.array([0, 1, alpha])
+    left, right, first = _errors_near_wall(stencil, flow, powers)
+    errors = np.zeros((2, len(powers), len(distances)))
+    # Further out, only the left derivative feels the wall: Navot's Euler-Maclaurin formula.
+    below, at, above = (stencil.matrix(distances, np.array([j]))[:, 0] for j in (1, 0, -1))
+    tail = np.outer(zeta(-powers - 1), (above - below) / 2) - np.outer(zeta(-powers), at)
+    errors[0] = share * tail
+    near = distances <= _NEAR_ROWS
+    errors[:, :, near] = np.array([share * left + (1 - share) * right, first])[
+        ..., distances[near] - 1
+    ]
+    # The fit has a spare node, which keeps it stable; as α → 1 two of the powers merge.
+    fit = np.linalg.pinv(np.arange(1.0, WALL_NODES + 1) ** powers[:, None], 1e-7)
+    return fit @ errors
+
+
+def _errors_near_wall(stencil: Stencil, flow: Stencil, powers: Array) -> tuple[Array, Array, Array]:
+    """Exact less discrete left, right and first derivatives of x^power, on the first rows.
+
+    The window (1 − s⁴)⁸, with s = x / _WINDOW, lets the right derivative exist.
+    """
+    alpha, k = stencil.power, np.arange(9)
+    rows, nodes = np.arange(1, _NEAR_ROWS + 1), np.arange(1, _WINDOW)
+    mu, factors = (powers[:, None] + 4 * k)[:, None], comb(8, k) * (-1.0) ** k
+    s = rows[:, None] / _WINDOW
+    left = (factors * gamma(mu + 1) * rgamma(mu + 1 - alpha) * s ** (mu - alpha)).sum(axis=-1)
+    first = (factors * mu * s ** (mu - 1)).sum(axis=-1)
+    # D_right f = −∫ f‴(y) (y − s)^(2−α) dy / Γ(3 − α), by the trapezoidal rule in logit(y).
+    along = expit(np.arange(-40, 20, _QUADRATURE_STEP))
+    y, nu = (s + (1 - s) * along)[..., None], mu[:, None]
+    third = (factors * nu * (nu - 1) * (nu - 2) * y ** (nu - 3)).sum(axis=-1)
+    integral = third @ (along ** (3 - alpha) * (1 - along)) * _QUADRATURE_STEP
+    right = -integral * (1 - s[:, 0]) ** (3 - alpha) * rgamma(3 - alpha)
+    values = nodes ** powers[:, None] * (1 - (nodes / _WINDOW) ** 4) ** 8
+
+    def error(exact: Array, part: Stencil) -> Array:
+        return (
+            exact * _WINDOW ** (powers[:, None] - part.power) - values @ part.matrix(rows, nodes).T
+        )
+
+    return error(left, stencil), error(right, stencil.mirror()), error(first, flow)

@@ -70,7 +70,7 @@ class PairTransform(LineTransform):
         self._inverse()
 
     def angles(self) -> Array:
-        return 2 * np.pi * np.fft.fftfreq(self.length)
+        return np.fft.fftfreq(self.length, 1 / (2 * np.pi))
 
     def spectrum_of(self, kernel: Kernel) -> Array:
         return np.fft.fft(kernel(np.array(0), self.length))

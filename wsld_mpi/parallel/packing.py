@@ -83,6 +83,11 @@ class PairedLines(Packing):
         self.shape = batch // 2, 2 * size
         self.description = f"{min(batch, lines)} line(s) of {size} unknowns at a time"
 
+    @staticmethod
+    def as_lines(packed: Array) -> Array:
+        """A view indexed [pair, line of the pair, node]."""
+        return packed.reshape(len(packed), -1, 2).swapaxes(1, 2)
+
     def _plan(self, periods: int, dtype: Any) -> LineTransform:
         length = periods * next_fast_len(self.size + 1, real=True)
         return PairTransform(self.shape[0], self.size, length, dtype)

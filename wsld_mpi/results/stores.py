@@ -76,7 +76,7 @@ def _allocate(file: h5py.File, name: str, entry: Entry) -> h5py.Dataset:
 
 
 class FileStore(Store):
-    """Writes raw bytes at the datasets' offsets, which needs neither parallel HDF5 nor its locks."""
+    """Writes raw bytes at the datasets' offsets, so it needs no parallel HDF5."""
 
     def __init__(self, path: Path, comm: MPI.Comm, through_root: bool) -> None:
         self._path, self._comm, self._through_root = path, comm, through_root

@@ -1,32 +1,18 @@
 """The discrete operator of one axis on a rank's lines, from the case's coefficients."""
 
-from dataclasses import replace
-
 import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.case.fields import Field, require_valid
-from wsld_mpi.case.model import Axis, Setup
-from wsld_mpi.errors import InputError
+from wsld_mpi.case.model import Setup
 from wsld_mpi.grid import Array
-from wsld_mpi.linalg.product import Product
 from wsld_mpi.operators.ends import end_columns, end_neighbours
 from wsld_mpi.operators.line import LineOperator, Term
 from wsld_mpi.operators.stencil import flow_stencil
-from wsld_mpi.operators.walls import wall_profile
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.parallel.packing import choose_packing
-
-SAME_SKEW = 1e-9
-
-
-def uneven_skew(axis: Axis) -> InputError:
-    return InputError(
-        'scheme.walls: "corrected" needs left / (left + right) to be constant along each line, '
-        f"since that ratio sets the solution's shape at the walls. Along {axis.name} it varies; "
-        'use "plain"'
-    )
+from wsld_mpi.stepping.wall_correction import WallCorrection
 
 
 class AxisOperator:
@@ -36,10 +22,10 @@ class AxisOperator:
         self, setup: Setup, layouts: Layouts, axis: int, factor: float, open_ends: tuple[int, ...]
     ) -> None:
         grid, given = setup.grid, setup.axes[axis]
-        self._setup, self._given, self._open_ends = setup, given, open_ends
+        self._setup, self._open_ends = setup, open_ends
         self._block = block = layouts.blocks[axis]
         self._size = size = grid.cells[axis] - 1
-        self.line_comm = layouts.comm if layouts.is_line_split else MPI.COMM_SELF
+        line_comm = layouts.comm if layouts.is_line_split else MPI.COMM_SELF
         self._lines, self._rows = block.size // size, range(size)
         if layouts.is_line_split:
             first = block.nodes[0].start - 1
@@ -61,11 +47,13 @@ class AxisOperator:
             )
             for name, (_, part, _) in self._parts.items()
         }
-        self._correction: tuple[Array, Array] | None = None
-        self.packing = choose_packing(self._lines, size, self.line_comm)
+        self._walls = None
+        if setup.scheme.walls == "corrected" and used != ["flow"]:
+            self._walls = WallCorrection(setup, axis, open_ends, layouts.comm, line_comm)
+        self.packing = choose_packing(self._lines, size, line_comm)
 
     def at(self, t: float, faults: Faults) -> LineOperator:
-        """Collective along the line. After a fault the coefficients are zero."""
+        """Collective. After a fault the coefficients are zero."""
         terms = {}
         for name, (field, stencil, factor) in self._parts.items():
             coefficient = np.zeros((1, len(self._rows)))
@@ -76,10 +64,7 @@ class AxisOperator:
         operator = LineOperator(
             self._size, self._lines, self._rows, tuple(terms.values()), self._edge_nodes
         )
-        terms.pop("flow", None)
-        if self._setup.scheme.walls == "corrected" and terms:
-            operator = replace(operator, diagonal=self._wall_diagonal(operator, terms, faults))
-        return operator
+        return self._walls.apply(operator, list(terms), faults) if self._walls else operator
 
     def end_response(self, operator: LineOperator, end: int, values: Array) -> Array:
         """What `operator` takes from `values` at an open end of each line."""
@@ -100,36 +85,3 @@ class AxisOperator:
         if (values == first).all():
             return np.broadcast_to(first, (1, len(self._rows)))
         return np.broadcast_to(values, block.shape).reshape(self._lines, -1)
-
-    def _wall_diagonal(
-        self, operator: LineOperator, terms: dict[str, Term], faults: Faults
-    ) -> Array:
-        """(exact − L_h w) / w, which makes the operator exact on the wall profile w."""
-        total = sum((term.coefficient for term in terms.values()), np.zeros(1))
-        left = terms["left"].coefficient if "left" in terms else np.zeros_like(total)
-        left_sum, total_sum = (
-            self.line_comm.allreduce(each.sum(axis=1, keepdims=True)) for each in (left, total)
-        )
-        share = np.clip(left_sum / np.where(total_sum > 0, total_sum, 1), 0, 1)
-        with faults.deferred():
-            if (np.abs(left - share * total) > SAME_SKEW * total).any():
-                raise uneven_skew(self._given)
-        if np.ptp(share) < 1e-14:
-            share = share[:1]
-        if self._correction is None or not np.array_equal(self._correction[0], share):
-            self._correction = share, self._unit_correction(operator, terms, share)
-        return total * self._correction[1]
-
-    def _unit_correction(
-        self, operator: LineOperator, terms: dict[str, Term], share: Array
-    ) -> Array:
-        nodes = np.arange(self._rows.start, self._rows.stop) + 1.0
-        profile, exact = wall_profile(self._given.alpha, share, self._size + 1, nodes)
-        shares = {"left": share, "right": 1 - share}
-        unit_terms = tuple(
-            replace(term, coefficient=np.broadcast_to(shares[name], profile.shape))
-            for name, term in terms.items()
-        )
-        unit = replace(operator, lines=len(share), terms=unit_terms)
-        product = Product(unit, choose_packing(len(share), self._size, self.line_comm))
-        return (exact - product.times(profile)) / profile

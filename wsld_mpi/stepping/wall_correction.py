@@ -1,0 +1,135 @@
+"""`scheme.walls = "corrected"`: make an operator exact on the solution's shape at the walls."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from wsld_mpi.case.model import Axis, Setup
+from wsld_mpi.errors import InputError
+from wsld_mpi.grid import Array
+from wsld_mpi.linalg.product import Product
+from wsld_mpi.operators.line import LineOperator, Term
+from wsld_mpi.operators.stencil import flow_stencil
+from wsld_mpi.operators.walls import WALL_NODES, wall_columns, wall_profile
+from wsld_mpi.parallel.faults import Faults
+from wsld_mpi.parallel.packing import choose_packing
+
+SAME_SKEW = 1e-9
+# Beyond these limits the wall columns can be unstable, and only the diagonal is used.
+_FEWEST_UNKNOWNS = 3 * WALL_NODES
+_LARGEST_PECLET = 4
+_LOWEST_ALPHA_IF_VARYING = 1.05
+
+
+def uneven_skew(axis: Axis) -> InputError:
+    return InputError(
+        'scheme.walls: "corrected" needs left / (left + right) to be constant along each line, '
+        f"since that ratio sets the solution's shape at the walls. Along {axis.name} it varies; "
+        'use "plain"'
+    )
+
+
+class WallCorrection:
+    """Columns at each closed end serve three powers; a diagonal takes what is left on w."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        axis: int,
+        open_ends: tuple[int, ...],
+        comm: MPI.Comm,
+        line_comm: MPI.Comm,
+    ) -> None:
+        self._given = given = setup.axes[axis]
+        self._comm, self._line_comm = comm, line_comm
+        self._size = setup.grid.cells[axis] - 1
+        shifts = setup.scheme.shifts
+        self._stencil, self._flow = shifts.stencil(given.alpha), flow_stencil(shifts.order)
+        self._closed_ends = [end for end in (0, 1) if end not in open_ends]
+        varies = given.name in given.left.variables | given.right.variables
+        self._allows_columns = (
+            shifts.order > 1
+            and self._size >= _FEWEST_UNKNOWNS
+            and (given.alpha >= _LOWEST_ALPHA_IF_VARYING or not varies)
+        )
+        self._prepared_for: tuple[bytes, float | None] | None = None
+
+    def apply(self, operator: LineOperator, names: list[str], faults: Faults) -> LineOperator:
+        """`names` say which term is left, right or flow. Collective."""
+        terms = dict(zip(names, operator.terms, strict=True))
+        zero = np.zeros((1, len(operator.rows)))
+        left, right, flow = (
+            terms[name].coefficient if name in terms else zero for name in ("left", "right", "flow")
+        )
+        total = left + right
+        left_sum, total_sum = (
+            self._line_comm.allreduce(each.sum(axis=1, keepdims=True)) for each in (left, total)
+        )
+        # Rounded, so that the round-off of the sums does not tell the lines apart.
+        shares = np.round(left_sum / np.where(total_sum > 0, total_sum, 1), 14)
+        with faults.deferred():
+            if (np.abs(left - shares * total) > SAME_SKEW * total).any():
+                raise uneven_skew(self._given)
+        damping = total * abs(math.cos(math.pi * self._given.alpha / 2))
+        is_calm = not (np.abs(flow) > _LARGEST_PECLET * damping).any()
+        common = self._common_share(shares[total_sum > 0], is_calm)
+        if common is not None:
+            shares = np.array([[common]])
+        if self._prepared_for != (shares.tobytes(), common):
+            self._prepare(operator, terms, shares, common)
+            self._prepared_for = shares.tobytes(), common
+        corrected = (
+            replace(term, edge=np.concatenate([term.edge, self._columns[int(name == "flow")]]))
+            for name, term in terms.items()
+        )
+        return replace(
+            operator,
+            terms=tuple(corrected),
+            edge_nodes=operator.edge_nodes + self._nodes,
+            diagonal=None if self._diagonal is None else total * self._diagonal,
+        )
+
+    def _common_share(self, shares: Array, is_calm: bool) -> float | None:
+        """The p of all lines on all ranks, if they have one and the columns are safe."""
+        extremes = np.array([shares.max(initial=-1), -shares.min(initial=2), not is_calm])
+        self._comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
+        is_common = abs(extremes[0] + extremes[1]) <= SAME_SKEW and not extremes[2]
+        return float(extremes[0]) if is_common and self._allows_columns else None
+
+    def _prepare(
+        self, operator: LineOperator, terms: dict[str, Term], shares: Array, common: float | None
+    ) -> None:
+        nodes = np.arange(operator.rows.start, operator.rows.stop) + 1
+        self._nodes: tuple[int, ...] = ()
+        self._columns = np.zeros((2, 0, len(nodes)))
+        self._diagonal: Array | None = None
+        if common is not None:
+            for end in self._closed_ends:
+                share, distances = (1 - common, self._size + 1 - nodes) if end else (common, nodes)
+                columns = wall_columns(self._stencil, self._flow, share, distances)
+                columns[1] *= -1 if end else 1
+                self._columns = np.concatenate([self._columns, columns], axis=1)
+                self._nodes += tuple(self._size - 1 - j if end else j for j in range(WALL_NODES))
+        if common is None or len(self._closed_ends) == 2:
+            self._diagonal = self._leftover(operator, terms, shares, nodes)
+
+    def _leftover(
+        self, operator: LineOperator, terms: dict[str, Term], shares: Array, nodes: Array
+    ) -> Array:
+        """(exact − L_h w) / w, for the profile w of a unit coefficient."""
+        profile, exact = wall_profile(self._given.alpha, shares, self._size + 1, nodes)
+        unit_terms = tuple(
+            Term(
+                terms[name].stencils,
+                np.broadcast_to(weight, profile.shape),
+                np.concatenate([terms[name].edge, self._columns[0]]),
+            )
+            for name, weight in (("left", shares), ("right", 1 - shares))
+            if name in terms
+        )
+        edge_nodes = operator.edge_nodes + self._nodes
+        unit = replace(operator, lines=len(shares), terms=unit_terms, edge_nodes=edge_nodes)
+        product = Product(unit, choose_packing(len(shares), self._size, self._line_comm))
+        return (exact - product.times(profile)) / profile
