@@ -38,6 +38,20 @@ class Step:
     requests: tuple[float, ...]  # the largest of each over the ranks
 
 
+@contextmanager
+def _fast_numpy() -> Iterator[None]:
+    """NumPy copies broadcast operands whose rows are shorter than its buffer: 2 to 4 times slower.
+
+    Its warnings are off because the guard reports values that are not finite.
+    """
+    before = np.setbufsize(256)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        np.setbufsize(before)
+
+
 class Simulation:
     """Every method is collective. The constructor only checks the case; `running` builds it."""
 
@@ -94,7 +108,7 @@ class Simulation:
         """Take a step. One reduction carries its checks, its statistics and `requests`."""
         began = time.perf_counter()
         effort, at_ends = Effort(), 0.0
-        with np.errstate(all="ignore"):
+        with _fast_numpy():
             for number, stepper in enumerate(self._steppers):
                 stepper.sweeps.effort = effort
                 scale = self._largest or 1.0

@@ -1,6 +1,6 @@
 """Circulant preconditioners for the lines of one axis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,11 @@ from wsld_mpi.linalg.anchors import interpolate
 from wsld_mpi.linalg.product import Product, wrapped_spectrum
 from wsld_mpi.operators.line import Term
 from wsld_mpi.parallel.fft import LineTransform, Transform
-from wsld_mpi.parallel.packing import PairedLines
 
 _SAMPLE_ANGLES = 24
 _FIT_TOLERANCE = 0.1
 _MOST_CIRCULANTS = 16
 _GHOSTS_PER_END = 4
-
-Cure = Callable[[Array], None]
 
 
 def eigenvalues(kind: str, term: Term, transform: LineTransform) -> Array:
@@ -63,20 +60,24 @@ class CirculantSum:
         """Leaves the answer in the transform's result."""
         transform, total, last = self.transform, self._total, len(weights) - 1
         spectrum = transform.spectrum
+        parts = total.view(self._input.dtype), spectrum.view(self._input.dtype)  # reals add faster
         self._input[...] = x
         for k, inverse in enumerate(self._inverses):
             np.multiply(self._input, weights[k], out=transform.data)
             transform.forward()
             np.multiply(spectrum, inverse, out=total if k == 0 < last else spectrum)
             if k:
-                np.add(total, spectrum, out=spectrum if k == last else total)
+                np.add(*parts, out=parts[k == last])
         transform.inverse()
 
 
 class LinePreconditioner:
     def __init__(self, product: Product, kind: str, dtype: Any) -> None:
         self._packing = packing = product.packing
-        self._transform = transform = packing.transform(1, dtype)
+        has_edges = kind == "circulant" and bool(product.operator.edge_nodes)
+        # More ghosts cost a slower FFT length, which pays only where the ends are modified.
+        spare = 2 * _GHOSTS_PER_END if has_edges else 1
+        self._transform = transform = packing.transform(packing.size + spare, dtype)
         terms = product.terms
         coefficients = [term.coefficient for term in terms]
         if kind == "circulant":
@@ -89,18 +90,20 @@ class LinePreconditioner:
         else:
             anchors = np.array([[mean_coefficient(c, packing.comm) for c in coefficients]])
             self._weights = [(np.ones((), dtype),)] * len(packing.batches)
-        exact = transform if kind == "circulant" else packing.transform(1, np.float64)
+        exact = (
+            transform if kind == "circulant" else packing.transform(packing.size + 1, np.float64)
+        )
         self._sum = CirculantSum(transform, anchors, [eigenvalues(kind, t, exact) for t in terms])
         self._ghosts: list[int] = []
-        self._edge_cures: list[Cure] = []
+        self._edge_nodes: tuple[int, ...] = ()
         if kind == "circulant":
             self._prepare_walls(product)
-        if kind == "circulant" and product.operator.edge_nodes:
+        if has_edges:
             count = len(packing.batches)
-            cures = [
-                self._edge_cure(product, n) for n in range(count if product.lines_differ else 1)
-            ]
-            self._edge_cures = cures * (count // len(cures))
+            distinct = 1 if all(len(each) == 1 for each in coefficients) else count
+            cures = [self._edge_cure(product, batch) for batch in range(distinct)]
+            self._edge_cures = cures * (count // distinct)
+            self._edge_nodes = product.operator.edge_nodes
         self.description = describe(kind, len(anchors), dtype)
 
     def apply(self, batch: int, x: Array, y: Array) -> None:
@@ -109,8 +112,9 @@ class LinePreconditioner:
         if self._ghosts:
             leaked = packing.pick(transform.padded_result, self._ghosts)
             packing.add_multiples(transform.result, leaked, self._cures[batch])
-        if self._edge_cures:
-            self._edge_cures[batch](transform.result)
+        if self._edge_nodes:
+            picked = packing.pick(transform.result, self._edge_nodes)
+            packing.add_multiples(transform.result, picked, self._edge_cures[batch])
         y[...] = transform.result
         packing.clear_padding(y)
 
@@ -145,33 +149,21 @@ class LinePreconditioner:
             transform.inverse()
             responses.append(packing.first_line(transform.result))
             at_ghosts.append(packing.pick(transform.padded_result, self._ghosts)[0].real)
-        strengths = -np.linalg.pinv(np.array(at_ghosts, dtype=float))
-        return np.tensordot(strengths, np.array(responses), 1).astype(responses[0].dtype)
+        return _combine(-np.linalg.pinv(np.array(at_ghosts, dtype=float)), responses)
 
-    def _edge_cure(self, product: Product, batch: int) -> Cure:
-        """Woodbury's formula for the operator's edge columns."""
+    def _edge_cure(self, product: Product, batch: int) -> Array:
+        """Woodbury's formula for the edge columns. A batch's first line stands for all."""
         packing, result, nodes = self._packing, self._transform.result, product.operator.edge_nodes
-        responses = np.empty((len(nodes), *packing.shape), result.dtype)
-        for column, response in enumerate(responses):
+        responses, at_nodes = [], []
+        for column in range(len(nodes)):
             x = np.zeros(packing.shape)
             for term, coefficients in zip(product.terms, product.coefficients, strict=True):
                 x += coefficients[batch] * packing.spread(term.edge[None, column])[0]
-            self.apply(batch, x, response)
-        if product.lines_differ:
-            return _cure_each_line(responses, list(nodes))
-        at_nodes = np.array([packing.pick(response, nodes)[0].real for response in responses])
-        lines = np.array([packing.first_line(response) for response in responses])
-        profiles = np.tensordot(np.linalg.pinv(np.eye(len(nodes)) - at_nodes), lines, 1)
-        profiles = profiles.astype(lines.dtype)
-        return lambda packed: packing.add_multiples(packed, packing.pick(packed, nodes), profiles)
+            self.apply(batch, x, x)
+            responses.append(packing.first_line(result))
+            at_nodes.append(packing.pick(result, nodes)[0].real)
+        return _combine(np.linalg.pinv(np.eye(len(nodes)) - at_nodes), responses)
 
 
-def _cure_each_line(responses: Array, nodes: list[int]) -> Cure:
-    lines = np.stack([PairedLines.as_lines(response) for response in responses], axis=2)
-    profiles = (np.linalg.pinv(np.eye(len(nodes)) - lines[..., nodes]) @ lines).astype(lines.dtype)
-
-    def cure(packed: Array) -> None:
-        view = PairedLines.as_lines(packed)
-        view += (view[:, :, None, nodes] @ profiles)[:, :, 0]
-
-    return cure
+def _combine(strengths: Array, responses: list[Array]) -> Array:
+    return np.tensordot(strengths, np.array(responses), 1).astype(responses[0].dtype)

@@ -1,7 +1,10 @@
 """Initial guesses from the earlier solutions of one batch."""
 
+import math
+
 import numpy as np
 from mpi4py import MPI
+from scipy import linalg
 
 from wsld_mpi.grid import Array
 
@@ -70,9 +73,14 @@ class LeastResidual(Guess):
             self._coordinates = coordinates
 
     def _forget_oldest(self) -> None:
-        rotation, self._coordinates = np.linalg.qr(self._coordinates[:, 1:])
-        for basis in (self._images, self._solutions):
-            basis[:-1] = rotation.T @ basis
+        """Reflect the direction that only the oldest image needs into the last row."""
+        newer = self._coordinates[:, 1:]
+        normal = linalg.qr(newer, check_finite=False)[0][:, -1].copy()
+        normal[-1] += math.copysign(1, normal[-1])
+        normal *= math.sqrt(2) / np.linalg.norm(normal)
+        self._coordinates = (newer - np.outer(normal, normal @ newer))[:-1]
+        for basis in (self._images, self._solutions) if self._images.size else ():
+            linalg.blas.dger(-1.0, normal @ basis, normal[:-1], a=basis[:-1].T, overwrite_a=True)
 
     def _sum(self, values: Array) -> Array:
         if self._comm.size > 1:

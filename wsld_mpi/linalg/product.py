@@ -31,7 +31,7 @@ class Product:
 
     def __init__(self, operator: LineOperator, packing: Packing) -> None:
         self.packing = packing
-        self._transform = packing.transform(2, np.float64)
+        self._transform = packing.transform(2 * packing.size + 2, np.float64)
         self._known_spectra: dict[Stencil, Array] = {}
         self.update(operator)
 
@@ -40,7 +40,6 @@ class Product:
         packing = self.packing
         self.operator = operator
         self.terms = merge_terms(operator.terms, packing.comm)
-        self.lines_differ = any(len(term.coefficient) > 1 for term in self.terms)
         self.coefficients = [packing.spread(term.coefficient) for term in self.terms]
         self._spectra = [
             sum(weight * self._spectrum(stencil) for weight, stencil in term.stencils)

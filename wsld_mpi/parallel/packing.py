@@ -14,7 +14,7 @@ from wsld_mpi.parallel import ownership
 from wsld_mpi.parallel.fft import LineTransform, PairTransform, SplitTransform
 from wsld_mpi.parallel.transpose import Transpose
 
-_BATCH_VALUES = 1 << 14  # keeps a batch's FFT buffers in a core's cache
+_BATCH_VALUES = 1 << 15  # keeps a batch's FFT buffers in a core's cache
 _LONGEST_UNFOLDED = 1 << 14  # a longer single line is faster folded, even on one rank
 
 
@@ -37,14 +37,14 @@ class Packing(ABC):
     def __init__(self) -> None:
         self._transforms: dict[tuple[int, Any], LineTransform] = {}
 
-    def transform(self, periods: int, dtype: Any) -> LineTransform:
-        """A transform at least `periods` times as long as the line with one end node."""
-        if (periods, dtype) not in self._transforms:
-            self._transforms[periods, dtype] = self._plan(periods, dtype)
-        return self._transforms[periods, dtype]
+    def transform(self, shortest: int, dtype: Any) -> LineTransform:
+        """One of a fast length, `shortest` or more. Its buffers are shared by all who ask."""
+        if (shortest, dtype) not in self._transforms:
+            self._transforms[shortest, dtype] = self._plan(shortest, dtype)
+        return self._transforms[shortest, dtype]
 
     @abstractmethod
-    def _plan(self, periods: int, dtype: Any) -> LineTransform: ...
+    def _plan(self, shortest: int, dtype: Any) -> LineTransform: ...
 
     @abstractmethod
     def pack(self, lines: Array, packed: Array) -> None: ...
@@ -83,13 +83,8 @@ class PairedLines(Packing):
         self.shape = batch // 2, 2 * size
         self.description = f"{min(batch, lines)} line(s) of {size} unknowns at a time"
 
-    @staticmethod
-    def as_lines(packed: Array) -> Array:
-        """A view indexed [pair, line of the pair, node]."""
-        return packed.reshape(len(packed), -1, 2).swapaxes(1, 2)
-
-    def _plan(self, periods: int, dtype: Any) -> LineTransform:
-        length = periods * next_fast_len(self.size + 1, real=True)
+    def _plan(self, shortest: int, dtype: Any) -> LineTransform:
+        length = next_fast_len(shortest, real=True)
         return PairTransform(self.shape[0], self.size, length, dtype)
 
     def pack(self, lines: Array, packed: Array) -> None:
@@ -149,8 +144,9 @@ class SplitLine(Packing):
             f"{self._width} table for a four-step FFT on {comm.size} rank(s)"
         )
 
-    def _plan(self, periods: int, dtype: Any) -> LineTransform:
-        return SplitTransform(self.comm, self._width, self._height, periods * self._height, dtype)
+    def _plan(self, shortest: int, dtype: Any) -> LineTransform:
+        height = next_fast_len(math.ceil(shortest / self._width), real=True)
+        return SplitTransform(self.comm, self._width, self._height, height, dtype)
 
     def pack(self, lines: Array, packed: Array) -> None:
         rows = np.zeros(self._to_rows.target.shape)

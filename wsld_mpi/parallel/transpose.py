@@ -11,7 +11,7 @@ from mpi4py.util.dtlib import from_numpy_dtype
 
 from wsld_mpi.grid import Array, Block
 
-_TILE = 128  # rows read at a time while transposing, to stay in cache
+_TILE = 256  # rows read at a time while transposing, to stay in cache
 
 
 class Transpose:

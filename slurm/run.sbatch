@@ -1,0 +1,16 @@
+#!/usr/bin/env bash
+# Usage: sbatch slurm/run.sbatch CASE [OPTIONS…]
+# One run, which checkpoints before each time limit and requeues itself until it is done.
+#
+# ---- Site settings: also add your --partition, --account and `module load` lines ----
+#SBATCH --ntasks=64
+#SBATCH --time=4:00:00
+# The warning must leave time for one step and one checkpoint.
+#SBATCH --signal=B:USR1@300
+#SBATCH --job-name=wsld --requeue --open-mode=append
+checkout=${WSLD_CHECKOUT:-$SLURM_SUBMIT_DIR}
+python=${WSLD_PYTHON:-$checkout/.venv/bin/python}
+read -ra launch <<< "${WSLD_LAUNCH:-srun --mpi=pmix}"  # MPICH: srun --mpi=pmi2
+# ----
+
+exec "$checkout/slurm/until-done" "${launch[@]}" "$python" -m wsld_mpi run "$@" --resume

@@ -1,0 +1,26 @@
+#!/usr/bin/env bash
+# Usage: sbatch slurm/scaling.sbatch CASE [OPTIONS…]
+# Runs a short case on all tasks, then half as many, down to one. Writes scaling-JOB/times.csv.
+#
+# ---- Site settings: also add your --partition, --account and `module load` lines ----
+#SBATCH --ntasks=64
+#SBATCH --time=1:00:00
+#SBATCH --job-name=wsld-scaling --exclusive
+checkout=${WSLD_CHECKOUT:-$SLURM_SUBMIT_DIR}
+python=${WSLD_PYTHON:-$checkout/.venv/bin/python}
+read -ra launch <<< "${WSLD_LAUNCH:-srun --mpi=pmix}"  # MPICH: srun --mpi=pmi2
+fewest_ranks=1  # raise this if the case does not fit one node
+# ----
+set -euo pipefail
+
+folder=scaling-$SLURM_JOB_ID
+mkdir -p "$folder"
+echo ranks,seconds_per_step > "$folder/times.csv"
+for ((ranks = SLURM_NTASKS; ranks >= fewest_ranks; ranks /= 2)); do
+    "${launch[@]}" -n $ranks "$python" -m wsld_mpi run "$@" --output "$folder/$ranks.h5" --force --quiet
+    "$python" -c '
+import sys, numpy, wsld_mpi
+seconds = wsld_mpi.open_result(sys.argv[2]).diagnostics["seconds"]
+print(sys.argv[1], numpy.median(seconds), sep=",")' $ranks "$folder/$ranks.h5" >> "$folder/times.csv"
+done
+cat "$folder/times.csv"

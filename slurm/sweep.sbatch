@@ -1,0 +1,21 @@
+#!/usr/bin/env bash
+# Usage: sbatch --array=0-2 slurm/sweep.sbatch CASE KEY VALUE VALUE VALUE
+# A run for each value of one key, into CASE-KEY-0.h5, CASE-KEY-1.h5, …; each requeues until done.
+#
+# ---- Site settings: also add your --partition, --account and `module load` lines ----
+#SBATCH --ntasks=8
+#SBATCH --time=1:00:00
+#SBATCH --signal=B:USR1@120
+#SBATCH --job-name=wsld-sweep --requeue --open-mode=append
+checkout=${WSLD_CHECKOUT:-$SLURM_SUBMIT_DIR}
+python=${WSLD_PYTHON:-$checkout/.venv/bin/python}
+read -ra launch <<< "${WSLD_LAUNCH:-srun --mpi=pmix}"  # MPICH: srun --mpi=pmi2
+# ----
+
+case=$1 key=$2 values=("${@:3}") task=${SLURM_ARRAY_TASK_ID:-}
+if [[ ${SLURM_ARRAY_TASK_COUNT:-0} != "${#values[@]}" || ! -v values[task] ]]; then
+    echo "error: ${#values[@]} values need sbatch --array=0-$((${#values[@]} - 1))" >&2
+    exit 2
+fi
+exec "$checkout/slurm/until-done" "${launch[@]}" "$python" -m wsld_mpi run "$case" --resume \
+    --set "$key=${values[task]}" --output "$(basename -- "$case" .toml)-$key-$task.h5"

@@ -1,0 +1,113 @@
+"""Run the product as users do, on real ranks and with a time-out."""
+
+import os
+import runpy
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import h5py
+import numpy as np
+import psutil
+import pytest
+import tomli_w
+
+ROOT = Path(__file__).parents[1]
+TIMEOUT = 150
+_LAUNCHER = runpy.run_path(str(ROOT / "scripts/launcher.py"))
+# Copied before this process starts MPI, which adds variables that would confuse mpiexec.
+ENVIRONMENT = _LAUNCHER["OPEN_MPI"] | dict(os.environ) | {"PYTHONPATH": str(ROOT / "tests")}
+
+
+def python(*words, ranks=None):
+    return [*(_LAUNCHER["mpiexec"](ranks) if ranks else []), sys.executable, *map(str, words)]
+
+
+@contextmanager
+def started(command, env=None, **options):
+    """Ends the process and its children if the test leaves them running."""
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    environment = ENVIRONMENT | (env or {})
+    with subprocess.Popen(command, env=environment, text=True, **pipes | options) as process:
+        try:
+            yield process
+        finally:
+            if process.poll() is None:
+                kill([*psutil.Process(process.pid).children(recursive=True), process])
+
+
+def kill(processes):
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+
+
+def finish(process, code=0, timeout=TIMEOUT):
+    out, err = process.communicate(timeout=timeout)
+    assert code is None or process.returncode == code, f"{process.returncode}\n{out}\n{err}"
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def execute(command, code=0, timeout=TIMEOUT, **options):
+    with started([str(word) for word in command], **options) as process:
+        return finish(process, code, timeout)
+
+
+def wsld(*words, ranks=None, code=0, **options):
+    return execute(python("-m", "wsld_mpi", *words, ranks=ranks), code, **options)
+
+
+def on_ranks(script, ranks, *words):
+    """A failed assertion on any rank aborts them all."""
+    return execute(python("-m", "mpi4py", ROOT / "tests/ranks" / script, *words, ranks=ranks))
+
+
+def ranks_of(process):
+    children = psutil.Process(process.pid).children(recursive=True)
+    return [child for child in children if child.cmdline()[:2] == [sys.executable, "-m"]]
+
+
+def the_error(done):
+    """The one message of a failed command."""
+    lines = [line for line in done.stderr.splitlines() if line.startswith("error")]
+    assert len(lines) == 1 and "Traceback" not in done.stderr, done.stderr
+    return lines[0]
+
+
+def write_case(tables, name="case.toml"):
+    Path(name).write_text(tomli_w.dumps(tables))
+    return name
+
+
+def read(path, name):
+    with h5py.File(path) as file:
+        return file[name][()]
+
+
+def snapshots(path):
+    return int(np.isfinite(read(path, "t")).sum()) if Path(path).exists() else 0
+
+
+def wait_until(condition, timeout=TIMEOUT, pause=0.01):
+    deadline = time.monotonic() + timeout
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(pause)
+
+
+def assert_same_run(path, reference):
+    for name in ("t", "u", "probes/u", "diagnostics/mass"):
+        np.testing.assert_allclose(read(path, name), read(reference, name), rtol=0, atol=1e-8)
+    assert (read(path, "diagnostics/iterations") >= 0).all()
+    assert not list(Path(path).parent.glob(f"{Path(path).name}.*"))
+
+
+def need(tool):
+    """Skip a test where a tool is absent, unless CI has installed it."""
+    found = shutil.which(tool, path=f"{os.environ['PATH']}:/usr/sbin")
+    if found is None:
+        (pytest.fail if os.environ.get("WSLD_REQUIRE_TOOLS") else pytest.skip)(f"needs {tool}")
+    return found
