@@ -20,7 +20,7 @@ def combine(shifts, alpha, single):
     """Equations (2.6) to (2.10), applied to single(p)."""
     if len(shifts) == 2:
         p, q = shifts
-        return (q * single(p) - p * single(q)) / (q - p)
+        return q / (q - p) * single(p) + p / (p - q) * single(q)
     half = len(shifts) // 2
     if half == 2:
         p, q, r, s = shifts

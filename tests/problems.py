@@ -96,3 +96,11 @@ def manufactured(alphas, cells, steps, power=6, left="1 + {0}", right="0.5", **m
     }
     define = {"shape": shape, "known": "cos(2 * t) * shape"}
     return {"define": define, **tables, "problem": problem, "time": {"end": 0.5, "steps": steps}}
+
+
+def pulse(alpha, p, **axis):
+    return {
+        "x": {"range": [0, 1], "cells": 128, "alpha": alpha, "left": p, "right": 1 - p, **axis},
+        "problem": {"initial": "exp(-((x - 0.5) / 0.12)**2)"},
+        "time": {"end": 0.2, "steps": 100, "damped_steps": 2},
+    }

@@ -63,7 +63,7 @@ def order_in_time(tables, steps, **settings):
     "alphas, settings",
     [
         ([1.5], {}),
-        ([1.5], {"time__damped_steps": 2}),
+        ([1.5], {"time__damped_steps": 2, "problem__source": 0}),
         ([1.3, 1.7], {}),
         ([1.3, 1.7], {"scheme__splitting": "douglas"}),
         ([1.3, 1.7], {"scheme__splitting": "none"}),

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from commands import on_ranks, read, write_case, wsld
-from problems import distance, uneven
+from problems import changed, distance, uneven
 
 from wsld_mpi.grid import Grid
 from wsld_mpi.parallel import ownership
@@ -18,7 +18,7 @@ def test_library_on_several_ranks():
 
 @pytest.mark.parametrize("cells", [(70,), (60, 700)])
 def test_batches_agree_with_the_distributed_matrix(cells):
-    case = write_case(uneven(*cells))
+    case = write_case(changed(uneven(*cells), solver__rtol=1e-12))
     wsld(case, "--output", "batches.h5", ranks=2)
     view = wsld(case, "--output", "one.h5", "-wsld_distributed", "-ksp_view", ranks=3).stdout
     assert (

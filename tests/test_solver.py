@@ -30,16 +30,20 @@ def test_fifteen_iterations_on_any_grid(left, right, alpha):
 
 
 @pytest.mark.parametrize("velocity", [1, "3 * (x - 1)", 20])
+@pytest.mark.filterwarnings("ignore:the grid is too coarse")
 def test_flow_keeps_the_iteration_count(velocity):
     assert iterations(one_step(2048, 1.5, left="0.1 + x**a", right=0.1, velocity=velocity)) <= 15
 
 
-def test_coefficients_that_vary_across_lines_are_served():
+@pytest.mark.parametrize("cells", [500, 512])
+@pytest.mark.parametrize(
+    "left, right", [("x**a * 100**y", "(2 - x) * y"), ("(1 + x) * 100**y", "(2 + 2 * x) * 100**y")]
+)
+def test_coefficients_that_vary_across_lines_are_served(left, right, cells):
     across = {"range": [0, 1], "cells": 64, "alpha": 1.5}
-    tables = one_step(500, 1.8, left="x**a * 100**y", right="(2 - x) * y") | {"y": across}
-    assert (
-        iterations(tables, problem__initial=np.random.default_rng(0).normal(size=(65, 501))) <= 15
-    )
+    noise = np.random.default_rng(0).normal(size=(65, cells + 1))
+    tables = one_step(cells, 1.8, left=left, right=right) | {"y": across}
+    assert iterations(tables, problem__initial=noise) <= 15
 
 
 def test_each_preconditioner_is_what_it_says():

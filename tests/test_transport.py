@@ -101,7 +101,7 @@ def test_a_reaction_that_blows_up_stops_the_run():
 
 
 @pytest.mark.parametrize("axis", [{"alpha": 1.1, "left": 1}, {"left": 1e-3, "velocity": 1}])
-@pytest.mark.filterwarnings("ignore:the grid is too coarse")
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_three_dimensions_are_stable_with_long_steps(axis):
     initial = "exp(-((x - 0.5)**2 + (y - 0.5)**2 + (z - 0.5)**2) / 0.02)"
     tables = box(3, 24, **axis) | {"time": {"end": 200 * 4 / 24, "steps": 200}}

@@ -2,19 +2,11 @@ import math
 
 import numpy as np
 import pytest
-from problems import changed, distance, error, order, solve, uneven
+from problems import changed, distance, error, order, pulse, solve, uneven
 
 import wsld_mpi
 
 CORRECTED = {"scheme__walls": "corrected"}
-
-
-def pulse(alpha, p, **axis):
-    return {
-        "x": {"range": [0, 1], "cells": 128, "alpha": alpha, "left": p, "right": 1 - p, **axis},
-        "problem": {"initial": "exp(-((x - 0.5) / 0.12)**2)"},
-        "time": {"end": 0.2, "steps": 100, "damped_steps": 2},
-    }
 
 
 def refinement(tables, cells=(64, 128, 256), **settings):
@@ -155,11 +147,11 @@ def test_a_value_at_the_far_end():
 
 
 def powers(dimension, reaction="0"):
-    """u = e^−t x⁴ (1 − y)⁴ cos(z): one open end on x, the other on y, and both on z."""
-    factors = {"x": "x**4", "y": "(1 - y)**4", "z": "cos(z)"}
+    """u = e^−t x³ (1 − y)³ cos(z): one open end on x, the other on y, and both on z."""
+    factors = {"x": "x**3", "y": "(1 - y)**3", "z": "cos(z)"}
     axes = {
-        "x": ({"alpha": 1.8, "left": "x**1.8", "velocity": "x"}, 24 / math.gamma(3.2) - 4),
-        "y": ({"alpha": 1.4, "right": "(1 - y)**1.4"}, 24 / math.gamma(3.6)),
+        "x": ({"alpha": 1.8, "left": "x**1.8", "velocity": "x"}, 6 / math.gamma(2.2) - 3),
+        "y": ({"alpha": 1.4, "right": "(1 - y)**1.4"}, 6 / math.gamma(2.6)),
         "z": ({"alpha": 2, "left": 0.3, "right": 0.7}, -1),
     }
     names = "xyz"[:dimension]
@@ -184,9 +176,9 @@ def on_grid(tables, cells, **settings):
     )
 
 
-@pytest.mark.parametrize("dimension, cells", [(2, 20), (3, 12)])
+@pytest.mark.parametrize("dimension, cells", [(2, 40), (3, 20)])
 def test_boundary_values_have_order_three_in_space(dimension, cells):
-    cases = [on_grid(powers(dimension), k * cells, time__steps=40 * k**2) for k in (1, 2)]
+    cases = [on_grid(powers(dimension), k * cells, time__steps=20, time__order=4) for k in (1, 2)]
     assert 2.7 < order(*map(error, cases)) < 3.6
 
 

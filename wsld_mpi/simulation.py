@@ -129,7 +129,7 @@ class Simulation:
         try:
             self._guard(failed)
         except Error as error:
-            raise RunError(f"step {self.step}, t = {self.t:.6g}: {error}") from None
+            raise RunError(f"step {self.step}, t = {self.t:.6g}: {error}") from error.__cause__
         overshoot = self._largest / self.bound if self.bound else 0.0
         return Step(int(iterations), seconds, floor, overshoot, tuple(report[7:]))
 

@@ -29,8 +29,9 @@ def failing(x, t):
     return x
 
 
-with pytest.raises(ZeroDivisionError if world.rank == 1 else wsld_mpi.RunError, match="only here"):
+with pytest.raises(wsld_mpi.RunError, match="rank 1 failed.*only here") as caught:
     solve(PLANE, problem__source=failing)
+assert isinstance(caught.value.__cause__, ZeroDivisionError) == (world.rank == 1)
 
 left = np.linspace(0.1, 3, 199)
 matrix, pc = wsld_mpi.Operator(1.7, 200, 0.01, left=left, right=1).as_petsc(0.005)

@@ -71,6 +71,8 @@ def _solve(options: argparse.Namespace, petsc_words: list[str]) -> int:
 
 
 def _report(error: Error, speaks: bool) -> int:
+    if error.__cause__ and not isinstance(error.__cause__, MemoryError):  # nobody expected it
+        traceback.print_exception(error.__cause__)
     if speaks:
         print(f"error: {error}", file=sys.stderr)
     return BAD_INPUT if isinstance(error, InputError) else FAILED

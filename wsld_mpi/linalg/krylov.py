@@ -49,6 +49,7 @@ class Krylov:
             self._matrix = matrices.matrix_free(system, name)
             self._shells.append(self._matrix.getPythonContext())
         self._b, self._x, self._work = (self._matrix.createVecRight() for _ in range(3))
+        self._owned = [self._matrix, self._b, self._x, self._work]
         printing = options.printing_options()
         self._ksps = [self._create_ksp({} if talks else printing)]
         if talks and printing and len(system.batches) > 1:
@@ -76,7 +77,7 @@ class Krylov:
             self._matrix.assemble()  # tells the PC that the matrix has changed
 
     def close(self) -> None:
-        for owned in (*self._ksps, self._matrix, self._b, self._x, self._work):
+        for owned in self._owned:
             owned.destroy()
 
     def _create_ksp(self, hidden: dict[str, str | None]) -> PETSc.KSP:
@@ -84,11 +85,14 @@ class Krylov:
         ksp = PETSc.KSP().create(self._system.comm)
         ksp.setOperators(self._matrix)
         ksp.setType("preonly" if self._system.is_inverted else "fgmres")
+        pc = ksp.getPC()
+        self._owned += ksp, pc
         if settings.preconditioner == "none" and settings.method != "direct":
-            ksp.getPC().setType("none")
+            pc.setType("none")
         else:
-            self._shells.append(matrices.Preconditioner(self._system, self._name))
-            self._shells[-1].attach(ksp.getPC())  # type: ignore[union-attr]
+            preconditioner = matrices.Preconditioner(self._system, self._name)
+            preconditioner.attach(pc)
+            self._shells.append(preconditioner)
         is_strong = settings.preconditioner == "circulant" and not options.wants_one_solve()
         ksp.setTolerances(settings.rtol, 0.0, 1e30, 1000 if is_strong else 10_000)
         defaults = {"ksp_gmres_restart": "30" if is_strong else "500"}
@@ -101,7 +105,9 @@ class Krylov:
                 ksp.setFromOptions()
                 ksp.setUp()
         except PETSc.Error as error:
-            hint = "" if settings.matrix == "dense" else '; most PCs need solver.matrix = "dense"'
+            self.close()
+            needs_entries = settings.matrix != "dense" and options.wants_one_solve()
+            hint = '; most PCs need solver.matrix = "dense"' if needs_entries else ""
             raise InputError(f"PETSc refused its options: {_explain(error)}{hint}") from None
         return ksp
 
@@ -187,4 +193,6 @@ class Krylov:
 def _explain(error: PETSc.Error) -> str:
     """The message at the end of PETSc's traceback."""
     lines = [line.partition("] ")[2] for line in str(error).splitlines()]
-    return "; ".join(line for line in lines if line and "() at " not in line) or str(error)
+    return "; ".join(
+        line for line in lines if line and "() at " not in line and "https:" not in line
+    ) or str(error)

@@ -1,5 +1,6 @@
 """A system as PETSc sees it: a matrix-free or an assembled Mat, and a PC."""
 
+import atexit
 import math
 from collections.abc import Callable
 from functools import cache
@@ -9,6 +10,20 @@ from petsc4py import PETSc
 
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.systems import System, WholeSystem
+
+_with_python_side: list[PETSc.Object] = []
+
+
+def _track(owned: PETSc.Object) -> None:
+    _with_python_side[:] = [*(each for each in _with_python_side if each.handle), owned]
+
+
+@atexit.register
+def _abandon_survivors() -> None:
+    """PETSc 3.18 would destroy them after Python has ended, and crash in their callbacks."""
+    for each in _with_python_side:
+        if each.handle:
+            each.incRef()
 
 
 @cache
@@ -62,6 +77,7 @@ class Preconditioner(_Shell):
     def attach(self, pc: PETSc.PC) -> None:
         pc.setType(PETSc.PC.Type.PYTHON)
         pc.setPythonContext(self)
+        _track(pc)
 
 
 def _sizes(system: System) -> tuple[tuple[int, int], tuple[int, int]]:
@@ -73,6 +89,7 @@ def _sizes(system: System) -> tuple[tuple[int, int], tuple[int, int]]:
 def matrix_free(system: System, name: str) -> PETSc.Mat:
     shell = (WholeStepMatrix if isinstance(system, WholeSystem) else StepMatrix)(system, name)
     matrix = PETSc.Mat().createPython(_sizes(system), shell, comm=system.comm)
+    _track(matrix)
     matrix.setUp()
     return matrix
 

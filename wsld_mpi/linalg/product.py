@@ -40,6 +40,7 @@ class Product:
         packing = self.packing
         self.operator = operator
         self.terms = merge_terms(operator.terms, packing.comm)
+        self.lines_differ = any(len(term.coefficient) > 1 for term in self.terms)
         self.coefficients = [packing.spread(term.coefficient) for term in self.terms]
         self._spectra = [
             sum(weight * self._spectrum(stencil) for weight, stencil in term.stencils)

@@ -19,11 +19,11 @@ class Faults:
         self.first: Exception | None = None
 
     @contextmanager
-    def deferred(self) -> Iterator[None]:
-        """The body must make no collective call that only some ranks could miss."""
+    def deferred(self, kind: type[Exception] = Exception) -> Iterator[None]:
+        """If the body makes collective calls, `kind` must be one that all their ranks raise."""
         try:
             yield
-        except Exception as error:
+        except kind as error:
             self.first = self.first or error
 
     def agree(self) -> None:
@@ -35,7 +35,7 @@ class Faults:
         own, self.first = self.first, None
         shared = own if isinstance(own, Error) else RunError(f"rank {rank} failed: {own!r}")
         shared = self.comm.bcast(shared, root=failed)
-        raise own if own is not None and rank == failed else shared
+        raise shared from (own if rank == failed and not isinstance(own, Error) else None)
 
 
 @contextmanager

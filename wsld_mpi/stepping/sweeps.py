@@ -4,6 +4,7 @@ import math
 from functools import partial
 
 from wsld_mpi.case.model import Setup
+from wsld_mpi.errors import Error
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg import options
 from wsld_mpi.linalg.guess import Guess, LeastResidual, PreviousSolution
@@ -55,7 +56,7 @@ class Sweeps:
             name = "all axes" if is_unsplit(setup) else f"{setup.axes[axis].name} sweep"
             talks = system.comm.size > 1 or layouts.comm.rank == 0
             guess = partial(self._guess, system, axis)
-            with faults.deferred():
+            with faults.deferred(Error):
                 self._solvers[axis] = Krylov(system, name, setup.solver, guess, talks)
             faults.agree()
 
@@ -72,7 +73,7 @@ class Sweeps:
     def solve(self, axis: int, rhs: Array) -> Array:
         """After a failure, returns `rhs` so that the step can reach the point of agreement."""
         solution = rhs
-        with self._faults.deferred():
+        with self._faults.deferred(Error):
             solution = self._solvers[axis].solve(rhs, self.effort)
         return solution
 
