@@ -20,6 +20,7 @@ TIMEOUT = 150
 _LAUNCHER = runpy.run_path(str(ROOT / "scripts/launcher.py"))
 # Copied before this process starts MPI, which adds variables that would confuse mpiexec.
 ENVIRONMENT = _LAUNCHER["OPEN_MPI"] | dict(os.environ) | {"PYTHONPATH": str(ROOT / "tests")}
+ENVIRONMENT["OMPI_MCA_mpi_yield_when_idle"] = "1"  # several tests share the cores
 
 
 def python(*words, ranks=None):

@@ -60,7 +60,35 @@ def test_importing_starts_neither_mpi_nor_petsc():
     assert execute([sys.executable, "-c", program]).stdout == "[]\n"
 
 
-LAYERS = ["__main__", "cli", "__init__", "api", "derivative", "studies", "job", "recorder", "measures", "simulation", "preflight", "sizing", "stepping", "linalg", "figures", "results", "parallel", "case", "operators", "examples", "schedule", "launch", "petsc_path", "grid", "units", "errors", "version"]
+LAYERS = [
+    "__main__",
+    "cli",
+    "__init__",
+    "api",
+    "derivative",
+    "studies",
+    "job",
+    "recorder",
+    "measures",
+    "simulation",
+    "preflight",
+    "sizing",
+    "stepping",
+    "linalg",
+    "figures",
+    "results",
+    "parallel",
+    "case",
+    "operators",
+    "examples",
+    "schedule",
+    "launch",
+    "petsc_path",
+    "grid",
+    "units",
+    "errors",
+    "version",
+]
 
 
 def test_imports_point_one_way():

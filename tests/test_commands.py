@@ -61,7 +61,7 @@ def test_examples_are_listed_and_printed_once():
 def test_check_prints_the_resolved_case_and_estimates():
     out = wsld("check", "paper-2d", "--set", "x.cells=1e3", "--ranks", "8").stdout
     assert tomli.loads(out)["x"]["cells"] == 1000 and os.listdir() == []
-    assert "Memory per rank" in out and "File size: 7.16 MB" in out
+    assert "Memory per rank" in out and "File size: 7.17 MB" in out
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,9 @@ def without_exact(tables):
     return tables | {"problem": {k: v for k, v in tables["problem"].items() if k != "exact"}}
 
 
-@pytest.mark.parametrize("tables", [SMOOTH, without_exact(manufactured([1.5, 1.3], 14, 4))])
+@pytest.mark.parametrize(
+    "tables", [manufactured([1.5], 20, 2), without_exact(manufactured([1.5, 1.3], 28, 4))]
+)
 def test_converge_finds_the_order(tables):
     outputs = "--output", "orders.csv", "--output", "orders.png"
     assert "meets the scheme's 4" in wsld("converge", write_case(tables), *outputs, ranks=3).stdout

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from commands import read, the_error, write_case, wsld
@@ -124,7 +126,7 @@ def test_the_solver_stops_at_the_round_off_floor_and_says_so():
 def test_petsc_options_choose_the_solver(ranks, options):
     tables, words = uneven(12, 9), options.split()
     view = wsld(write_case(tables), *words, "-ksp_view", ranks=ranks).stdout
-    for key, value in zip(words, words[1:], strict=False):
+    for key, value in pairwise(words):
         assert not key.endswith("_type") or f"type: {value}" in view
     assert distance(read("case.h5", "u"), solve(tables).u[:]) < 1e-8
 

@@ -1,4 +1,5 @@
 import math
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ CORRECTED = {"scheme__walls": "corrected"}
 def refinement(tables, cells=(64, 128, 256), **settings):
     """The last difference between grids, and its order."""
     u = [solve(tables, x__cells=n, **settings).u[-1] for n in cells]
-    coarse, fine = (distance(a, b[..., ::2]) for a, b in zip(u, u[1:], strict=False))
+    coarse, fine = (distance(a, b[..., ::2]) for a, b in pairwise(u))
     return fine, order(coarse, fine)
 
 
@@ -97,7 +98,7 @@ def test_corrected_walls_are_stable(scheme):
 
 
 def test_a_skew_that_varies_along_a_line_is_refused():
-    with pytest.raises(wsld_mpi.InputError, match="scheme.walls.*Along x it varies"):
+    with pytest.raises(wsld_mpi.InputError, match=r"scheme.walls.*Along x it varies"):
         solve(uneven(20), **CORRECTED)
 
 
@@ -139,32 +140,35 @@ CUBIC = {
 
 
 def test_a_value_at_the_far_end():
-    errors = [error(CUBIC, x__cells=cells) for cells in (10, 20, 40, 80)]
-    assert errors == pytest.approx([7.1e-4, 1.0e-4, 1.4e-5, 1.8e-6], rel=0.06)
+    # An independent implementation that extrapolates by a parabola has these errors.
+    for cells, parabola in {10: 7.1e-4, 20: 1.0e-4, 40: 1.4e-5, 80: 1.8e-6}.items():
+        assert error(CUBIC, x__cells=cells) < parabola
+    errors = [error(CUBIC, x__cells=cells, scheme__order=2, time__order=4) for cells in (320, 640)]
+    assert 1.7 < order(*errors) < 2.3
     result = solve(CUBIC, output__probes=[[1], [0.97]])
     assert distance(result.u[:, -1], np.exp(-result.t)) < 1e-15
     assert distance(result.probes.u, np.outer(np.exp(-result.probes.t), [1, 0.97**3])) < 1e-3
 
 
 def powers(dimension, reaction="0"):
-    """u = e^−t x³ (1 − y)³ cos(z): one open end on x, the other on y, and both on z."""
-    factors = {"x": "x**3", "y": "(1 - y)**3", "z": "cos(z)"}
+    """u = cos(4t) x⁵ (1 − y)⁵ cos(z): one open end on x, the other on y, and both on z."""
+    factors = {"x": "x**5", "y": "(1 - y)**5", "z": "cos(z)"}
     axes = {
-        "x": ({"alpha": 1.8, "left": "x**1.8", "velocity": "x"}, 6 / math.gamma(2.2) - 3),
-        "y": ({"alpha": 1.4, "right": "(1 - y)**1.4"}, 6 / math.gamma(2.6)),
+        "x": ({"alpha": 1.8, "left": "x**1.8", "velocity": "x"}, 120 / math.gamma(4.2) - 5),
+        "y": ({"alpha": 1.4, "right": "(1 - y)**1.4"}, 120 / math.gamma(4.6)),
         "z": ({"alpha": 2, "left": 0.3, "right": 0.7}, -1),
     }
     names = "xyz"[:dimension]
-    rate = 1 + sum(axes[name][1] for name in names)
+    rate = sum(axes[name][1] for name in names)
     common = {"range": [0, 1], "cells": 8, "boundary": ["known", "known"]}
     return {
-        "define": {"known": " * ".join(["exp(-t)", *(factors[name] for name in names)])},
+        "define": {"shape": " * ".join(map(factors.get, names)), "known": "cos(4 * t) * shape"},
         **{name: common | axes[name][0] for name in names},
         "problem": {
             "initial": "known",
             "exact": "known",
             "reaction": reaction.format(u="u"),
-            "source": f"-{rate} * known - ({reaction.format(u='known')})",
+            "source": f"-4 * sin(4 * t) * shape - {rate} * known - ({reaction.format(u='known')})",
         },
         "time": {"end": 0.5, "steps": 1},
     }
@@ -176,10 +180,11 @@ def on_grid(tables, cells, **settings):
     )
 
 
-@pytest.mark.parametrize("dimension, cells", [(2, 40), (3, 20)])
-def test_boundary_values_have_order_three_in_space(dimension, cells):
-    cases = [on_grid(powers(dimension), k * cells, time__steps=20, time__order=4) for k in (1, 2)]
-    assert 2.7 < order(*map(error, cases)) < 3.6
+@pytest.mark.parametrize("dimension, cells", [(2, 80), (3, 32)])
+def test_boundary_values_have_order_four_in_space(dimension, cells):
+    settings = {"time__steps": 160 // dimension, "time__order": 4, "solver__method": "direct"}
+    cases = [on_grid(powers(dimension), k * cells, **settings) for k in (1, 2)]
+    assert 3.5 < order(*map(error, cases)) < 4.4
 
 
 @pytest.mark.parametrize(
@@ -189,19 +194,18 @@ def test_boundary_values_have_order_three_in_space(dimension, cells):
         (powers(2), {"scheme__splitting": "douglas"}),
         (powers(2), {"solver__method": "direct"}),
         (powers(2, reaction="-{u}**2"), {}),
-        (powers(3), {}),
+        (powers(3), {"solver__method": "direct"}),
     ],
 )
 def test_boundary_values_keep_order_two_in_time(tables, settings):
-    case = on_grid(tables, 24 if "z" in tables else 96, **settings)
-    u = [solve(case, time__steps=steps).u[-1] for steps in (16, 32, 64)]
-    assert 1.8 < order(distance(u[0], u[1]), distance(u[1], u[2])) < 2.5
+    case = on_grid(tables, 80 if "z" in tables else 128, **settings)
+    assert 1.8 < order(error(case, time__steps=16), error(case, time__steps=32)) < 2.5
 
 
 def test_a_value_where_a_derivative_starts_is_refused():
-    with pytest.raises(wsld_mpi.InputError, match="x.boundary.*lower end.*infinite"):
+    with pytest.raises(wsld_mpi.InputError, match=r"x.boundary.*lower end.*infinite"):
         solve(CUBIC, x__boundary=["t", 0])
-    with pytest.raises(wsld_mpi.InputError, match="upper end.*x.right is zero everywhere"):
+    with pytest.raises(wsld_mpi.InputError, match=r"upper end.*x.right is zero everywhere"):
         solve(CUBIC, x__right="1 - x")
     assert error(CUBIC, x__right="0 * x") == pytest.approx(error(CUBIC))
 

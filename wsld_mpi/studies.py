@@ -73,7 +73,7 @@ class Refinement:
             first = source.build()
         self.expected = first.time.order if refine == "time" else first.scheme.shifts.order
         if first.has_boundary_values and refine != "time":
-            self.expected = min(self.expected, 3)
+            self.expected = min(self.expected, 4)
         # The time error must fall at least as fast as the spatial one.
         both = 2 ** math.ceil(first.scheme.shifts.order / first.time.order)
         steps = {"both": both, "space": 1, "time": 2}[refine]

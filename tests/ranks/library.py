@@ -29,7 +29,7 @@ def failing(x, t):
     return x
 
 
-with pytest.raises(wsld_mpi.RunError, match="rank 1 failed.*only here") as caught:
+with pytest.raises(wsld_mpi.RunError, match=r"rank 1 failed.*only here") as caught:
     solve(PLANE, problem__source=failing)
 assert isinstance(caught.value.__cause__, ZeroDivisionError) == (world.rank == 1)
 

@@ -22,6 +22,7 @@ _NUMBERS = {
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None})
 _AS_PYTHON = str.maketrans(",dD", ".ee")
+_MISSING_WORDS = ("n/a", "na", "nan", "null", "none", "#n/a", "?", "-")
 _POSITION_WORDS = ("position", "pos", "distance")
 
 Line = tuple[int, str]  # with its number in the file
@@ -96,7 +97,7 @@ def _header(above: list[Line], dialect: _Dialect, width: int) -> tuple[int, list
         cells = dialect.cells(re.sub(r" *(\([^()]*\)|\[[^][]*\])", "", line).lstrip(" #%"))
         numeric = [any(pattern.fullmatch(cell) for pattern in _NUMBERS.values()) for cell in cells]
         names = [re.split(r"[\W_]", cell.lower())[0] for cell in cells]
-        if not any(numeric):
+        if not any(numeric) and not all(cell.lower() in _MISSING_WORDS for cell in cells):
             if len(cells) == width and (not header[1] or {*names} & {*AXIS_NAMES}):
                 header = number, names
                 suspects = suspects if is_comment else []
@@ -104,7 +105,7 @@ def _header(above: list[Line], dialect: _Dialect, width: int) -> tuple[int, list
                 header = number, names
         elif not is_comment:
             may_be_title = dialect.delimiter == " " and not header[1]
-            if numeric[0] or (len(cells) == width and not may_be_title):
+            if any(numeric[:1]) or (len(cells) == width and not may_be_title):
                 suspects.append((number, cells))
     for number, cells in suspects:
         _require_numbers(number, cells, dialect, width)

@@ -151,7 +151,7 @@ def _read_scheme(table: Table, axes: tuple[Axis, ...]) -> Scheme:
         shifts = resolve_shifts(order, values)
         for axis in axes:
             require_stable(shifts, axis.alpha)
-    table.resolved.update(order=shifts.order, shifts=shifts.values)
+    table.resolved = {"order": shifts.order, "shifts": shifts.values}
     splitting = table.choice("splitting", ("peaceman-rachford", "douglas", "none"))
     if splitting == "douglas" and len(axes) != 2:
         raise table.refuse(

@@ -6,20 +6,26 @@ from wsld_mpi.grid import Array
 from wsld_mpi.operators.shifts import LARGEST_SHIFT
 from wsld_mpi.operators.stencil import Stencil
 
-# The parabola through an end node and its two neighbours, at 0, 1, … cells beyond the end.
-# A cubic is more accurate, but unstable for some α.
-_BEYOND = np.arange(LARGEST_SHIFT + 5)
-_PARABOLA = np.array(
-    [(_BEYOND + 1) * (_BEYOND + 2) / 2, -_BEYOND * (_BEYOND + 2), _BEYOND * (_BEYOND + 1) / 2]
-)
+_BEYOND = np.arange(LARGEST_SHIFT + 5)  # cells from the end, as far as any stencil reads
 
 
-def end_neighbours(size: int, end: int) -> tuple[int, int]:
-    """The two unknowns nearest to the lower (0) or upper (1) end."""
-    return (size - 1, size - 2) if end else (0, 1)
+def extrapolation(order: int, size: int) -> Array:
+    """How an end and its neighbours (rows) give the nodes at and beyond the end (columns).
+
+    A cubic through the end is fitted to four neighbours: through three it is unstable for small
+    α. At order 2 and below even that one is, so there a parabola serves.
+    """
+    degree, neighbours = (3, 4) if order > 2 and size >= 8 else (2, 2)
+    powers = np.arange(1, degree + 1)[:, None]
+    weights = np.linalg.pinv((-1.0 - np.arange(neighbours)) ** powers) @ _BEYOND**powers
+    return np.vstack([1 - weights.sum(axis=0), weights])
 
 
-def end_columns(stencil: Stencil, size: int, rows: range, end: int) -> Array:
-    """What `rows` take, through nodes at or beyond an end, from the end and its two neighbours."""
-    outside = size + _BEYOND if end else -1 - _BEYOND
-    return _PARABOLA @ stencil.matrix(np.array(rows, dtype=int), outside).T
+def nearest_unknowns(size: int, end: int, count: int) -> tuple[int, ...]:
+    """Those nearest to the lower (0) or upper (1) end, nearest first."""
+    return tuple(size - 1 - j if end else j for j in range(count))
+
+
+def outer_columns(stencil: Stencil, size: int, rows: range, end: int) -> Array:
+    """What `rows` take from each node at and beyond an end."""
+    return stencil.matrix(np.array(rows, dtype=int), size + _BEYOND if end else -1 - _BEYOND).T

@@ -20,6 +20,10 @@ class Entry:
     fill: Any = math.nan  # None: never filled
     values: Any = None  # where they are known from the start: a function of a range of rows
 
+    def first_values(self, rows: range) -> Any:
+        given = self.values(rows) if self.values else self.fill
+        return np.full((len(rows), *self.shape[1:]), given, self.dtype)
+
     @property
     def nbytes(self) -> int:
         return math.prod(self.shape) * np.dtype(self.dtype).itemsize

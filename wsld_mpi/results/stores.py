@@ -52,9 +52,7 @@ def lay_out(path: Path, setup: Setup, petsc_version: str) -> None:
         file.attrs["fingerprints"] = json.dumps(setup.fingerprints())
         for name, entry in entries(setup).items():
             dataset = _allocate(file, name, entry)
-            for start in range(0, entry.shape[0], _ROWS_AT_ONCE) if entry.values else ():
-                rows = range(entry.shape[0])[start : start + _ROWS_AT_ONCE]
-                dataset[rows.start : rows.stop] = entry.values(rows)
+            _fill(dataset, entry)
             for dimension, scale in zip(dataset.dims, entry.scales, strict=False):
                 file[scale].make_scale(scale.rpartition("/")[2])
                 dimension.attach_scale(file[scale])
@@ -70,9 +68,16 @@ def _allocate(file: h5py.File, name: str, entry: Entry) -> h5py.Dataset:
     parent = file.require_group(group) if group else file
     kind = h5py.h5t.py_create(np.dtype(entry.dtype))
     h5py.h5d.create(parent.id, leaf.encode(), kind, h5py.h5s.create_simple(entry.shape), creation)
-    if entry.fill is not None and entry.values is None:
-        file[name][...] = np.array(entry.fill, entry.dtype)
     return file[name]
+
+
+def _fill(dataset: h5py.Dataset, entry: Entry) -> None:
+    if not entry.shape:
+        dataset[()] = np.array(entry.fill, entry.dtype)
+    elif entry.fill is not None:
+        for start in range(0, entry.shape[0], _ROWS_AT_ONCE):
+            rows = range(entry.shape[0])[start : start + _ROWS_AT_ONCE]
+            dataset[rows.start : rows.stop] = entry.first_values(rows)
 
 
 class FileStore(Store):
@@ -120,8 +125,11 @@ class MemoryStore(Store):
         self._arrays: dict[str, Array] = {}
         with together(comm):
             for name, entry in entries(setup).items():
-                given = entry.values(range(entry.shape[0])) if entry.values else entry.fill
-                self._arrays[name] = np.full(entry.shape, given, entry.dtype)
+                self._arrays[name] = (
+                    entry.first_values(range(entry.shape[0]))
+                    if entry.shape
+                    else np.array(entry.fill, entry.dtype)
+                )
 
     def put(self, rows: Rows) -> None:
         for name, (row, values) in self._comm.bcast(rows).items():

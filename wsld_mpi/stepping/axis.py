@@ -6,7 +6,7 @@ from mpi4py import MPI
 from wsld_mpi.case.fields import Field, require_valid
 from wsld_mpi.case.model import Setup
 from wsld_mpi.grid import Array
-from wsld_mpi.operators.ends import end_columns, end_neighbours
+from wsld_mpi.operators.ends import extrapolation, nearest_unknowns, outer_columns
 from wsld_mpi.operators.line import LineOperator, Term
 from wsld_mpi.operators.stencil import flow_stencil
 from wsld_mpi.parallel.faults import Faults
@@ -40,10 +40,15 @@ class AxisOperator:
         # An axis with no transport keeps one zero term, so that it needs no path of its own.
         used = [name for name, (field, _, _) in parts.items() if not field.is_zero] or ["left"]
         self._parts = {name: parts[name] for name in used}
-        self._edge_nodes = tuple(node for end in open_ends for node in end_neighbours(size, end))
+        weights = extrapolation(setup.scheme.shifts.order, size)
+        self._edge_nodes = tuple(
+            node for end in open_ends for node in nearest_unknowns(size, end, len(weights) - 1)
+        )
+        # For each term: (open ends, the end node and its neighbours, rows).
         self._end_columns = {
-            name: np.array([end_columns(part, size, self._rows, end) for end in open_ends]).reshape(
-                len(open_ends), 3, len(self._rows)
+            name: np.reshape(
+                [weights @ outer_columns(part, size, self._rows, end) for end in open_ends],
+                (len(open_ends), len(weights), len(self._rows)),
             )
             for name, (_, part, _) in self._parts.items()
         }

@@ -29,7 +29,7 @@ class _Slab:
         at_wall = np.nan_to_num(self._react(lifted, middle), posinf=0, neginf=0)
         value = self._react(u, middle)
         half_z = np.nan_to_num(tau / 2 * slope(self._react, u, middle, value, tau, scale))
-        outer = 1 / (1 + half_z**2)
+        outer = 1 / (1 + np.square(half_z**2))
         # What the outer share is worth once the reaction has acted on it: exact if that is linear.
         worth = outer * np.where(half_z == 0, 1, half_z / np.sinh(half_z))
         self._level = (1 - worth) * (early + late) / 2 - worth * at_wall

@@ -10,6 +10,7 @@ from wsld_mpi.case.model import Axis, Setup
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.product import Product
+from wsld_mpi.operators.ends import nearest_unknowns
 from wsld_mpi.operators.line import LineOperator, Term
 from wsld_mpi.operators.stencil import flow_stencil
 from wsld_mpi.operators.walls import WALL_NODES, wall_columns, wall_profile
@@ -111,7 +112,7 @@ class WallCorrection:
                 columns = wall_columns(self._stencil, self._flow, share, distances)
                 columns[1] *= -1 if end else 1
                 self._columns = np.concatenate([self._columns, columns], axis=1)
-                self._nodes += tuple(self._size - 1 - j if end else j for j in range(WALL_NODES))
+                self._nodes += nearest_unknowns(self._size, end, WALL_NODES)
         if common is None or len(self._closed_ends) == 2:
             self._diagonal = self._leftover(operator, terms, shares, nodes)
 

@@ -1,0 +1,136 @@
+"""One measurement in a fresh process: worker.py NAME JSON-ARGUMENTS prints a line of JSON."""
+
+import json
+import os
+import resource
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rivals
+from cases import TIMED_STEPS, Tables
+from mpi4py import MPI
+
+from wsld_mpi import launch
+from wsld_mpi.case.model import Setup
+from wsld_mpi.case.source import Source, load_source
+
+launch.start_petsc(MPI.COMM_WORLD)
+
+from wsld_mpi.recorder import Recorder  # noqa: E402
+from wsld_mpi.results.stores import FileStore, lay_out  # noqa: E402
+from wsld_mpi.simulation import Simulation  # noqa: E402
+from wsld_mpi.sizing import memory_per_rank  # noqa: E402
+from wsld_mpi.studies import solve_to_end  # noqa: E402
+
+WORLD = MPI.COMM_WORLD
+Figures = dict[str, Any]
+
+
+def _build(tables: Tables) -> Setup:
+    return Source("benchmark", Path(), tables).build()
+
+
+def _peak_bytes() -> int:
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def steps(tables: Tables) -> Figures:
+    setup, interpreter, began = _build(tables), _peak_bytes(), time.perf_counter()
+    simulation = Simulation(setup, WORLD)
+    with simulation.running():
+        ready = time.perf_counter() - began
+        taken = [simulation.advance() for _ in range(setup.time.steps)]
+        u = simulation.solution()
+    taken, peak = taken[TIMED_STEPS] or taken[1:], _peak_bytes()
+    return {
+        "setup": ready,
+        "step": np.median([step.seconds for step in taken]),
+        "iterations": np.mean([step.iterations for step in taken]),
+        "bytes": WORLD.allreduce(peak),
+        "array_bytes_per_rank": WORLD.allreduce(peak - interpreter, op=MPI.MAX),
+        "estimate": memory_per_rank(setup, WORLD.size) * WORLD.size,
+        "sums": [WORLD.allreduce(float(np.sum(u**power))) for power in (1, 2)],
+    }
+
+
+def one_pass(cells: int) -> Figures:
+    return {"seconds": rivals.one_pass(cells)}
+
+
+def dense(cells: int) -> Figures:
+    setup, seconds, u = rivals.dense_inverse(cells, 24)
+    sums = [np.sum(u**power) for power in (1, 2)]
+    return {"setup": setup, "step": np.median(seconds[TIMED_STEPS]), "sums": sums}
+
+
+def scipy(cells: int, sampled: int) -> Figures:
+    return dict(
+        zip(("step", "iterations", "error"), rivals.scipy_gmres(cells, sampled), strict=True)
+    )
+
+
+def accuracy(settings: dict[str, Any]) -> Figures:
+    began = time.perf_counter()
+    error = solve_to_end(load_source("paper-2d").override(settings).build(), WORLD).error
+    return {"seconds": time.perf_counter() - began, "error": error}
+
+
+def output(tables: Tables) -> Figures:
+    """Snapshots and raw writes take turns, in the working folder."""
+    setup, ours, raw = _build(tables), [], []
+    simulation = Simulation(setup, WORLD)
+    with tempfile.TemporaryDirectory(dir=".") as folder, simulation.running():
+        path = Path(folder, "result.h5")
+        lay_out(path, setup, "")
+        recorder = Recorder(simulation, FileStore(path, WORLD, through_root=False), 0)
+        values = simulation.solution()
+        for step in range(setup.time.steps):
+            began = time.perf_counter()
+            recorder.snapshot_if_due()
+            ours.append(time.perf_counter() - began)
+            with Path(folder, f"raw-{step}").open("wb") as file:
+                file.write(values.data)
+                file.flush()
+                os.fsync(file.fileno())
+            raw.append(time.perf_counter() - began - ours[-1])
+            recorder.after_step(simulation.advance())
+    return {"snapshot": np.median(ours), "raw": np.median(raw), "bytes": values.nbytes}
+
+
+class _CountingComm(MPI.Intracomm):
+    """The real communicator, noting what passes through it."""
+
+    counts: Counter[str] = Counter()  # noqa: RUF012
+
+    def Alltoallw(self, send: Any, receive: Any) -> None:
+        _, (counts, _), types = send
+        sizes = [kind.size for rank, kind in enumerate(types) if counts[rank] and rank != self.rank]
+        self.counts.update(all_to_alls=1, messages=len(sizes), bytes=sum(sizes))
+        super().Alltoallw(send, receive)
+
+    def Allreduce(self, *arguments: Any, **options: Any) -> None:
+        self.counts.update(reductions=1)
+        super().Allreduce(*arguments, **options)
+
+
+def traffic(tables: Tables) -> Figures:
+    """Of the last step, on the rank that sends most."""
+    setup = _build(tables)
+    simulation = Simulation(setup, _CountingComm(WORLD))
+    with simulation.running():
+        for _ in range(setup.time.steps):
+            _CountingComm.counts.clear()
+            simulation.advance()
+        counts = dict(_CountingComm.counts)
+    return max(WORLD.allgather(counts), key=lambda each: each["bytes"])
+
+
+if __name__ == "__main__":
+    figures = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
+    if WORLD.rank == 0:
+        print(json.dumps(figures))
