@@ -194,7 +194,7 @@ def main() -> None:
     large += (
         [("64³", cube(64), 2)] if quick else [("1D, 2^22", line(2**22), 2), ("256³", cube(256), 2)]
     )
-    header = "case | ranks | s a step | iterations | set-up, s | MB of arrays a rank | MB in all | estimate"
+    header = "case | ranks | s a step | iterations | set-up, s | MB a rank | MB in all | estimate"
     table("Long lines and 3D", header, size_rows(large))
     curves = accuracy_curves(quick)
     rows = (

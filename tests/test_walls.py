@@ -198,8 +198,9 @@ def test_boundary_values_have_order_four_in_space(dimension, cells):
     ],
 )
 def test_boundary_values_keep_order_two_in_time(tables, settings):
-    case = on_grid(tables, 80 if "z" in tables else 128, **settings)
-    assert 1.8 < order(error(case, time__steps=16), error(case, time__steps=32)) < 2.5
+    cells, steps = (80, 16) if "z" in tables else (128, 32)
+    cases = [on_grid(tables, cells, time__steps=k * steps, **settings) for k in (1, 2)]
+    assert 1.8 < order(*map(error, cases)) < 2.5
 
 
 def test_a_value_where_a_derivative_starts_is_refused():

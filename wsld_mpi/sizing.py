@@ -22,7 +22,7 @@ def memory_per_rank(setup: Setup, ranks: int) -> float:
     unknowns, is_direct = grid.interior.size, solver.method == "direct"
     history = 16 * guess_depth(setup)
     if grid.dimension == 1 and is_direct:
-        each, ranks = 600 + 300 * max(0, unknowns.bit_length() - 7), 1
+        each, ranks = 4000 + 550 * max(0, unknowns.bit_length() - 7), 1
     elif grid.dimension == 1 or is_unsplit(setup):
         each = 200 + 400 * grid.dimension + history
     else:
@@ -33,6 +33,8 @@ def memory_per_rank(setup: Setup, ranks: int) -> float:
     if solver.matrix == "dense":
         each += 600 + 12 * sum(grid.cells)
     each += 48 * (setup.problem.reaction is not None) + 48 * setup.has_boundary_values
+    if grid.dimension == 1 and (setup.scheme.walls == "corrected" or setup.has_boundary_values):
+        each += 400
     lines = unknowns // (max(grid.cells) - 1) if grid.dimension > 1 else unknowns
     return _INTERPRETER + setup.time.order // 2 * each * unknowns / min(ranks, lines)
 

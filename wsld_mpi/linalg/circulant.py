@@ -14,7 +14,7 @@ from wsld_mpi.operators.line import Term
 from wsld_mpi.parallel.fft import LineTransform, Transform
 
 _SAMPLE_ANGLES = 24
-_FIT_TOLERANCE = 0.1
+_FIT_TOLERANCE = 0.2
 _MOST_CIRCULANTS = 16
 
 

@@ -17,6 +17,7 @@ from wsld_mpi.operators.line import LineOperator
 from wsld_mpi.parallel.packing import batches_of, choose_packing
 
 _SINGLE_PRECISION_NORM = 2e5  # the matrix multiplies a preconditioner's round-off by its norm
+_ROUND_OFFS = 32  # that a factorisation and a product leave in a residual
 _TOLERATED_DRIFT = 0.15
 _DIRECT_BATCH_VALUES = 1 << 17
 
@@ -135,7 +136,7 @@ class InvertedLines(System):
         self._batch_product = Product(operator, self._packing)
         self._inverse = HierarchicalInverse(operator, self._product.terms, self._rtol / 100)
         self.preconditioner_description = self._inverse.description
-        self.is_inverted = self._meets_tolerance()
+        self._try_out()
 
     def multiply(self, batch: int, x: Array, y: Array) -> None:
         np.subtract(x, self._batch_product.times(x), out=y)
@@ -143,15 +144,24 @@ class InvertedLines(System):
     def precondition(self, batch: int, x: Array, y: Array) -> None:
         self._inverse.apply(x, y)
 
-    def _meets_tolerance(self) -> bool:
-        """Try a smooth and a rough right-hand side, so that no solve has to be checked."""
+    def _try_out(self) -> None:
+        """Solve a smooth and a rough right-hand side, so that no later solve has to be checked.
+
+        On fine grids the residual is mostly round-off, so a second solve estimates the error.
+        """
         solution, image = np.empty((2, *self.shape))
+        residuals, errors = [], []
         for rhs in (np.ones(self.shape), np.random.default_rng(0).standard_normal(self.shape)):
+            rhs /= np.linalg.norm(rhs)
             self.precondition(0, rhs, solution)
             self.multiply(0, solution, image)
-            if not np.linalg.norm(rhs - image) <= self._rtol * np.linalg.norm(rhs):
-                return False
-        return True
+            self.precondition(0, rhs - image, solution)
+            residuals.append(np.linalg.norm(rhs - image))
+            errors.append(np.linalg.norm(solution))
+        round_off = _ROUND_OFFS * np.finfo(float).eps * self.norm
+        self.is_inverted = bool(
+            np.max(errors) <= self._rtol and np.max(residuals) <= self._rtol + round_off
+        )
 
 
 class AllLines(WholeSystem):
