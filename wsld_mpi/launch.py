@@ -80,7 +80,7 @@ def start_petsc(comm: Any, arguments: Sequence[str] = ()) -> None:
         import petsc4py.lib
 
         PETSc = petsc4py.lib.ImportPETSc()
-    except ImportError as error:
+    except (ImportError, ValueError) as error:  # the latter if NumPy was replaced under it
         raise InputError(
             f"solving needs petsc4py, which did not load ({error}). {_INSTALL}"
         ) from None
