@@ -51,6 +51,7 @@ def table(title: str, header: str, rows: Iterable[Sequence[Any]]) -> None:
 
 def solver_rows(sizes: Sequence[int]) -> Iterable[Sequence[Any]]:
     for cells in sizes:
+        unit = measure("one_pass", cells, "before")["seconds"]
         runs = {
             "GMRES": measure("steps", plume(cells)),
             "direct": measure("steps", plume(cells, "direct")),
@@ -62,7 +63,7 @@ def solver_rows(sizes: Sequence[int]) -> Iterable[Sequence[Any]]:
         if cells == sizes[0]:
             sample = runs["SciPy GMRES, from 6 lines"] = measure("scipy", cells, 3)
             assert sample["error"] < _AGREEMENT, sample
-        unit = measure("one_pass", cells)["seconds"]
+        unit = min(unit, measure("one_pass", cells, "after")["seconds"])
         for name, run in runs.items():
             memory = run["bytes"] / (cells - 1) ** 2 if "bytes" in run else ""
             times = run["step"], run["step"] / unit, run.get("iterations", ""), run.get("setup", "")

@@ -17,7 +17,7 @@ def one_pass(cells: int) -> float:
     """The unit of speed: a real FFT of length 2·cells and its inverse, over every line."""
     np.ones(3_000_000).sum()  # once this is freed, glibc keeps the temporaries below
     lines, best = np.random.default_rng(0).random((cells - 1, cells - 1)), np.inf
-    for _ in range(5):
+    for _ in range(max(5, 16384 // cells)):
         began = time.perf_counter()
         for start in range(0, cells - 1, 32):
             fft.irfft(fft.rfft(lines[start : start + 32], 2 * cells), 2 * cells)

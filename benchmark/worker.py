@@ -58,7 +58,7 @@ def steps(tables: Tables) -> Figures:
     }
 
 
-def one_pass(cells: int) -> Figures:
+def one_pass(cells: int, _moment: str) -> Figures:
     return {"seconds": rivals.one_pass(cells)}
 
 

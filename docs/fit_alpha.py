@@ -17,7 +17,13 @@ measured *= np.random.default_rng(1).normal(1, 0.01, len(times))
 def misfit(parameters: np.ndarray) -> np.ndarray:
     alpha, dispersion = parameters
     case = wsld_mpi.Case(
-        x={"range": [-15, 45], "cells": 600, "alpha": alpha, "left": dispersion, "velocity": VELOCITY},
+        x={
+            "range": [-15, 45],
+            "cells": 600,
+            "alpha": alpha,
+            "left": dispersion,
+            "velocity": VELOCITY,
+        },
         problem={"releases": [{"at": [0], "mass": 1}]},
         time={"end": 10, "steps": 200},
         output={"snapshots": 1, "probes": [[WELL]]},

@@ -22,7 +22,7 @@ def memory_per_rank(setup: Setup, ranks: int) -> float:
     unknowns, is_direct = grid.interior.size, solver.method == "direct"
     history = 16 * guess_depth(setup)
     if grid.dimension == 1 and is_direct:
-        each, ranks = 4000 + 550 * max(0, unknowns.bit_length() - 7), 1
+        each, ranks = 3000 + 300 * max(0, unknowns.bit_length() - 7), 1
     elif grid.dimension == 1 or is_unsplit(setup):
         each = 200 + 400 * grid.dimension + history
     else:

@@ -27,12 +27,12 @@ class HierarchicalInverse:
         self._terms = terms
         self._coefficients = [self._pad(term.coefficient)[0] for term in terms]
         self._leaves = self._invert_leaves(leaf, operator.diagonal)
-        self._levels: list[tuple[Array, Array]] = []
+        self._levels: list[tuple[Array, Array, Array]] = []
         for level in range(depth):
             self._levels.append(self._factor_level(leaf << level, tolerance / depth))
         self._edge_nodes = list(operator.edge_nodes)
         self._edge = self._factor_edge()
-        rank = max((bases.shape[-1] for bases, _ in self._levels), default=0)
+        rank = max((bases.shape[-1] for bases, _, _ in self._levels), default=0)
         self.description = (
             f"direct solve by a hierarchical low-rank inverse: {depth} level(s), "
             f"leaves of {leaf}, rank up to {rank}"
@@ -54,11 +54,11 @@ class HierarchicalInverse:
         solved, update = np.empty_like(lines), lines
         leaf = self._leaves.shape[-1]
         np.matmul(_blocks(lines, leaf), self._leaves, out=_blocks(solved, leaf))
-        for bases, responses in self._levels:
-            half = bases.shape[1]
-            halves = _blocks(solved, half).reshape(-1, 2, len(lines), half)
-            moments = (halves @ bases).swapaxes(1, 2).reshape(len(halves), len(lines), -1)
-            np.matmul(moments, responses, out=_blocks(update, 2 * half))
+        for bases, mixing, responses in self._levels:
+            pairs, half = len(mixing), bases.shape[1]
+            halves = _blocks(solved, half).reshape(pairs, 2, -1, half)
+            moments = (halves @ bases).swapaxes(1, 2).reshape(pairs, 1, len(lines), -1)
+            np.matmul(moments @ mixing, responses, out=_blocks(update, half).reshape(halves.shape))
             solved += update
         return solved
 
@@ -71,7 +71,7 @@ class HierarchicalInverse:
             blocks[:, nodes, nodes] -= self._pad(diagonal).reshape(-1, leaf)
         return np.linalg.inv(blocks.swapaxes(1, 2))
 
-    def _factor_level(self, half: int, tolerance: float) -> tuple[Array, Array]:
+    def _factor_level(self, half: int, tolerance: float) -> tuple[Array, Array, Array]:
         """Woodbury's formula for the coupling of each pair of neighbouring blocks."""
         first, second = np.arange(half), np.arange(half, 2 * half)
         skeletons = [
@@ -80,21 +80,21 @@ class HierarchicalInverse:
         ]
         rank = max(len(columns) for columns, _ in skeletons)
         bases = np.zeros((2, half, rank))
-        couplings = np.zeros((2, rank, self._padded // (2 * half), 2, half))
+        couplings = np.zeros((rank, self._padded // (2 * half), 2, half))
         for side, (columns, basis) in enumerate(skeletons):
             bases[side, :, : len(columns)] = basis
             for term, coefficient in zip(self._terms, self._coefficients, strict=True):
                 entries = term.matrix((second, first)[side], columns).T[:, None]
                 scaled = entries * coefficient.reshape(-1, 2, half)[:, 1 - side]
-                couplings[side, : len(columns), :, 1 - side] += scaled
-        # The two sides touch different halves, so one solve serves both.
-        solved = self._solve(couplings.sum(axis=0).reshape(rank, -1)).reshape(couplings.shape[1:])
-        for side in (0, 1):
-            couplings[side, :, :, 1 - side] = solved[:, :, 1 - side]
-        responses = couplings.reshape(2 * rank, -1, 2, half).transpose(1, 2, 0, 3)
-        moments = (responses @ bases).swapaxes(1, 2).reshape(-1, 2 * rank, 2 * rank)
-        responses = responses.swapaxes(1, 2).reshape(-1, 2 * rank, 2 * half)
-        return bases, np.linalg.inv(np.eye(2 * rank) - moments) @ responses
+                couplings[: len(columns), :, 1 - side] += scaled
+        # Each half responds to the other, and the factors so far keep the halves apart.
+        solved = self._solve(couplings.reshape(rank, -1)).reshape(couplings.shape)
+        responses = np.ascontiguousarray(solved.transpose(1, 2, 0, 3))
+        capacitance = np.tile(np.eye(2 * rank), (len(responses), 1, 1))
+        capacitance[:, :rank, rank:] = -responses[:, 1] @ bases[1]
+        capacitance[:, rank:, :rank] = -responses[:, 0] @ bases[0]
+        inverse = np.linalg.inv(capacitance)
+        return bases, np.stack([inverse[..., rank:], inverse[..., :rank]], axis=1), responses
 
     def _skeleton(self, rows: Array, columns: Array, tolerance: float) -> tuple[Array, Array]:
         """A few columns of a Toeplitz block, and the weights that give all others from them.

@@ -19,7 +19,7 @@ from wsld_mpi.parallel.packing import batches_of, choose_packing
 _SINGLE_PRECISION_NORM = 2e5  # the matrix multiplies a preconditioner's round-off by its norm
 _ROUND_OFFS = 32  # that a factorisation and a product leave in a residual
 _TOLERATED_DRIFT = 0.15
-_DIRECT_BATCH_VALUES = 1 << 17
+_DIRECT_BATCH_VALUES = 1 << 18
 
 Kernel = Callable[[int, Array, Array], None]
 
@@ -134,7 +134,7 @@ class InvertedLines(System):
         if self._packing is None:
             return
         self._batch_product = Product(operator, self._packing)
-        self._inverse = HierarchicalInverse(operator, self._product.terms, self._rtol / 100)
+        self._inverse = HierarchicalInverse(operator, self._product.terms, self._rtol / 4)
         self.preconditioner_description = self._inverse.description
         self._try_out()
 
