@@ -72,9 +72,9 @@ def solver_rows(sizes: Sequence[int]) -> Iterable[Sequence[Any]]:
 
 def rank_rows(cases: dict[str, Any]) -> Iterable[Sequence[Any]]:
     for name, tables in cases.items():
-        one, two = (measure("steps", tables, ranks=ranks) for ranks in (1, 2))
-        require_agreement(one, two)
-        yield name, one["step"], two["step"], one["step"] / two["step"]
+        run = measure("two_ranks", tables, ranks=2)
+        require_agreement(run, measure("steps", tables))
+        yield name, *run["row"]
 
 
 def growth_rows(pairs: dict[str, tuple[Any, Any]]) -> Iterable[Sequence[Any]]:
@@ -183,7 +183,7 @@ def main() -> None:
     cases = {f"GMRES, {n}²": plume(n) for n in sizes[:-1]}
     cases |= {f"direct, {n}²": plume(n, "direct") for n in sizes[:-1]}
     cases[f"1D, 2^{power}"] = line(2**power)
-    table("Two ranks against one", "case | one, s | two, s | speed-up", rank_rows(cases))
+    table("Two ranks against one", "case | one, s | two, s | speed-up | ceiling", rank_rows(cases))
     pairs = {
         f"1D, to 2^{power}": (line(2**power // 10), line(2**power)),
         **{f"2D, to {n}²": (plume(round(n / 10**0.5)), plume(n)) for n in sizes[1:3]},

@@ -58,6 +58,26 @@ def steps(tables: Tables) -> Figures:
     }
 
 
+def two_ranks(tables: Tables) -> Figures:
+    """Steps take turns on one rank, on two, and on each alone at once: the machine's ceiling."""
+    setup, times = _build(tables), []
+    alone, shared, twin = (
+        Simulation(setup, comm) for comm in (MPI.COMM_SELF, WORLD, MPI.COMM_SELF)
+    )
+    with alone.running(), shared.running(), twin.running():
+        for _ in range(setup.time.steps):
+            one = alone.advance().seconds if WORLD.rank == 0 else 0.0
+            arrived = WORLD.Ibarrier()
+            while not arrived.Test():  # a blocking wait would keep the other core busy
+                time.sleep(1e-4 if WORLD.rank else 0)
+            two = shared.advance().seconds
+            times.append((one, two, WORLD.allreduce(twin.advance().seconds, op=MPI.MAX)))
+        sums = [WORLD.allreduce(float(np.sum(shared.solution() ** power))) for power in (1, 2)]
+    ones, twos, twins = np.transpose(times[TIMED_STEPS])
+    ratios = np.median(ones / twos), 2 * np.median(ones / twins)
+    return {"row": [np.median(ones), np.median(twos), *ratios], "sums": sums}
+
+
 def one_pass(cells: int, _moment: str) -> Figures:
     return {"seconds": rivals.one_pass(cells)}
 

@@ -22,9 +22,9 @@ def memory_per_rank(setup: Setup, ranks: int) -> float:
     unknowns, is_direct = grid.interior.size, solver.method == "direct"
     history = 16 * guess_depth(setup)
     if grid.dimension == 1 and is_direct:
-        each, ranks = 3000 + 300 * max(0, unknowns.bit_length() - 7), 1
+        each, ranks = 3500 + 450 * max(0, unknowns.bit_length() - 7), 1
     elif grid.dimension == 1 or is_unsplit(setup):
-        each = 200 + 400 * grid.dimension + history
+        each = 340 + 380 * grid.dimension + history
     else:
         each = 48 + grid.dimension * history
         for axis in setup.axes:

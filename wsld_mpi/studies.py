@@ -73,7 +73,7 @@ class Refinement:
             first = source.build()
         self.expected = first.time.order if refine == "time" else first.scheme.shifts.order
         if first.has_boundary_values and refine != "time":
-            self.expected = min(self.expected, 4)
+            self.expected = min(self.expected, 4)  # that of the cubic beyond the ends
         # The time error must fall at least as fast as the spatial one.
         both = 2 ** math.ceil(first.scheme.shifts.order / first.time.order)
         steps = {"both": both, "space": 1, "time": 2}[refine]
@@ -149,7 +149,7 @@ class Refinement:
             f"distance^{max(contact.exponent, 0):.1f}."
         )
         if self._finest.setup.scheme.walls == "corrected":
-            return f'{found} With scheme.walls = "corrected" expect an order near 2.'
+            return f'{found} With scheme.walls = "corrected" expect an order of 3 at best.'
         if contact.exponent < measures.SINGULAR_EXPONENT:
             return f'{found} Set scheme.walls = "corrected", or widen the domain.'
         return f"{found} Order {self.expected} needs distance^{self.expected}."

@@ -89,27 +89,30 @@ def _detect(lines: list[Line]) -> tuple[_Dialect, int]:
 
 def _header(above: list[Line], dialect: _Dialect, width: int) -> tuple[int, list[str]]:
     """The line number and the names of the header. A broken row must not pass for a title."""
-    header: tuple[int, list[str]] = 0, []
-    suspects: list[tuple[int, list[str]]] = []
+    candidates: list[tuple[int, list[str]]] = []
+    suspects = []
     for number, line in above:
-        is_comment = line.lstrip().startswith("#")
         # A unit in brackets is no column of its own.
         cells = dialect.cells(re.sub(r" *(\([^()]*\)|\[[^][]*\])", "", line).lstrip(" #%"))
         numeric = [any(pattern.fullmatch(cell) for pattern in _NUMBERS.values()) for cell in cells]
-        names = [re.split(r"[\W_]", cell.lower())[0] for cell in cells]
         if not any(numeric) and not all(cell.lower() in _MISSING_WORDS for cell in cells):
-            if len(cells) == width and (not header[1] or {*names} & {*AXIS_NAMES}):
-                header = number, names
-                suspects = suspects if is_comment else []
-            elif not header[1] and {*names} & {*AXIS_NAMES} and dialect.delimiter != " ":
-                header = number, names
-        elif not is_comment:
-            may_be_title = dialect.delimiter == " " and not header[1]
+            names = [re.split(r"[\W_]", cell.lower())[0] for cell in cells]
+            if dialect.delimiter == " " and {*names[: width - 1]} <= {*AXIS_NAMES}:
+                names = names[:width]  # the value's name may be several words
+            candidates.append((number, names))
+        elif not line.lstrip().startswith("#"):
+            may_be_title = dialect.delimiter == " " and not candidates
             if any(numeric[:1]) or (len(cells) == width and not may_be_title):
                 suspects.append((number, cells))
+    # The last line with a name for each column, or else one that speaks of an axis.
+    ranked = [
+        (len(names) == width, bool({*names} & {*AXIS_NAMES}), n, names) for n, names in candidates
+    ]
+    fits, names_axis, place, names = max(ranked, default=(False, False, 0, []))
     for number, cells in suspects:
-        _require_numbers(number, cells, dialect, width)
-    return header
+        if not fits or number > place:
+            _require_numbers(number, cells, dialect, width)
+    return (place, names) if fits or names_axis else (0, [])
 
 
 def _require_numbers(number: int, cells: list[str], dialect: _Dialect, width: int) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.case.fields import Field, require_valid
+from wsld_mpi.case.fields import Field, Sampler, require_valid
 from wsld_mpi.case.model import Setup
 from wsld_mpi.grid import Array
 from wsld_mpi.operators.ends import extrapolation, nearest_unknowns, outer_columns
@@ -52,6 +52,8 @@ class AxisOperator:
             )
             for name, (_, part, _) in self._parts.items()
         }
+        self._depends_on_time = given.depends_on_time
+        self._samplers: dict[Field, Sampler] = {}
         self._walls = None
         if setup.scheme.walls == "corrected" and used != ["flow"]:
             self._walls = WallCorrection(setup, axis, open_ends, layouts.comm, line_comm)
@@ -84,7 +86,10 @@ class AxisOperator:
         grid, block = self._setup.grid, self._block
         if not block.size:
             return np.zeros((1, len(self._rows)))
-        values = field.sampler(grid, block)(t=t)
+        sampler = self._samplers.get(field) or field.sampler(grid, block)
+        if self._depends_on_time:  # then keep what does not change
+            self._samplers[field] = sampler
+        values = sampler(t=t)
         require_valid(field, values, grid, block, t, nonnegative)
         first = values[(0,) * (values.ndim - 1)]
         if (values == first).all():

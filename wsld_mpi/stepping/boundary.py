@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.case.fields import Field, check_field, require_valid
+from wsld_mpi.case.fields import Field, Sampler, check_field, require_valid
 from wsld_mpi.case.model import Setup
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array, Block, magnitude
@@ -23,6 +23,7 @@ class Boundary:
         self._setup, self._grid = setup, setup.grid
         self.open_ends: list[tuple[int, ...]] = [()] * setup.grid.dimension
         self._zero = np.inf
+        self._samplers: dict[tuple[Field, Block], Sampler] = {}
         if not setup.has_boundary_values:
             return
         if min(setup.grid.cells) < _FEWEST_CELLS:
@@ -49,7 +50,9 @@ class Boundary:
     def values(self, axis: int, end: int, block: Block, t: float) -> Array:
         """At one end of the lines of `block`; the result broadcasts over the block."""
         face, field = self._grid.face(block, axis, end), self._setup.axes[axis].boundary[end]
-        values = field.sampler(self._grid, face)(t=t)
+        if (field, face) not in self._samplers:
+            self._samplers[field, face] = field.sampler(self._grid, face)
+        values = self._samplers[field, face](t=t)
         require_valid(field, values, self._grid, face, t)
         if end not in self.open_ends[axis] and face.size and magnitude(values) > self._zero:
             where = self._grid.locate(face, np.abs(values) > self._zero)
