@@ -86,6 +86,7 @@ def test_data_with_positions_is_interpolated():
         table("X\tVALUE", "\t", ",").encode("utf-16"),
         table("Survey 2024\n\n  x [m]   K [m/s]", "   ").encode(),
         table("# x value", " ", ",").encode(),
+        table("well,x,value,note", rows=[("MW-1", *row, "checked") for row in ROWS]).encode(),
         table("x hydraulic conductivity", " ").encode(),
         table("2024,Site B\nx,k\nm,m/s").encode(),
         table("Well 7, north field,\nx,value\n,", rows=ROWS[::-1] + ROWS[:1]).encode(),
@@ -117,6 +118,8 @@ def test_tables_as_people_save_them(data):
         ("x,a,b\n0,1,2\n2,3,4\n", "line 1: has 3 columns"),
         (table(rows=ROWS[:3]), "covers x from 0 to 1"),
         (table("hydraulic conductivity x", " "), "line 1: names 3 columns"),
+        (table(rows=[("#DIV/0!", 2), *ROWS]), "line 2: '#DIV/0!'"),
+        (table(rows=[*ROWS, ("#N/A", 2)]), "line 6: '#N/A'"),
         ("", "no line holds"),
     ],
 )

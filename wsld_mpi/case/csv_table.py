@@ -4,7 +4,7 @@ import csv
 import math
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,7 @@ _NUMBERS = {
     mark: re.compile(rf"[-+]?(?:[0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
     for mark in ".,"
 }
+_COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t])")  # not a spreadsheet's #DIV/0!
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None})
 _AS_PYTHON = str.maketrans(",dD", ".ee")
@@ -32,6 +33,7 @@ Line = tuple[int, str]  # with its number in the file
 class _Dialect:
     delimiter: str
     decimal: str
+    remarks: frozenset[int] = frozenset()  # columns of text, which are passed over
 
     def cells(self, text: str) -> list[str]:
         if self.delimiter == " ":
@@ -40,7 +42,7 @@ class _Dialect:
             (row,) = csv.reader([text], delimiter=self.delimiter, skipinitialspace=True)
         except csv.Error:
             return [text]
-        cells = [cell.strip() for cell in row]
+        cells = [cell.strip() for place, cell in enumerate(row) if place not in self.remarks]
         while cells and not cells[-1]:
             cells.pop()
         return cells
@@ -61,12 +63,19 @@ def read_table(path: Path, dimension: int) -> tuple[list[Array], Array]:
         raise InputError("the limit for a CSV file is 64 MiB; save larger data as .npy or HDF5")
     text = decode(path.read_bytes()).translate(_TYPOGRAPHY)
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
-    dialect, width = _detect(lines[:_SAMPLED_LINES] + lines[-_SAMPLED_LINES:])
+    sample = lines[:_SAMPLED_LINES] + lines[-_SAMPLED_LINES:]
+    found = _detect(sample, _DIALECTS) or _detect(sample, _with_remarks(sample, dimension))
+    if found is None:
+        where = f"; line {lines[-1][0]} reads {lines[-1][1][:60]!r}" if lines else ""
+        raise InputError(f"no line holds a position and a value{where}")
+    dialect, width = found
     split = [(number, dialect.cells(line)) for number, line in lines]
     # A title may hold numbers too, but not as many as a row.
     start = next(i for i, (_, c) in enumerate(split) if dialect.is_data(c) and len(c) == width)
     header = _header(lines[:start], dialect, width)
-    rows = [(number, cells) for number, cells in split[start:] if not cells[0].startswith("#")]
+    rows = [
+        (number, cells) for number, cells in split[start:] if not _COMMENT.match("".join(cells[:1]))
+    ]
     for number, cells in rows:
         _require_numbers(number, cells, dialect, width)
     _refuse_thousands(rows, dialect)
@@ -75,16 +84,33 @@ def read_table(path: Path, dimension: int) -> tuple[list[Array], Array]:
     return _as_grid(table, [number for number, _ in rows])
 
 
-def _detect(lines: list[Line]) -> tuple[_Dialect, int]:
+def _detect(lines: list[Line], dialects: list[_Dialect]) -> tuple[_Dialect, int] | None:
     """The dialect and the row length under which most lines are numbers."""
     votes: Counter[tuple[_Dialect, int]] = Counter()
-    for dialect in _DIALECTS:
+    for dialect in dialects:
         rows = (dialect.cells(line) for _, line in lines)
         votes.update((dialect, len(cells)) for cells in rows if dialect.is_data(cells))
-    if not votes:
-        where = f"; line {lines[-1][0]} reads {lines[-1][1][:60]!r}" if lines else ""
-        raise InputError(f"no line holds a position and a value{where}")
-    return votes.most_common(1)[0][0]
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def _with_remarks(lines: list[Line], dimension: int) -> list[_Dialect]:
+    """Dialects that skip columns with no number, if a header names the columns that are needed."""
+    dialects = []
+    for dialect in _DIALECTS:
+        rows = [dialect.cells(line) for _, line in lines]
+        numeric = {
+            place for row in rows for place, cell in enumerate(row) if dialect.is_number(cell)
+        }
+        for row in rows:
+            kept = {_name(cell) for place, cell in enumerate(row) if place in numeric}
+            if kept == {*AXIS_NAMES[:dimension], "value"}:
+                dialects.append(replace(dialect, remarks=frozenset(range(len(row))) - numeric))
+                break
+    return dialects
+
+
+def _name(cell: str) -> str:
+    return re.split(r"[\W_]", cell.lower())[0]
 
 
 def _header(above: list[Line], dialect: _Dialect, width: int) -> tuple[int, list[str]]:
@@ -93,14 +119,18 @@ def _header(above: list[Line], dialect: _Dialect, width: int) -> tuple[int, list
     suspects = []
     for number, line in above:
         # A unit in brackets is no column of its own.
-        cells = dialect.cells(re.sub(r" *(\([^()]*\)|\[[^][]*\])", "", line).lstrip(" #%"))
+        cells = dialect.cells(
+            re.sub(r" *(\([^()]*\)|\[[^][]*\])", "", line).lstrip(
+                " #%" if _COMMENT.match(line) else " %"
+            )
+        )
         numeric = [any(pattern.fullmatch(cell) for pattern in _NUMBERS.values()) for cell in cells]
         if not any(numeric) and not all(cell.lower() in _MISSING_WORDS for cell in cells):
-            names = [re.split(r"[\W_]", cell.lower())[0] for cell in cells]
+            names = [*map(_name, cells)]
             if dialect.delimiter == " " and {*names[: width - 1]} <= {*AXIS_NAMES}:
                 names = names[:width]  # the value's name may be several words
             candidates.append((number, names))
-        elif not line.lstrip().startswith("#"):
+        elif not _COMMENT.match(line):
             may_be_title = dialect.delimiter == " " and not candidates
             if any(numeric[:1]) or (len(cells) == width and not may_be_title):
                 suspects.append((number, cells))
