@@ -84,6 +84,7 @@ LAYERS = [
     "schedule",
     "launch",
     "petsc_path",
+    "hdf5",
     "grid",
     "units",
     "errors",

@@ -13,6 +13,7 @@ from wsld_mpi.case.data import Data
 from wsld_mpi.case.table import Table, naming, show
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Array
+from wsld_mpi.hdf5 import open_for_reading
 
 _KEYS = ("file", "dataset", "time", "snapshot")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
@@ -71,7 +72,7 @@ def _open_numpy(path: Path) -> Data:
 
 
 def _open_hdf5(path: Path, given: Table, dimension: int) -> Data:
-    with h5py.File(path, "r", locking=False) as file:
+    with open_for_reading(path) as file:
         is_result = "format_version" in file.attrs and "t" in file
         name = given.read("dataset", _as_text, "/u" if is_result else "")
         dataset = file.get(name) if name else None
@@ -93,7 +94,7 @@ def _open_hdf5(path: Path, given: Table, dimension: int) -> Data:
 
     @contextmanager
     def opened() -> Iterator[h5py.Dataset]:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_for_reading(path) as file:
             yield file[name]
 
     return Data(shape, opened, positions, leading, path)

@@ -9,6 +9,7 @@ import numpy as np
 
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Array
+from wsld_mpi.hdf5 import open_for_reading
 from wsld_mpi.results.lock import is_locked
 from wsld_mpi.results.status import FORMAT_VERSION, Status
 
@@ -115,12 +116,9 @@ def open_file(path: Path) -> h5py.File:
     except OSError as error:
         raise InputError(f"{path}: cannot read the result: {error.strerror}") from None
     try:
-        file = h5py.File(path, "r", locking=False)
+        file = open_for_reading(path)
     except OSError:
-        try:  # HDF5 refuses if this process has the file open with locking
-            file = h5py.File(path, "r")
-        except OSError:
-            raise InputError(f"{path}: is not an HDF5 file, or is damaged") from None
+        raise InputError(f"{path}: is not an HDF5 file, or is damaged") from None
     version = file.attrs.get("format_version")
     if version != FORMAT_VERSION or "diagnostics/status" not in file:
         is_ours = "wsld_mpi_version" in file.attrs and version != FORMAT_VERSION

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from wsld_mpi.case.model import Setup
 from wsld_mpi.grid import Array, Block
+from wsld_mpi.hdf5 import open_for_reading
 from wsld_mpi.parallel import files
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.results.format import Entry, entries
@@ -111,7 +112,7 @@ class FileStore(Store):
             if isinstance(item, h5py.Dataset):
                 places[name] = item.id.get_offset(), item.shape, np.dtype(item.dtype.str)
 
-        with h5py.File(self._path, "r", locking=False) as file:
+        with open_for_reading(self._path) as file:
             file.visititems(note)
         return places
 
