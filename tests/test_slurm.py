@@ -104,7 +104,8 @@ def test_a_run_is_interrupted_requeued_and_finished(slurm):
     slurm("scancel", "--batch", "--signal=USR1", job)  # as --signal does before the time limit
     slurm.wait_for(job, "PENDING")
     assert Path("case.h5.checkpoint").exists() and snapshots("case.h5") < 31
-    slurm("scontrol", "update", f"JobId={job}", "StartTime=now")
+    # Sooner than SLURM would, but not in the second in which the job's credential was revoked.
+    slurm("scontrol", "update", f"JobId={job}", "StartTime=now+4")
     assert "resumed from step" in slurm.wait_for(job, "COMPLETED")
     wsld(case, "--output", "unbroken.h5")
     assert_same_run("case.h5", "unbroken.h5")
