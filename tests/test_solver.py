@@ -3,7 +3,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from commands import read, the_error, write_case, wsld
-from problems import changed, distance, solve, uneven
+from problems import changed, distance, error, solve, uneven
 
 import wsld_mpi
 
@@ -105,6 +105,17 @@ def test_the_size_of_the_solution_does_not_matter(scale):
     tables = changed(uneven(9, 8), problem__source=0, problem__initial="x")
     scaled = solve(tables, problem__initial=f"{scale} * x").u[-1]
     np.testing.assert_allclose(scaled, scale * solve(tables).u[-1], rtol=0, atol=1e-8 * scale)
+
+
+@pytest.mark.filterwarnings("ignore:the solver stopped")
+@pytest.mark.parametrize("method", ["gmres", "direct"])
+def test_one_huge_damped_step_gives_the_steady_state(method):
+    tables = {
+        "x": {"range": [-1, 1], "cells": 4096, "alpha": 1.9, "riesz": 1},
+        "problem": {"source": 1, "exact": "(1 - x**2)**0.95 / gamma(2.9)"},
+        "time": {"end": 1e12, "steps": 1, "damped_steps": 1},
+    }
+    assert error(tables, scheme__walls="corrected", solver__method=method) < 1e-7
 
 
 def test_the_solver_stops_at_the_round_off_floor_and_says_so():

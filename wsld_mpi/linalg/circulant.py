@@ -15,6 +15,7 @@ from wsld_mpi.parallel.fft import LineTransform, Transform
 
 _SAMPLE_ANGLES = 24
 _FIT_TOLERANCE = 0.2
+_MEAN_LEAK = 1e-4
 _MOST_CIRCULANTS = 16
 
 
@@ -25,6 +26,12 @@ def eigenvalues(kind: str, term: Term, transform: LineTransform) -> Array:
     length = transform.length
     share = (lambda j: 2 * j < length) if kind == "strang" else (lambda j: 1 - j / length)
     return np.sum([w * wrapped_spectrum(transform, part, share) for w, part in term.stencils], 0)
+
+
+def _leaky_symbol(term: Term, angles: Array, length: int) -> Array:
+    """Lets the mean decay a little, or after a huge step it would drown all else in round-off."""
+    slowest = sum(w * (2 * np.pi / length) ** s.power for w, s in term.stencils if s.power > 1)
+    return np.where(angles == 0, -_MEAN_LEAK * slowest, term.symbol(angles))
 
 
 def mean_coefficient(coefficient: Array, comm: MPI.Comm) -> float:
@@ -107,12 +114,12 @@ class LinePreconditioner:
         transform = packing.transform(packing.size + spare, dtype)
         # The mean must be fitted too, or the ghosts could not cancel it.
         angles = np.append(0, np.geomspace(2 * np.pi / transform.length, np.pi, _SAMPLE_ANGLES))
-        symbols = np.array([term.symbol(angles) for term in terms])
+        symbols = np.array([_leaky_symbol(term, angles, transform.length) for term in terms])
         coefficients = [term.coefficient for term in terms]
         fit = interpolate(coefficients, symbols, packing.comm, _FIT_TOLERANCE, _MOST_CIRCULANTS)
         weights = [packing.spread(row.astype(dtype)[fit.kinds]) for row in fit.table]
         self._weights = list(zip(*weights, strict=True))
-        spectra = [term.symbol(transform.angles()) for term in terms]
+        spectra = [_leaky_symbol(term, transform.angles(), transform.length) for term in terms]
         self._sum = CirculantSum(transform, fit.anchors, spectra)
         if product.lines_differ:
             at_walls = fit.table.T[fit.kinds[:, [0, -1]]]

@@ -18,6 +18,7 @@ from wsld_mpi.linalg.systems import System, WholeSystem
 _EPSILON = float(np.finfo(float).eps)
 _SLACK = 2  # between the KSP's own estimate of the residual and the true one
 _REFINEMENTS = 3
+_WORST_FLOOR = 1e-3  # past this, round-off leaves no answer worth the name
 _POLISH = 0.01
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
@@ -134,7 +135,7 @@ class Krylov:
         b, x = self._b, self._x
         round_off = _EPSILON * self._system.norm
         target = _SLACK * max(self._rtol * size, self._atol)
-        atol = max(self._atol, round_off * size / 16)
+        atol = max(self._atol, min(round_off / 16, _WORST_FLOOR / 100) * size)
         ksp.setTolerances(self._rtol, atol)
         has_guess = ksp.getType() != "preonly" and guess.predict(b.array_r, x.array_w)
         iterations = self._iterate(ksp, b, x, has_guess)
@@ -145,11 +146,14 @@ class Krylov:
             iterations, residual = self._refine(ksp), self._residual()
         refinements = 0
         while not residual <= target:
-            if residual <= 2 * round_off * max(x.norm(), size):
+            # Rounding x alone leaves this; after a long step x may be far smaller than b.
+            floor = round_off * x.norm() + _EPSILON * size
+            if residual <= min(2 * floor, _WORST_FLOOR * size):
                 effort.floor = max(effort.floor, residual / size)
                 break
             if refinements == _REFINEMENTS:
                 raise self._failure(f"the relative residual stayed at {residual / size:.1e}")
+            ksp.setTolerances(self._rtol, max(self._atol, min(floor, residual) / 16))
             iterations, residual = iterations + self._refine(ksp), self._residual()
             refinements += 1
         effort.iterations = max(effort.iterations, iterations)
