@@ -158,7 +158,7 @@ class InvertedLines(System):
             self.precondition(0, rhs - image, solution)
             residuals.append(np.linalg.norm(rhs - image))
             errors.append(np.linalg.norm(solution))
-        round_off = min(_ROUND_OFFS * np.finfo(float).eps * self.norm, 1e-3)
+        round_off = min(_ROUND_OFFS * float(np.finfo(float).eps) * self.norm, 1e-3)
         self.is_inverted = bool(
             np.max(errors) <= self._rtol and np.max(residuals) <= self._rtol + round_off
         )
