@@ -15,17 +15,17 @@ import rivals
 from cases import TIMED_STEPS, Tables
 from mpi4py import MPI
 
-from wsld_mpi import launch
 from wsld_mpi.case.model import Setup
 from wsld_mpi.case.source import Source, load_source
+from wsld_mpi.parallel import launch
 
 launch.start_petsc(MPI.COMM_WORLD)
 
-from wsld_mpi.recorder import Recorder  # noqa: E402
 from wsld_mpi.results.stores import FileStore, lay_out  # noqa: E402
-from wsld_mpi.simulation import Simulation  # noqa: E402
-from wsld_mpi.sizing import memory_per_rank  # noqa: E402
-from wsld_mpi.studies import solve_to_end  # noqa: E402
+from wsld_mpi.running.recorder import Recorder  # noqa: E402
+from wsld_mpi.running.simulation import Simulation  # noqa: E402
+from wsld_mpi.running.sizing import memory_per_rank  # noqa: E402
+from wsld_mpi.studies.refinement import solve_to_end  # noqa: E402
 
 WORLD = MPI.COMM_WORLD
 Figures = dict[str, Any]

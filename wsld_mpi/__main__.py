@@ -2,7 +2,7 @@
 
 import sys
 
-from wsld_mpi.launch import limit_threads
+from wsld_mpi.parallel.launch import limit_threads
 
 
 def main() -> int:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from wsld_mpi import launch
 from wsld_mpi.case.source import Source, load_source
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
+from wsld_mpi.parallel import launch
 from wsld_mpi.results.reader import Result, open_result
 
 
@@ -61,8 +61,8 @@ def solve(
 ) -> Result:
     """Run a case on `comm`, by default all ranks. With no `output`, each gets all snapshots."""
     comm = launch.start(comm)
-    from wsld_mpi.job import Job, Observer
     from wsld_mpi.results.destination import Target
+    from wsld_mpi.running.job import Job, Observer
 
     if output is None and resume:
         raise InputError("resume needs an output to continue")
@@ -80,8 +80,8 @@ def solve(
 def states(case: Case, *, comm: Any = None) -> Iterator[State]:
     """Yield the initial state and each step's. All ranks must take the same number of them."""
     comm = launch.start(comm)
-    from wsld_mpi.simulation import Simulation
-    from wsld_mpi.sizing import require_memory
+    from wsld_mpi.running.simulation import Simulation
+    from wsld_mpi.running.sizing import require_memory
 
     setup = case._setup
     require_memory(setup, comm)

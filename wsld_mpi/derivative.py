@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator
 
-from wsld_mpi import launch
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.operators.line import LineOperator, Term
 from wsld_mpi.operators.shifts import resolve_shifts
+from wsld_mpi.parallel import launch
 
 if TYPE_CHECKING:
     from petsc4py import PETSc

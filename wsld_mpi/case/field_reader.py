@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from wsld_mpi.case.data import DataField
-from wsld_mpi.case.data_files import array_data, open_data
+from wsld_mpi.case.data.field import DataField
+from wsld_mpi.case.data.files import array_data, open_data
 from wsld_mpi.case.fields import Field, Formula, Function
 from wsld_mpi.case.table import Table, as_list
 from wsld_mpi.grid import Grid

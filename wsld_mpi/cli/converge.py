@@ -12,7 +12,7 @@ from wsld_mpi.cli.outputs import PICTURES, choose_output, save_figure, save_tabl
 from wsld_mpi.errors import InputError
 from wsld_mpi.figures.analysis import convergence
 from wsld_mpi.parallel.faults import on_root
-from wsld_mpi.studies import Level, Refinement
+from wsld_mpi.studies.refinement import Level, Refinement
 
 _MOST_LEVELS = 20
 

@@ -12,10 +12,10 @@ from collections.abc import Callable
 from contextlib import redirect_stdout
 from typing import Any
 
-from wsld_mpi import launch
 from wsld_mpi.cli import arguments
 from wsld_mpi.errors import Error, InputError
-from wsld_mpi.schedule import Schedule
+from wsld_mpi.parallel import launch
+from wsld_mpi.running.schedule import Schedule
 
 FAILED, BAD_INPUT, STOPPED = 1, 2, 75
 

@@ -15,7 +15,7 @@ from wsld_mpi.examples.published import COLUMNS, Column
 from wsld_mpi.figures.analysis import generating_functions
 from wsld_mpi.operators.shifts import Shifts
 from wsld_mpi.parallel.faults import on_root, together
-from wsld_mpi.studies import solve_to_end
+from wsld_mpi.studies.refinement import solve_to_end
 
 _AGREEMENT = 1e-3
 _TABLE_2 = (

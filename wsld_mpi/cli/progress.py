@@ -9,8 +9,8 @@ import psutil
 from tqdm import tqdm
 
 from wsld_mpi.case.model import Time
-from wsld_mpi.job import Observer
-from wsld_mpi.simulation import Step
+from wsld_mpi.running.job import Observer
+from wsld_mpi.running.simulation import Step
 from wsld_mpi.units import duration_text
 
 _LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun")

@@ -12,12 +12,12 @@ from wsld_mpi.case.table import naming
 from wsld_mpi.cli import progress, report
 from wsld_mpi.cli.dispatch import STOPPED
 from wsld_mpi.cli.loading import build, read_source
-from wsld_mpi.job import Job, Outcome
 from wsld_mpi.parallel.layouts import Layouts
-from wsld_mpi.preflight import direct_obstacle
 from wsld_mpi.results.destination import Target
 from wsld_mpi.results.reader import open_result
-from wsld_mpi.schedule import Stop
+from wsld_mpi.running.job import Job, Outcome
+from wsld_mpi.running.preflight import direct_obstacle
+from wsld_mpi.running.schedule import Stop
 from wsld_mpi.units import duration_text
 
 _DIRECT_PAYS_FROM = 100 * 100  # unknowns

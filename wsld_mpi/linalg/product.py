@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from wsld_mpi.grid import Array
+from wsld_mpi.linalg.fft.packing import Packing
+from wsld_mpi.linalg.fft.transforms import LineTransform
 from wsld_mpi.linalg.merging import merge_terms
 from wsld_mpi.operators.line import LineOperator
 from wsld_mpi.operators.stencil import Stencil
-from wsld_mpi.parallel.fft import LineTransform
-from wsld_mpi.parallel.packing import Packing
 
 
 def wrapped_spectrum(

@@ -7,11 +7,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from wsld_mpi.linalg import matrices
+from wsld_mpi.linalg.fft.packing import choose_packing
 from wsld_mpi.linalg.product import Product
 from wsld_mpi.linalg.systems import AllLines, CirculantLines
 from wsld_mpi.operators.line import LineOperator
 from wsld_mpi.parallel import ownership
-from wsld_mpi.parallel.packing import choose_packing
 
 
 def distributed_line(whole: LineOperator, comm: MPI.Comm) -> tuple[PETSc.Mat, PETSc.PC]:

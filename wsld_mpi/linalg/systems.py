@@ -9,12 +9,12 @@ import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.grid import Array
-from wsld_mpi.linalg.anchors import strength
-from wsld_mpi.linalg.circulant import LinePreconditioner
-from wsld_mpi.linalg.hierarchical import HierarchicalInverse
+from wsld_mpi.linalg.circulant.anchors import strength
+from wsld_mpi.linalg.circulant.preconditioner import LinePreconditioner
+from wsld_mpi.linalg.direct.hierarchical import HierarchicalInverse
+from wsld_mpi.linalg.fft.packing import batches_of, choose_packing
 from wsld_mpi.linalg.product import Product
 from wsld_mpi.operators.line import LineOperator
-from wsld_mpi.parallel.packing import batches_of, choose_packing
 
 _SINGLE_PRECISION_NORM = 2e5  # the matrix multiplies a preconditioner's round-off by its norm
 _ROUND_OFFS = 32  # that a factorisation and a product leave in a residual

@@ -6,14 +6,19 @@ import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.grid import Array
-from wsld_mpi.linalg.anchors import interpolate
-from wsld_mpi.linalg.circulant import CirculantSum, describe, eigenvalues, mean_coefficient
+from wsld_mpi.linalg.circulant.anchors import interpolate
+from wsld_mpi.linalg.circulant.preconditioner import (
+    CirculantSum,
+    describe,
+    eigenvalues,
+    mean_coefficient,
+)
+from wsld_mpi.linalg.fft.grid_transform import GridTransform
+from wsld_mpi.linalg.fft.transforms import PairTransform
 from wsld_mpi.linalg.merging import merge_terms
 from wsld_mpi.linalg.product import Product
 from wsld_mpi.linalg.systems import WholeSystem, has_drifted, precision
 from wsld_mpi.operators.line import LineOperator, Term
-from wsld_mpi.parallel.fft import PairTransform
-from wsld_mpi.parallel.grid_fft import GridTransform
 from wsld_mpi.parallel.layouts import Layouts
 
 _SAMPLE_ANGLES = {2: 9, 3: 5}  # per axis, by dimension

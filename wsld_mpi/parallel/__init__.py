@@ -1,1 +1,1 @@
-"""Who owns which nodes, transposes, FFTs, and errors agreed by all ranks."""
+"""Starting MPI, who owns which nodes, transposes, and errors agreed by all ranks."""

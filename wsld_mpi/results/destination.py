@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import tomli
 
-from wsld_mpi.case.data import DataField
+from wsld_mpi.case.data.field import DataField
 from wsld_mpi.case.model import Setup
 from wsld_mpi.case.table import show
 from wsld_mpi.errors import InputError, RunError

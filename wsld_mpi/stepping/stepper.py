@@ -4,11 +4,11 @@ import numpy as np
 
 from wsld_mpi.case.fields import SampledField
 from wsld_mpi.case.model import Setup
+from wsld_mpi.discretization.boundary import Boundary
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.stepping import schemes
-from wsld_mpi.stepping.boundary import Boundary
 from wsld_mpi.stepping.reaction import Reaction
 from wsld_mpi.stepping.sweeps import Sweeps, is_unsplit
 

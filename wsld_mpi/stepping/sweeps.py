@@ -4,6 +4,8 @@ import math
 from functools import partial
 
 from wsld_mpi.case.model import Setup
+from wsld_mpi.discretization.axis import AxisOperator
+from wsld_mpi.discretization.boundary import Boundary
 from wsld_mpi.errors import Error
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg import options
@@ -14,8 +16,6 @@ from wsld_mpi.linalg.systems import AllLines, CirculantLines, InvertedLines, Sys
 from wsld_mpi.linalg.unsplit import UnsplitSystem
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
-from wsld_mpi.stepping.axis import AxisOperator
-from wsld_mpi.stepping.boundary import Boundary
 
 _SMALL_GRID = 1 << 21
 

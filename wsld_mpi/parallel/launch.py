@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from wsld_mpi.errors import InputError
-from wsld_mpi.petsc_path import find_petsc4py
+from wsld_mpi.parallel.petsc_path import find_petsc4py
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from wsld_mpi.case.fields import Field
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.parallel.faults import together
-from wsld_mpi.simulation import Simulation
+from wsld_mpi.running.simulation import Simulation
 
 # A solution that has reached a wall falls to it like distance^σ with σ ≤ 1.
 SINGULAR_EXPONENT = 1.3

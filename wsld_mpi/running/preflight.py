@@ -7,12 +7,12 @@ from mpi4py import MPI
 
 from wsld_mpi.case.fields import Field, check_field, require_valid
 from wsld_mpi.case.model import Axis, Setup
+from wsld_mpi.discretization.wall_correction import SAME_SKEW, uneven_skew
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Block
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.stepping.sweeps import is_unsplit
-from wsld_mpi.stepping.wall_correction import SAME_SKEW, uneven_skew
 
 _CHECKED_TIMES = 9
 _LARGEST_PECLET = 2

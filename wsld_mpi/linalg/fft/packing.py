@@ -10,8 +10,8 @@ from mpi4py import MPI
 from scipy.fft import next_fast_len
 
 from wsld_mpi.grid import Array
+from wsld_mpi.linalg.fft.transforms import LineTransform, PairTransform, SplitTransform
 from wsld_mpi.parallel import ownership
-from wsld_mpi.parallel.fft import LineTransform, PairTransform, SplitTransform
 from wsld_mpi.parallel.transpose import Transpose
 
 _BATCH_VALUES = 1 << 15  # keeps a batch's FFT buffers in a core's cache

@@ -8,8 +8,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from wsld_mpi.case.csv_table import read_table
-from wsld_mpi.case.data import Data
+from wsld_mpi.case.data.csv_table import read_table
+from wsld_mpi.case.data.field import Data
 from wsld_mpi.case.table import Table, naming, show
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Array

@@ -12,16 +12,16 @@ from wsld_mpi.case.model import Setup
 from wsld_mpi.errors import Error
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.parallel.files import is_on_nfs
-from wsld_mpi.recorder import Recorder, status_rows
 from wsld_mpi.results import destination
 from wsld_mpi.results.checkpoint import Checkpoint, DamagedCheckpoint, SavedState, delete_checkpoint
 from wsld_mpi.results.destination import Stored, Target
 from wsld_mpi.results.reader import Result, open_result
 from wsld_mpi.results.status import Status
 from wsld_mpi.results.stores import FileStore, MemoryStore
-from wsld_mpi.schedule import Schedule, Stop
-from wsld_mpi.simulation import Simulation, Step
-from wsld_mpi.sizing import require_memory
+from wsld_mpi.running.recorder import Recorder, status_rows
+from wsld_mpi.running.schedule import Schedule, Stop
+from wsld_mpi.running.simulation import Simulation, Step
+from wsld_mpi.running.sizing import require_memory
 
 _PETSC_VERSION = ".".join(map(str, PETSc.Sys.getVersion()))
 _SUSPICIOUS_OVERSHOOT = 1.5

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
-from wsld_mpi import measures
 from wsld_mpi.case.model import Setup
 from wsld_mpi.case.source import Source
 from wsld_mpi.errors import InputError
@@ -14,8 +13,9 @@ from wsld_mpi.grid import Array, Block, magnitude
 from wsld_mpi.parallel import ownership
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.parallel.transpose import Transpose
-from wsld_mpi.simulation import Simulation
-from wsld_mpi.sizing import require_memory
+from wsld_mpi.running import measures
+from wsld_mpi.running.simulation import Simulation
+from wsld_mpi.running.sizing import require_memory
 
 _SHORTFALL = 0.35  # of an order, which coarse grids may miss for no deeper reason
 

@@ -11,14 +11,14 @@ from mpi4py import MPI
 
 from wsld_mpi.case.fields import SampledField, check_field
 from wsld_mpi.case.model import Setup
+from wsld_mpi.discretization.boundary import Boundary
+from wsld_mpi.discretization.points import Probes, add_releases
 from wsld_mpi.errors import Error, RunError
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.linalg.krylov import Effort
 from wsld_mpi.parallel.faults import Faults, together
 from wsld_mpi.parallel.layouts import Layouts
-from wsld_mpi.preflight import check_values
-from wsld_mpi.stepping.boundary import Boundary
-from wsld_mpi.stepping.points import Probes, add_releases
+from wsld_mpi.running.preflight import check_values
 from wsld_mpi.stepping.stepper import Stepper
 
 # Crank-Nicolson may overshoot a rough state about threefold; instability soon goes far beyond.

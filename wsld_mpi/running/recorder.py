@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from wsld_mpi import measures
 from wsld_mpi.grid import Array
 from wsld_mpi.results.status import Status
 from wsld_mpi.results.stores import Rows, Store
-from wsld_mpi.simulation import Simulation, Step
+from wsld_mpi.running import measures
+from wsld_mpi.running.simulation import Simulation, Step
 
 _MOST_WAITING_STEPS = 1000
 

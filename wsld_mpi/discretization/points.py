@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from wsld_mpi.case.model import Point, Setup
+from wsld_mpi.discretization.boundary import Boundary
 from wsld_mpi.grid import Array, Block
-from wsld_mpi.stepping.boundary import Boundary
 
 
 def point_weights(setup: Setup, point: Point, allowed: Block) -> tuple[Block, Array]:

@@ -7,11 +7,11 @@ import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.grid import Array
-from wsld_mpi.linalg import end_cures
-from wsld_mpi.linalg.anchors import interpolate
+from wsld_mpi.linalg.circulant import end_cures
+from wsld_mpi.linalg.circulant.anchors import interpolate
+from wsld_mpi.linalg.fft.transforms import LineTransform, Transform
 from wsld_mpi.linalg.product import Product, wrapped_spectrum
 from wsld_mpi.operators.line import Term
-from wsld_mpi.parallel.fft import LineTransform, Transform
 
 _SAMPLE_ANGLES = 24
 _FIT_TOLERANCE = 0.2

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import fft
 
 from wsld_mpi.grid import Array
+from wsld_mpi.linalg.fft.transforms import Transform
 from wsld_mpi.parallel import ownership
-from wsld_mpi.parallel.fft import Transform
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.parallel.transpose import Transpose
 

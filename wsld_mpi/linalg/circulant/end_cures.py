@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from wsld_mpi.grid import Array
+from wsld_mpi.linalg.fft.transforms import LineTransform
 from wsld_mpi.linalg.product import Product
-from wsld_mpi.parallel.fft import LineTransform
 
 GHOSTS_PER_END = 4
 

@@ -9,13 +9,13 @@ from mpi4py import MPI
 from wsld_mpi.case.model import Axis, Setup
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
+from wsld_mpi.linalg.fft.packing import choose_packing
 from wsld_mpi.linalg.product import Product
 from wsld_mpi.operators.ends import nearest_unknowns
 from wsld_mpi.operators.line import LineOperator, Term
 from wsld_mpi.operators.stencil import flow_stencil
 from wsld_mpi.operators.walls import WALL_NODES, wall_columns, wall_profile
 from wsld_mpi.parallel.faults import Faults
-from wsld_mpi.parallel.packing import choose_packing
 
 SAME_SKEW = 1e-9
 # Beyond these limits the wall columns can be unstable, and only the diagonal is used.

@@ -5,14 +5,14 @@ from mpi4py import MPI
 
 from wsld_mpi.case.fields import Field, Sampler, require_valid
 from wsld_mpi.case.model import Setup
+from wsld_mpi.discretization.wall_correction import WallCorrection
 from wsld_mpi.grid import Array
+from wsld_mpi.linalg.fft.packing import choose_packing
 from wsld_mpi.operators.ends import extrapolation, nearest_unknowns, outer_columns
 from wsld_mpi.operators.line import LineOperator, Term
 from wsld_mpi.operators.stencil import flow_stencil
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
-from wsld_mpi.parallel.packing import choose_packing
-from wsld_mpi.stepping.wall_correction import WallCorrection
 
 
 class AxisOperator:

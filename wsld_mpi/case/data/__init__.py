@@ -1,0 +1,1 @@
+"""Fields that come from files and arrays."""

@@ -1,0 +1,1 @@
+"""From a case to line operators: axes, ends and points."""

@@ -1,0 +1,1 @@
+"""One run: its checks, its state and guard, its record and its stop."""
