@@ -10,6 +10,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--kills", type=int, default=8, help="kills that a run must survive")
+    parser.addoption("--sweep", type=int, default=36, help="random cases to try")
 
 
 @pytest.fixture(autouse=True)

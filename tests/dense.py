@@ -64,6 +64,20 @@ def _axis_matrix(axes, number, mesh, t):
     return total
 
 
+def hundsdorfer_verwer(parts, u, added):
+    """In the stages of their book. The default in 3D where the axes do not commute."""
+    weight, whole = 1 + 3**-0.5, 2 * sum(parts)
+
+    def correct(stage, base):
+        for part in parts:
+            stage = np.linalg.solve(np.eye(len(u)) - weight * part, stage - weight * part @ base)
+        return stage
+
+    start = u + whole @ u + added
+    first = correct(start, u)
+    return correct(start + whole @ (first - u) / 2, first)
+
+
 def solve(tables):
     """The interior of the final state, indexed [z, y, x]."""
     axes = [tables[name] for name in "xyz" if name in tables]
@@ -81,6 +95,8 @@ def solve(tables):
         if step < span.get("damped_steps", 0):
             for when in (t, t + tau / 2):
                 u = np.linalg.solve(implicit, u + tau / 2 * _sample(problem["source"], mesh, when))
+        elif len(parts) == 3 and "splitting" not in tables.get("scheme", {}):
+            u = hundsdorfer_verwer(parts, u, tau * _sample(problem["source"], mesh, t))
         else:
             explicit = reduce(np.matmul, [identity + part for part in parts])
             u = np.linalg.solve(implicit, explicit @ u + tau * _sample(problem["source"], mesh, t))

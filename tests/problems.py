@@ -48,7 +48,7 @@ def uneven(*cells):
         for k, (name, count) in enumerate(zip(names, cells, strict=True))
     }
     problem = {"initial": f"exp(-({everywhere} - 2)**2)", "source": f"cos(3 * t + {everywhere})"}
-    return tables | {"problem": problem, "time": {"end": 0.1, "steps": 5}}
+    return tables | {"problem": problem, "time": {"end": 0.1, "steps": 5, "damped_steps": 0}}
 
 
 def long_run(cells=48, steps=600):

@@ -59,8 +59,8 @@ def test_an_unexpected_fault_on_one_rank_ends_the_job():
 def test_a_source_that_stops_being_finite_on_one_rank():
     case = changed(uneven(8, 9), problem__source="where((t > 0.05) * (y > 2), log(0), 1)")
     message = the_error(wsld(write_case(case), ranks=3, code=1))
-    assert "step 4" in message and "problem.source: is not finite" in message
-    assert snapshots("case.h5") == 4
+    assert "step 3" in message and "problem.source: is not finite" in message
+    assert snapshots("case.h5") == 3
     assert "problem.source" in wsld("info", "case.h5").stdout
 
 

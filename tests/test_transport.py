@@ -119,7 +119,7 @@ def test_damped_steps_remove_the_ringing_and_keep_second_order():
     tables = changed(tables, problem__initial="abs(x - 0.5) < 0.1")
     u = [solve(tables, time__damped_steps=2, time__steps=n).u[-1] for n in (8, 16, 32)]
     assert 1.8 < order(distance(u[0], u[1]), distance(u[1], u[2])) < 2.3
-    assert distance(solve(tables).u[-1], u[2]) > 20 * distance(u[0], u[2])
+    assert distance(solve(tables, time__damped_steps=0).u[-1], u[2]) > 20 * distance(u[0], u[2])
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")

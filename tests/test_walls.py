@@ -27,7 +27,7 @@ def test_the_steady_state_of_a_uniform_source(alpha, scheme, method):
         "scheme": {"order": scheme},
         "solver": {"method": method},
     }
-    assert error(tables, **CORRECTED) < 1e-8 and error(tables) > 1e-3
+    assert error(tables, **CORRECTED) < 1e-8 and error(tables, scheme__walls="plain") > 1e-3
 
 
 # The plain figures come from an independent implementation, as do those of a diagonal correction.

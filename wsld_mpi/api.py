@@ -58,16 +58,18 @@ def solve(
     comm: Any = None,
     force: bool = False,
     resume: bool = False,
+    estimate: bool = False,
 ) -> Result:
     """Run a case on `comm`, by default all ranks. With no `output`, each gets all snapshots."""
     comm = launch.start(comm)
     from wsld_mpi.results.destination import Target
     from wsld_mpi.running.job import Job, Observer
+    from wsld_mpi.studies.estimate import estimate_error
 
     if output is None and resume:
         raise InputError("resume needs an output to continue")
     observer = Observer()
-    job = Job(case._setup, comm, observer)
+    job = Job(case._source, comm, observer, estimate_error if estimate else None)
     if output is None:
         result = job.run_in_memory()
     else:
@@ -86,12 +88,11 @@ def states(case: Case, *, comm: Any = None) -> Iterator[State]:
     setup = case._setup
     require_memory(setup, comm)
     simulation = Simulation(setup, comm)
-    _warn(simulation.warnings, comm)
     index = setup.grid.whole.index(simulation.layouts.slab)
     with simulation.running():
         for step in range(setup.time.steps + 1):
-            if step:
-                simulation.advance()
+            simulation.advance_to(step)
+            _warn(simulation.new_warnings(is_over=step == setup.time.steps), comm)
             try:
                 yield State(step, simulation.t, simulation.solution(), index)
             except GeneratorExit:

@@ -11,3 +11,11 @@ class InputError(Error, ValueError):
 
 class RunError(Error, RuntimeError):
     """The run failed after it had started."""
+
+
+class NoConvergence(RunError):
+    """A Krylov method gave up."""
+
+
+class BlowUp(RunError):
+    """The solution could not be followed through a step."""

@@ -112,6 +112,20 @@ class Grid:
             for axis, name in enumerate(self.names)
         }
 
+    def lattice(self, most: int) -> dict[str, Array]:
+        """The coordinates of about `most` interior nodes at most, evenly spread."""
+        count, coordinates = max(1, round(most ** (1 / self.dimension))), {}
+        for axis, cells in enumerate(self.cells):
+            (lower, _), spacing = self.ranges[axis], self.spacing[axis]
+            nodes = np.unique(np.rint(np.linspace(1, cells - 1, count)))
+            coordinates[self.names[axis]] = self.whole.along(axis, lower + nodes * spacing)
+        return coordinates
+
+    def face_lattice(self, most: int, axis: int, end: int) -> dict[str, Array]:
+        """The same on the lower (0) or upper (1) face of an axis."""
+        wall = np.full((1,) * self.dimension, float(self.ranges[axis][end]))
+        return self.lattice(most) | {self.names[axis]: wall}
+
     def locate(self, block: Block, mask: Array) -> str:
         """The position of the first node of `block` where `mask` is true, for a message."""
         index = np.unravel_index(np.argmax(mask), mask.shape)

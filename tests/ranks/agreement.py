@@ -6,6 +6,7 @@ from mpi4py import MPI
 from problems import changed, distance, solve, uneven
 
 LINE, PLANE, BOX = uneven(37), uneven(9, 14), uneven(7, 5, 6)
+FACTORED = changed(BOX, scheme__splitting="peaceman-rachford")
 SHARED = changed(PLANE, x__left="x**2", x__right=1, y__left=2, y__right="y")
 MOVING = {"x__left": "(1 + 30 * t) * x", "x__velocity": "sin(9 * t) - x"}
 AGAINST_DENSE = [
@@ -15,6 +16,7 @@ AGAINST_DENSE = [
     PLANE,
     uneven(4, 2),
     BOX,
+    FACTORED,
     uneven(3, 4, 3),
     changed(LINE, **MOVING),
     changed(LINE, solver__matrix="dense", **MOVING),
@@ -29,7 +31,8 @@ AGAINST_DENSE = [
     changed(PLANE, scheme__splitting="none", solver__preconditioner="strang"),
     changed(SHARED, solver__method="direct", **MOVING),
     changed(BOX, scheme__splitting="none", time__steps=2),
-    changed(BOX, z__velocity="x - y", time__damped_steps=2, **MOVING),
+    changed(FACTORED, z__velocity="x - y", time__damped_steps=2, **MOVING),
+    changed(BOX, time__damped_steps=1, **MOVING),
 ]
 for tables in AGAINST_DENSE:
     found = solve(tables).u[-1]

@@ -16,7 +16,7 @@ class Evaluator:
     """
 
     def __init__(self, root: Node, fixed: Mapping[str, Any]) -> None:
-        nodes = _children_first(root)
+        nodes = children_first(root)
         self._root = root
         self._changing = [node for node in nodes if not node.variables <= fixed.keys()]
         needed = {root}.union(*(node.arguments for node in self._changing))
@@ -29,7 +29,7 @@ class Evaluator:
         return np.asarray(values[self._root], dtype=float)
 
 
-def _children_first(root: Node) -> list[Node]:
+def children_first(root: Node) -> list[Node]:
     ordered: dict[Node, None] = {}
     stack = [(root, False)]
     while stack:

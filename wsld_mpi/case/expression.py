@@ -42,6 +42,14 @@ FUNCTIONS: dict[str, tuple[Operation, int]] = {
     "max": (np.maximum, 2),
     "where": (np.where, 3),
 }
+COMPARISONS: dict[type, Operation] = {
+    ast.Lt: _as_number(np.less),
+    ast.LtE: _as_number(np.less_equal),
+    ast.Gt: _as_number(np.greater),
+    ast.GtE: _as_number(np.greater_equal),
+    ast.Eq: _as_number(np.equal),
+    ast.NotEq: _as_number(np.not_equal),
+}
 _OPERATORS: dict[type, Operation] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -50,12 +58,7 @@ _OPERATORS: dict[type, Operation] = {
     ast.Pow: np.power,
     ast.USub: np.negative,
     ast.UAdd: np.positive,
-    ast.Lt: _as_number(np.less),
-    ast.LtE: _as_number(np.less_equal),
-    ast.Gt: _as_number(np.greater),
-    ast.GtE: _as_number(np.greater_equal),
-    ast.Eq: _as_number(np.equal),
-    ast.NotEq: _as_number(np.not_equal),
+    **COMPARISONS,
 }
 _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "≤": "<=", "≥": ">=", "^": "**"}

@@ -1,6 +1,7 @@
 """Make a field of whatever a case gives for it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from wsld_mpi.case.data.field import DataField
 from wsld_mpi.case.data.files import array_data, open_data
-from wsld_mpi.case.fields import Field, Formula, Function
+from wsld_mpi.case.fields import Computed, Field, Formula, Function
 from wsld_mpi.case.table import Table, as_list
 from wsld_mpi.grid import Grid
 
@@ -35,13 +36,14 @@ class FieldReader:
         table.resolved[key] = _storable(table.resolved[key])
         return field
 
-    def read_reaction(self, table: Table) -> Field | None:
-        variables = (*self._variables, "u")
-        field = table.read(
-            "reaction", lambda raw: self._computed(table, "reaction", raw, variables)
-        )
-        table.resolved["reaction"] = _storable(table.resolved["reaction"])
+    def read_reaction(self, table: Table) -> Computed | None:
+        field = self.read_computed(table, "reaction", (*self._variables, "u"))
         return None if field.is_zero else field
+
+    def read_computed(self, table: Table, key: str, variables: Sequence[str]) -> Computed:
+        field = table.read(key, lambda raw: self._computed(table, key, raw, variables))
+        table.resolved[key] = _storable(table.resolved[key])
+        return field
 
     def read_boundary(self, table: Table) -> tuple[Field, ...]:
         def convert(raw: Any) -> tuple[Field, ...]:
@@ -52,13 +54,20 @@ class FieldReader:
         table.resolved["boundary"] = [_storable(end) for end in table.resolved["boundary"]]
         return fields
 
-    def _computed(self, table: Table, key: str, raw: Any, variables: Sequence[str]) -> Field:
+    def read_rate(self, well: Table) -> Computed:
+        field = replace(self.read_computed(well, "rate", ["t"]), key="problem.wells: rate")
+        self.seen[-1] = field
+        return field
+
+    def _computed(self, table: Table, key: str, raw: Any, variables: Sequence[str]) -> Computed:
+        field: Computed
         if callable(raw):
-            self.seen.append(Function.of(table.full_name(key), raw, variables))
+            field = Function.of(table.full_name(key), raw, variables)
         else:
             node = table.as_node(raw, variables)
-            self.seen.append(Formula(table.full_name(key), node.variables, node))
-        return self.seen[-1]
+            field = Formula(table.full_name(key), node.variables, node)
+        self.seen.append(field)
+        return field
 
 
 def _storable(raw: Any) -> Any:

@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,8 +37,19 @@ class Field(ABC):
         return None
 
 
+class Computed(Field):
+    """A field that has a value between the nodes too."""
+
+    @abstractmethod
+    def at_points(self, coordinates: Mapping[str, Array]) -> Sampler:
+        """`coordinates` broadcast against each other, and have as many axes as the grid."""
+
+    def sampler(self, grid: Grid, block: Block) -> Sampler:
+        return self.at_points(grid.coordinates(block))
+
+
 @dataclass(frozen=True, eq=False)
-class Formula(Field):
+class Formula(Computed):
     """A number or an expression."""
 
     node: Node
@@ -47,18 +58,18 @@ class Formula(Field):
     def is_zero(self) -> bool:
         return self.node.value == 0
 
-    def sampler(self, grid: Grid, block: Block) -> Sampler:
-        evaluate = Evaluator(self.node, grid.coordinates(block))
+    def at_points(self, coordinates: Mapping[str, Array]) -> Sampler:
+        evaluate, dimension = Evaluator(self.node, coordinates), len(coordinates)
 
         def sample(**variables: Any) -> Array:
             values = evaluate(**variables)
-            return values if values.ndim else values.reshape((1,) * grid.dimension)
+            return values if values.ndim else values.reshape((1,) * dimension)
 
         return sample
 
 
 @dataclass(frozen=True, eq=False)
-class Function(Field):
+class Function(Computed):
     """A Python function of arrays, whose parameters are named after the variables it uses."""
 
     function: Callable[..., Any]
@@ -76,22 +87,22 @@ class Function(Field):
                 )
         return cls(key, frozenset(each.name for each in parameters) & {*allowed}, function)
 
-    def sampler(self, grid: Grid, block: Block) -> Sampler:
-        coordinates = grid.coordinates(block)
+    def at_points(self, coordinates: Mapping[str, Array]) -> Sampler:
+        shape = np.broadcast_shapes(*(each.shape for each in coordinates.values()))
 
         def sample(**variables: Any) -> Array:
-            known = coordinates | variables
+            known = {**coordinates, **variables}
             with np.errstate(all="ignore"):
                 values = np.asarray(self.function(**{name: known[name] for name in self.variables}))
-            fits = values.ndim in (0, grid.dimension) and all(
-                found in (1, due) for found, due in zip(values.shape, block.shape, strict=False)
+            fits = values.ndim in (0, len(shape)) and all(
+                found in (1, due) for found, due in zip(values.shape, shape, strict=False)
             )
             if not fits or values.dtype.kind not in "fiub":
                 raise InputError(
                     f"{self.key}: the function gave {values.dtype} of shape {values.shape} for "
-                    f"nodes of shape {block.shape}; it must work element by element"
+                    f"nodes of shape {shape}; it must work element by element"
                 )
-            return np.array(values, dtype=float, ndmin=grid.dimension)
+            return np.array(values, dtype=float, ndmin=len(shape))
 
         return sample
 
@@ -131,20 +142,3 @@ def check_field(
         require_valid(field, values, grid, slab, t, nonnegative)
         largest = max(largest, magnitude(values))
     return largest
-
-
-class SampledField:
-    """A field on one block, sampled slab by slab so that temporaries stay small."""
-
-    def __init__(self, field: Field, grid: Grid, block: Block) -> None:
-        slabs = () if field.is_zero else block.slabs()
-        self._slabs = [(block.index(slab), field.sampler(grid, slab)) for slab in slabs]
-
-    def add_to(self, values: Array, t: float, factor: float = 1.0) -> float:
-        """Add factor × field to `values`, and return the largest magnitude added."""
-        largest = 0.0
-        for index, sample in self._slabs:
-            added = factor * sample(t=t)
-            values[index] += added
-            largest = max(largest, magnitude(added))
-        return largest

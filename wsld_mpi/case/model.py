@@ -1,13 +1,16 @@
 """A validated case. docs/case-files.md describes each key."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import tomli_w
 
-from wsld_mpi.case.fields import Field
+from wsld_mpi.case.fields import Computed, Field
 from wsld_mpi.grid import Grid
 from wsld_mpi.operators.shifts import Shifts
+
+AUTO_DAMPED_STEPS = 2  # four implicit Euler half steps (Giles and Carter, 2006)
 
 Document = dict[str, Any]
 Point = tuple[float, ...]
@@ -31,11 +34,26 @@ class Axis:
     def depends_on_time(self) -> bool:
         return any("t" in field.variables for field in self.coefficients)
 
+    @property
+    def has_diffusion(self) -> bool:
+        return not (self.left.is_zero and self.right.is_zero)
+
+    @property
+    def has_transport(self) -> bool:
+        return self.has_diffusion or not self.velocity.is_zero
+
 
 @dataclass(frozen=True)
 class Release:
     at: Point
     mass: float
+    time: float
+
+
+@dataclass(frozen=True)
+class Well:
+    at: Point
+    rate: Computed
 
 
 @dataclass(frozen=True)
@@ -43,23 +61,38 @@ class Problem:
     initial: Field
     source: Field
     exact: Field | None
-    reaction: Field | None
-    releases: tuple[Release, ...]
+    reaction: Computed | None
+    releases: tuple[Release, ...]  # those within the run
+    wells: tuple[Well, ...]
+    skipped_releases: tuple[Release, ...]
 
 
 @dataclass(frozen=True)
 class Time:
+    start: float
     end: float
     steps: int
     order: int
-    damped_steps: int
+    damped_steps: int | None  # None: where the case needs them
+    tolerance: float | None
+
+    @property
+    def duration(self) -> float:
+        return self.end - self.start
 
     @property
     def tau(self) -> float:
-        return self.end / self.steps
+        return self.duration / self.steps
 
-    def at(self, step: int) -> float:
-        return self.end * (step / self.steps)
+    @property
+    def instant(self) -> float:
+        """Times this close are one: 0.3 is meant to be the end of three steps of 0.1."""
+        return max(1e-9 * self.tau, 16 * math.ulp(max(abs(self.start), abs(self.end))))
+
+    def at(self, step: Any) -> Any:
+        """The time after a number of steps, or after each of an array of them."""
+        share = step / self.steps
+        return self.start * (1 - share) + self.end * share
 
 
 @dataclass(frozen=True)
@@ -100,6 +133,24 @@ class Setup:
     @property
     def has_boundary_values(self) -> bool:
         return not all(field.is_zero for axis in self.axes for field in axis.boundary)
+
+    @property
+    def is_driven(self) -> bool:
+        """Whether a source, a well or a boundary value feeds the solution."""
+        problem = self.problem
+        return self.has_boundary_values or bool(problem.wells) or not problem.source.is_zero
+
+    @property
+    def is_unsplit(self) -> bool:
+        return self.scheme.splitting == "none" and self.grid.dimension > 1
+
+    def using(self, splitting: str | None = None, method: str | None = None) -> "Setup":
+        """With "auto" decided. The document stays as the user wrote it."""
+        return replace(
+            self,
+            scheme=replace(self.scheme, splitting=splitting or self.scheme.splitting),
+            solver=replace(self.solver, method=method or self.solver.method),
+        )
 
     def to_toml(self) -> str:
         return tomli_w.dumps(self.document)

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from wsld_mpi.case import expression
 from wsld_mpi.case.duration import parse_duration
 from wsld_mpi.case.field_reader import FieldReader
-from wsld_mpi.case.model import Axis, Output, Point, Problem, Release, Scheme, Setup, Solver, Time
+from wsld_mpi.case.model import AUTO_DAMPED_STEPS, Axis, Output, Scheme, Setup, Solver, Time
+from wsld_mpi.case.problem import as_point, read_problem
 from wsld_mpi.case.table import Table, as_list, naming, plain
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Grid
@@ -22,8 +24,8 @@ KEYS = {
     **dict.fromkeys(
         AXIS_NAMES, ("range", "cells", "alpha", "left", "right", "riesz", "velocity", "boundary")
     ),
-    "problem": ("initial", "source", "exact", "reaction", "releases"),
-    "time": ("end", "steps", "order", "damped_steps"),
+    "problem": ("initial", "source", "exact", "reaction", "releases", "wells"),
+    "time": ("start", "end", "steps", "order", "damped_steps", "tolerance"),
     "scheme": ("order", "shifts", "splitting", "walls"),
     "solver": ("method", "preconditioner", "matrix", "rtol", "guess"),
     "output": ("snapshots", "times", "probes", "checkpoint_every"),
@@ -37,13 +39,22 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
     grid = Grid(*zip(*map(_read_extent, axis_tables), strict=True))
     fields = FieldReader(grid, folder)
     axes = tuple(_read_axis(table, fields) for table in axis_tables)
-    problem = _read_problem(tables["problem"], fields)
-    time = _read_time(tables["time"], problem)
+    time = _read_time(tables["time"])
+    problem = read_problem(tables["problem"], fields, time)
+    if time.damped_steps is None and any(each.time == time.start for each in problem.releases):
+        time = replace(time, damped_steps=AUTO_DAMPED_STEPS)  # already certain, so it is shown
+        tables["time"].resolved["damped_steps"] = AUTO_DAMPED_STEPS
     scheme = _read_scheme(tables["scheme"], axes)
     solver = _read_solver(tables["solver"])
     output = _read_output(tables["output"], time, grid)
     resolved = {name: plain(table.resolved) for name, table in tables.items() if table.resolved}
     return Setup(grid, axes, problem, time, scheme, solver, output, tuple(fields.seen), resolved)
+
+
+def stored_end(document: Mapping[str, Any]) -> float:
+    """The value of time.end in a result's case, whose data files may be gone."""
+    time = _open_tables(document)["time"]
+    return time.read("end", time.as_number)
 
 
 def _open_tables(document: Mapping[str, Any]) -> dict[str, Table]:
@@ -103,43 +114,38 @@ def _read_axis(table: Table, fields: FieldReader) -> Axis:
     return Axis(table.name, alpha, left, right, scale, velocity, boundary)
 
 
-def _read_problem(table: Table, fields: FieldReader) -> Problem:
-    def as_release(raw: Any) -> Release:
-        release = table.as_table(raw)
-        release.allow(("at", "mass"))
-        at = release.read("at", lambda point: _as_point(table, point, fields.grid))
-        if any(x in ends for x, ends in zip(at, fields.grid.ranges, strict=True)):
-            raise InputError(f"{list(at)} lies on a wall, which would absorb the release at once")
-        return Release(at, release.read("mass", table.as_number))
-
-    return Problem(
-        initial=fields.read(table, "initial"),
-        source=fields.read(table, "source"),
-        exact=fields.read(table, "exact") if "exact" in table else None,
-        reaction=fields.read_reaction(table) if "reaction" in table else None,
-        releases=table.read_each("releases", as_release),
-    )
-
-
-def _as_point(table: Table, raw: Any, grid: Grid) -> Point:
-    is_bare = grid.dimension == 1 and isinstance(raw, int | float | str)
-    point = table.as_numbers([raw] if is_bare else raw, grid.dimension)
-    for name, x, (lower, upper) in zip(grid.names, point, grid.ranges, strict=True):
-        if not lower <= x <= upper:
-            raise InputError(f"{name} = {x:g} lies outside the domain, {lower:g} to {upper:g}")
-    return point
-
-
-def _read_time(table: Table, problem: Problem) -> Time:
+def _read_time(table: Table) -> Time:
+    start = table.read("start", table.as_number) if "start" in table else 0.0
     end = table.read("end", table.as_number)
-    if not end > 0:
-        raise table.refuse("end", f"must be positive, not {end:g}")
+    if not end > start:
+        least = f"after time.start, {start:g}" if start else "positive"
+        raise table.refuse("end", f"must be {least}, not {end:g}")
     steps = table.whole("steps", 1, MAX_STEPS)
     order = table.read("order", table.as_whole, 2)
     if order not in (2, 4):
         raise table.refuse("order", f"must be 2 or 4, not {order:g}")
-    damped_steps = table.whole("damped_steps", 0, MAX_STEPS, 2 if problem.releases else 0)
-    return Time(end, steps, order, damped_steps)
+    damped_steps = None
+    if table.read("damped_steps", str, "auto") != "auto":
+        damped_steps = table.whole("damped_steps", 0, MAX_STEPS)
+    time = Time(start, end, steps, order, damped_steps, _read_tolerance(table, order))
+    if not time.instant < 1e-3 * time.tau < math.inf:
+        raise table.refuse(
+            "steps", f"a step of {time.tau:g} is beyond double precision at t = {end:g}"
+        )
+    return time
+
+
+def _read_tolerance(table: Table, order: int) -> float | None:
+    if "tolerance" not in table:
+        return None
+    tolerance = table.read("tolerance", table.as_number)
+    if not 0 < tolerance < 1:
+        raise table.refuse("tolerance", f"must lie between 0 and 1, not {tolerance:g}")
+    if order == 4:
+        raise table.refuse(
+            "tolerance", "cannot go with time.order = 4, which needs equal steps; give only one"
+        )
+    return tolerance
 
 
 def _read_scheme(table: Table, axes: tuple[Axis, ...]) -> Scheme:
@@ -152,17 +158,17 @@ def _read_scheme(table: Table, axes: tuple[Axis, ...]) -> Scheme:
         for axis in axes:
             require_stable(shifts, axis.alpha)
     table.resolved = {"order": shifts.order, "shifts": shifts.values}
-    splitting = table.choice("splitting", ("peaceman-rachford", "douglas", "none"))
+    splitting = table.choice("splitting", ("auto", "peaceman-rachford", "douglas", "none"))
     if splitting == "douglas" and len(axes) != 2:
         raise table.refuse(
             "splitting",
             '"douglas" is for 2D only (in 3D it is unstable for this equation); use the default',
         )
-    return Scheme(shifts, splitting, table.choice("walls", ("plain", "corrected")))
+    return Scheme(shifts, splitting, table.choice("walls", ("auto", "plain", "corrected")))
 
 
 def _read_solver(table: Table) -> Solver:
-    method = table.choice("method", ("gmres", "direct"))
+    method = table.choice("method", ("auto", "gmres", "direct"))
     preconditioner = table.choice("preconditioner", ("circulant", "strang", "chan", "none"))
     matrix = table.choice("matrix", ("fft", "dense"))
     rtol = table.read("rtol", table.as_number, 1e-10)
@@ -178,14 +184,15 @@ def _read_output(table: Table, time: Time, grid: Grid) -> Output:
             raise table.refuse("times", "replaces output.snapshots; give only one of them")
         times = table.read("times", table.as_numbers)
         for t in times:
-            if not 0 <= t <= time.end * (1 + 1e-12):
-                raise table.refuse("times", f"{t:g} lies outside the run, 0 to {time.end:g}")
-        steps = {math.floor(t / time.end * time.steps + 0.5) for t in times}
+            if not time.start - time.instant <= t <= time.end + time.instant:
+                run = f"{time.start:g} to {time.end:g}"
+                raise table.refuse("times", f"{t:g} lies outside the run, {run}")
+        steps = {math.floor((t - time.start) / time.duration * time.steps + 0.5) for t in times}
     else:
         count = min(table.whole("snapshots", 0, MAX_SNAPSHOTS, 10), time.steps)
         steps = {(2 * k * time.steps + count) // (2 * count) for k in range(count)}
     return Output(
         snapshot_steps=tuple(sorted({0, time.steps, *steps})),
-        probes=table.read_each("probes", lambda raw: _as_point(table, raw, grid)),
+        probes=table.read_each("probes", lambda raw: as_point(table, raw, grid)),
         checkpoint_seconds=table.read("checkpoint_every", parse_duration, "10m"),
     )

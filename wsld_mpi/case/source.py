@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,10 @@ class Source:
     document: Document
 
     def build(self) -> Setup:
+        return self._setup
+
+    @cached_property
+    def _setup(self) -> Setup:
         return build_setup(self.document, self.folder)
 
     def override(self, settings: Mapping[str, Any]) -> "Source":

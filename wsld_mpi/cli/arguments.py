@@ -23,8 +23,27 @@ COMMANDS = {
 }
 SOLVING = ("run", "check", "converge", "paper")
 _PETSC_WORD = re.compile(r"-[A-Za-z]")
-_FLAGS = ("--force", "--resume", "--quiet", "--single-writer", "--help", "--version")
-_MISTYPED = ("n", "np", "o", "output", "set", "force", "resume", "quiet", "wall-time")
+_FLAGS = (
+    "--force",
+    "--resume",
+    "--quiet",
+    "--single-writer",
+    "--no-estimate",
+    "--help",
+    "--version",
+)
+_MISTYPED = (
+    "n",
+    "np",
+    "o",
+    "output",
+    "set",
+    "force",
+    "resume",
+    "quiet",
+    "wall-time",
+    "no-estimate",
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -128,6 +147,7 @@ def _add_own(commands: Mapping[str, argparse.ArgumentParser]) -> None:
     add("--resume", action="store_true", help="continue the output, or start if there is none")
     add("--wall-time", metavar="TIME", help="checkpoint and stop in time: 90s, 20m, 1:30:00")
     add("--single-writer", action="store_true", help="write through rank 0 (automatic on NFS)")
+    add("--no-estimate", action="store_true", help="skip the estimate of the error")
     add("--quiet", action="store_true", help="no progress and no summary")
     commands["check"].add_argument("--ranks", type=int, metavar="N", help="estimate for N ranks")
     commands["examples"].add_argument("name", nargs="?", metavar="NAME")

@@ -5,13 +5,14 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from wsld_mpi.cli.loading import build, read_source
+from wsld_mpi.cli.loading import read_source
 from wsld_mpi.cli.progress import Warnings
 from wsld_mpi.cli.report import grid_text
 from wsld_mpi.errors import InputError
 from wsld_mpi.parallel.faults import on_root
 from wsld_mpi.results import destination
 from wsld_mpi.results.format import file_bytes
+from wsld_mpi.running.job import build_together
 from wsld_mpi.running.simulation import Simulation
 from wsld_mpi.running.sizing import memory_per_rank, require_memory
 from wsld_mpi.units import size_text
@@ -21,19 +22,25 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
     if options.ranks is not None and options.ranks < 1:
         raise InputError(f"--ranks: must be 1 or more, not {options.ranks}")
     source = read_source(options, comm)
-    setup = build(source, comm)
+    setup = build_together(source, comm)
     ranks = options.ranks or comm.size
     require_memory(setup, comm, options.ranks)
     output = options.output or Path(f"{source.name}.h5")
     on_root(comm, lambda: destination.check_writable(output, setup))
     on_root(comm, lambda: destination.require_space(output, setup))
-    for warning in Simulation(setup, comm).warnings:
+    simulation = Simulation(setup, comm)
+    plan = simulation.plan
+    for warning in simulation.new_warnings():
         Warnings(speaks=comm.rank == 0).warn(warning)
     if comm.rank == 0:
         checkpoint = 8 * setup.grid.whole.size * (setup.time.order // 2)
         print(setup.to_toml())
         print(f"# The case is valid: {grid_text(setup.grid.cells)}, {setup.time.steps} steps.")
-        memory = size_text(memory_per_rank(setup, ranks))
+        for label, choice in plan.choices.items():
+            print(f"# {label.capitalize()}: {choice}.")
+        for note in plan.notes:
+            print(f"# Note: {note}.")
+        memory = size_text(memory_per_rank(plan.equation.setup, ranks))
         print(f"# Memory per rank: about {memory} on {ranks} rank(s).")
         print(
             f"# File size: {size_text(file_bytes(setup))}; a checkpoint: {size_text(checkpoint)}."

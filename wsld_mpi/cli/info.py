@@ -19,7 +19,8 @@ def main(options: argparse.Namespace) -> int:
         if len(times) > _LISTED_TIMES:
             times[_LISTED_TIMES - 4 : -3] = ["..."]
         made_by = "wsld_mpi {wsld_mpi_version}, PETSc {petsc_version}, format {format_version}"
-        probes = result.probes
+        probes, notes = result.probes, result.message.splitlines()
+        notes += [result.estimate.warning] if result.estimate and result.estimate.warning else []
         report.print_lines(
             [
                 ("result", str(options.file)),
@@ -29,7 +30,8 @@ def main(options: argparse.Namespace) -> int:
                 ("snapshots", f"{len(result.t)} complete, at t = {', '.join(times) or '(none)'}"),
                 *([("probes", f"{len(probes.at)}, at {len(probes.t)} times")] if probes else []),
                 *report.statistics(result),
-                *(("note", line) for line in result.message.splitlines()),
+                *report.estimate_lines(result.estimate),
+                *(("note", line) for line in notes),
             ]
         )
         print(f"case\n{textwrap.indent(result.case.rstrip(), '    ')}")

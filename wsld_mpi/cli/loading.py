@@ -4,17 +4,10 @@ import argparse
 
 from mpi4py import MPI
 
-from wsld_mpi.case.model import Setup
 from wsld_mpi.case.source import Source, load_source, parse_settings
-from wsld_mpi.parallel.faults import on_root, together
+from wsld_mpi.parallel.faults import on_root
 
 
 def read_source(options: argparse.Namespace, comm: MPI.Comm) -> Source:
     """Only rank 0 reads the file, so all ranks see the same text."""
     return on_root(comm, lambda: load_source(options.case).override(parse_settings(options.set)))
-
-
-def build(source: Source, comm: MPI.Comm) -> Setup:
-    with together(comm):
-        setup = source.build()
-    return setup

@@ -1,5 +1,6 @@
 """A progress bar on a terminal, and plain timed lines in a log."""
 
+import math
 import os
 import sys
 import time
@@ -44,15 +45,20 @@ class Warnings(Observer):
 class Bar(Warnings):
     def __init__(self, span: Time) -> None:
         super().__init__(speaks=True)
-        self._steps = span.steps
+        self._span = span
         self._bar: Any = None
 
-    def started(self, step: int) -> None:
-        self._bar = tqdm(total=self._steps, initial=step, unit="step", ncols=79, leave=False)
+    def started(self, t: float) -> None:
+        self.close()
+        done, total = _steps_until(self._span, t), self._span.steps
+        self._bar = tqdm(total=total, initial=done, unit="step", ncols=79, leave=False, miniters=0)
 
-    def stepped(self, number: int, step: Step) -> None:
-        self._bar.set_postfix_str(f"{step.iterations} iterations", refresh=False)
-        self._bar.update()
+    def stepped(self, t: float, step: Step) -> None:
+        when = f"t = {t:.4g}, " if self._span.tolerance else ""
+        self._bar.set_postfix_str(f"{when}{step.iterations} iterations", refresh=False)
+        done = round(_steps_until(self._span, t), 2)
+        self._bar.n = int(done) if done % 1 == 0 else done
+        self._bar.update(0)
 
     def close(self) -> None:
         if self._bar is not None:
@@ -60,24 +66,30 @@ class Bar(Warnings):
 
 
 class Log(Warnings):
-    """A line after the first step, at each tenth of the run, and at least once a minute."""
+    """A line after the first move, at each tenth of the run, and at least once a minute."""
 
     def __init__(self, span: Time) -> None:
         super().__init__(speaks=True)
         self._span = span
 
-    def started(self, step: int) -> None:
-        self._first = step
+    def started(self, t: float) -> None:
+        self._first, self._tenths = _steps_until(self._span, t), -1
         self._began = self._spoke = time.monotonic()
 
-    def stepped(self, number: int, step: Step) -> None:
-        now, steps = time.monotonic(), self._span.steps
-        is_milestone = number == self._first + 1 or 10 * number % steps < 10
-        if is_milestone or now - self._spoke > _LONGEST_SILENCE:
-            self._spoke, spent = now, now - self._began
-            left = spent / (number - self._first) * (steps - number)
+    def stepped(self, t: float, step: Step) -> None:
+        now, steps, done = time.monotonic(), self._span.steps, _steps_until(self._span, t)
+        tenths = int(10 * done // steps)
+        if tenths > self._tenths or now - self._spoke > _LONGEST_SILENCE:
+            self._spoke, self._tenths, spent = now, tenths, now - self._began
+            times = f"{duration_text(spent)} spent"
+            if not self._span.tolerance:  # or the steps' cost is far from even
+                times += f", {duration_text(spent / (done - self._first) * (steps - done))} left"
             print(
-                f"[{time.strftime('%H:%M:%S')}] step {number}/{steps}, "
-                f"t = {self._span.at(number):.6g}, {step.iterations} iterations, "
-                f"{duration_text(spent)} spent, {duration_text(left)} left"
+                f"[{time.strftime('%H:%M:%S')}] step {math.ceil(done)}/{steps}, t = {t:.6g}, "
+                f"{step.iterations} iterations, {times}"
             )
+
+
+def _steps_until(span: Time, t: float) -> float:
+    done = (t - span.start) / span.tau
+    return round(done) if abs(t - span.at(round(done))) <= span.instant else done

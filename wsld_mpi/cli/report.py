@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from wsld_mpi.results.estimate import Estimate
 from wsld_mpi.results.reader import Result
 from wsld_mpi.units import duration_text
 
@@ -28,8 +29,13 @@ def grid_text(cells: Iterable[int]) -> str:
     return f"{' x '.join(map(str, cells))} cells"
 
 
+def estimate_lines(estimate: Estimate | None) -> list[Line]:
+    return [("estimate", estimate.summary)] if estimate else []
+
+
 def statistics(result: Result) -> list[Line]:
-    found, lines = result.diagnostics, []
+    found = result.diagnostics
+    lines = [(label, str(choice)) for label, choice in result.choices.items()]
     if len(found["iterations"]):
         iterations, seconds = found["iterations"], found["seconds"]
         total, median = duration_text(seconds.sum()), duration_text(float(np.median(seconds)))
@@ -37,6 +43,11 @@ def statistics(result: Result) -> list[Line]:
             ("iterations", f"{iterations.mean():.1f} on average, at most {iterations.max()}")
         )
         lines.append(("stepping", f"{total}, {median} a step"))
+        if "substeps" in found:
+            substeps = found["substeps"]
+            lines.append(
+                ("substeps", f"{substeps.sum()} in all, at most {substeps.max()} in a step")
+            )
     if len(result.t):
         when = f"at t = {result.t[-1]:g}"
         lines.append(("mass", f"{found['mass'][0]:.6g} at first, {found['mass'][-1]:.6g} {when}"))

@@ -11,13 +11,13 @@ from wsld_mpi.case.model import Setup
 from wsld_mpi.case.table import naming
 from wsld_mpi.cli import progress, report
 from wsld_mpi.cli.dispatch import STOPPED
-from wsld_mpi.cli.loading import build, read_source
-from wsld_mpi.parallel.layouts import Layouts
+from wsld_mpi.cli.loading import read_source
 from wsld_mpi.results.destination import Target
 from wsld_mpi.results.reader import open_result
-from wsld_mpi.running.job import Job, Outcome
-from wsld_mpi.running.preflight import direct_obstacle
+from wsld_mpi.running.job import Job, Outcome, build_together
+from wsld_mpi.running.planning.plan import Plan
 from wsld_mpi.running.schedule import Stop
+from wsld_mpi.studies.estimate import estimate_error
 from wsld_mpi.units import duration_text
 
 _DIRECT_PAYS_FROM = 100 * 100  # unknowns
@@ -29,7 +29,7 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
         with naming("--wall-time"):
             options.schedule.deadline = options.began + parse_duration(options.wall_time)
     source = read_source(options, comm)
-    setup = build(source, comm)
+    setup = build_together(source, comm)
     target = Target(
         options.output or Path(f"{source.name}.h5"),
         is_default=options.output is None,
@@ -41,25 +41,26 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
     if comm.rank == 0 and not options.quiet:
         observer = (progress.Bar if progress.is_on_terminal() else progress.Log)(setup.time)
     try:
-        job = Job(setup, comm, observer, options.schedule)
+        estimator = None if options.no_estimate else estimate_error
+        job = Job(source, comm, observer, estimator, options.schedule)
         outcome = job.run_to_file(target)
     finally:
         observer.close()
-    if not options.quiet:
-        suits_direct = _suits_direct(setup, job.simulation.layouts)
-        if comm.rank == 0:
-            _summarise(setup, outcome, comm.size, time.monotonic() - options.began, suits_direct)
+    if not options.quiet and comm.rank == 0:
+        suits_direct = _suits_direct(job.simulation.plan)
+        _summarise(setup, outcome, comm.size, time.monotonic() - options.began, suits_direct)
     return STOPPED if outcome.stop else 0
 
 
-def _suits_direct(setup: Setup, layouts: Layouts) -> bool:
+def _suits_direct(plan: Plan) -> bool:
     """Factoring must be shared by many lines and steps."""
+    setup = plan.equation.setup
     return (
         setup.solver.method != "direct"
         and setup.grid.dimension > 1
         and setup.grid.interior.size >= _DIRECT_PAYS_FROM
         and not any(axis.depends_on_time for axis in setup.axes)
-        and direct_obstacle(setup, layouts) is None
+        and plan.direct_obstacle is None
     )
 
 
@@ -86,6 +87,7 @@ def _summarise(
             ("status", status),
             ("grid", f"{report.grid_text(setup.grid.cells)} on {ranks} rank{'s' * (ranks > 1)}"),
             *statistics,
+            *report.estimate_lines(outcome.estimate),
             ("total time", duration_text(seconds)),
             *(("note", note) for note in notes),
             ("result", str(outcome.path)),

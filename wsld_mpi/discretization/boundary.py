@@ -21,7 +21,7 @@ class Boundary:
     def __init__(self, setup: Setup, layouts: Layouts) -> None:
         """Collective."""
         self._setup, self._grid = setup, setup.grid
-        self.open_ends: list[tuple[int, ...]] = [()] * setup.grid.dimension
+        self.open_ends = [_smooth_ends(setup, axis) for axis in range(setup.grid.dimension)]
         self._zero = np.inf
         self._samplers: dict[tuple[Field, Block], Sampler] = {}
         if not setup.has_boundary_values:
@@ -35,7 +35,7 @@ class Boundary:
                 for axis in setup.axes
             ]
             largest = max(
-                check_field(setup.problem.initial, setup.grid, layouts.state, 0.0),
+                check_field(setup.problem.initial, setup.grid, layouts.state, setup.time.start),
                 self._check_faces(layouts.slab),
             )
         anywhere = np.any(comm.allgather(used), axis=0)
@@ -102,5 +102,13 @@ class Boundary:
         return "t" in coefficient.variables or check_field(coefficient, self._grid, block, 0.0) > 0
 
     def _check_faces(self, slab: Block) -> float:
-        times = np.linspace(0, self._setup.time.end, _CHECKED_TIMES)
+        times = np.linspace(self._setup.time.start, self._setup.time.end, _CHECKED_TIMES)
         return max(self.largest(slab, t) for t in times)
+
+
+def _smooth_ends(setup: Setup, axis: int) -> tuple[int, ...]:
+    """At α = 2 the solution is smooth up to a wall, and zeros beyond it would put a kink there."""
+    given, scheme = setup.axes[axis], setup.scheme
+    is_wide = scheme.shifts.order > 1 and setup.grid.cells[axis] >= _FEWEST_CELLS
+    is_smooth = given.alpha == 2 and given.has_diffusion
+    return (0, 1) if scheme.walls == "auto" and is_wide and is_smooth else ()

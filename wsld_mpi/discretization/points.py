@@ -1,4 +1,4 @@
-"""Points between the nodes: releases put mass there, and probes read the solution there."""
+"""Points between the nodes: releases and wells put mass there, and probes read the solution."""
 
 import math
 from functools import reduce
@@ -8,7 +8,8 @@ from scipy import sparse
 
 from wsld_mpi.case.model import Point, Setup
 from wsld_mpi.discretization.boundary import Boundary
-from wsld_mpi.grid import Array, Block
+from wsld_mpi.grid import Array, Block, magnitude
+from wsld_mpi.operators.walls import wall_exponent
 
 
 def point_weights(setup: Setup, point: Point, allowed: Block) -> tuple[Block, Array]:
@@ -31,13 +32,44 @@ def _own_part(own: Block, block: Block, weights: Array) -> tuple[tuple[slice, ..
     return own.index(part), own.reorder(weights[block.index(part)], block.order)
 
 
-def add_releases(setup: Setup, own: Block, u: Array) -> None:
-    """The weights that interpolate also keep a point mass's moments."""
-    for release in setup.problem.releases:
-        block, weights = point_weights(setup, release.at, setup.grid.interior)
-        if block.overlap(own).size:
-            index, part = _own_part(own, block, weights)
-            u[index] += release.mass / math.prod(setup.grid.spacing) * part
+class PointMass:
+    """A unit of mass at a point, on a rank's nodes. Weights that interpolate keep its moments."""
+
+    def __init__(self, setup: Setup, point: Point, t: float, own: Block) -> None:
+        grid, share, inside = setup.grid, 1.0, list(point)
+        for axis, (lower, upper) in enumerate(grid.ranges):
+            spacing, end = grid.spacing[axis], int(point[axis] > (lower + upper) / 2)
+            distance = abs(point[axis] - (lower, upper)[end]) / spacing
+            if distance < 1 and setup.axes[axis].has_diffusion:
+                # Extrapolated weights could leave a negative mass. So the first node takes what
+                # would outlive the wall from here, which falls like a power of the distance.
+                inside[axis] = upper - spacing if end else lower + spacing
+                share *= distance ** _survival_exponent(setup, point, t, axis, end)
+        block, weights = point_weights(setup, tuple(inside), grid.interior)
+        self._index, self._density = _own_part(
+            own, block, share / math.prod(grid.spacing) * weights
+        )
+
+    def add_to(self, values: Array, mass: float) -> float:
+        """Returns the largest magnitude added."""
+        if not self._density.size:
+            return 0.0
+        values[self._index] += mass * self._density
+        return abs(mass) * magnitude(self._density)
+
+
+def _survival_exponent(setup: Setup, point: Point, t: float, axis: int, end: int) -> float:
+    """The wall exponent of the adjoint equation, in which left and right change places."""
+    given, interior = setup.axes[axis], setup.grid.interior
+    nearest = interior
+    for number, nodes in enumerate(interior.nodes):
+        place = (point[number] - setup.grid.ranges[number][0]) / setup.grid.spacing[number]
+        node = min(max(round(place), nodes.start), nodes.stop - 1)
+        nearest = nearest.with_nodes(number, range(node, node + 1))
+    sides = [field.sampler(setup.grid, nearest)(t=t).item() for field in (given.right, given.left)]
+    if given.alpha == 2 or not sum(sides) > 0:
+        return 1.0
+    return float(wall_exponent(given.alpha, np.array(sides[end] / sum(sides))))
 
 
 class Probes:

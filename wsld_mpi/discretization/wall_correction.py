@@ -1,12 +1,12 @@
 """`scheme.walls = "corrected"`: make an operator exact on the solution's shape at the walls."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.case.model import Axis, Setup
+from wsld_mpi.discretization.peclet import peclet_number
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.fft.packing import choose_packing
@@ -73,8 +73,7 @@ class WallCorrection:
         with faults.deferred():
             if (np.abs(left - shares * total) > SAME_SKEW * total).any():
                 raise uneven_skew(self._given)
-        damping = total * abs(math.cos(math.pi * self._given.alpha / 2))
-        is_calm = not (np.abs(flow) > _LARGEST_PECLET * damping).any()
+        is_calm = peclet_number(self._given.alpha, total, flow) <= _LARGEST_PECLET
         common = self._common_share(shares[total_sum > 0], is_calm)
         if common is not None:
             shares = np.array([[common]])

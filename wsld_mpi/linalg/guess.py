@@ -19,6 +19,9 @@ class Guess:
     def learn(self, solution: Array, image: Array, noise: float) -> None:
         """`image` is the matrix times `solution`, to within `noise`. It may be overwritten."""
 
+    def for_another_matrix(self) -> "Guess":
+        return self
+
 
 class PreviousSolution(Guess):
     def __init__(self) -> None:
@@ -71,6 +74,10 @@ class LeastResidual(Guess):
             coordinates[:count, :count] = self._coordinates
             coordinates[:, count] = *known, novelty
             self._coordinates = coordinates
+
+    def for_another_matrix(self) -> Guess:
+        self._coordinates = np.zeros((0, 0))  # the images no longer hold
+        return self
 
     def _forget_oldest(self) -> None:
         """Reflect the direction that only the oldest image needs into the last row."""

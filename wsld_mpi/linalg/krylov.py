@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from wsld_mpi.case.model import Solver
-from wsld_mpi.errors import InputError, RunError
+from wsld_mpi.errors import InputError, NoConvergence
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg import matrices, options
 from wsld_mpi.linalg.guess import Guess
@@ -72,6 +72,7 @@ class Krylov:
     def refresh(self) -> None:
         """Follow new coefficients."""
         self._system.refresh()
+        self._guesses = [guess.for_another_matrix() for guess in self._guesses]
         if self._settings.matrix == "dense" and isinstance(self._system, WholeSystem):
             matrices.assembled(self._system, self._matrix)
         else:
@@ -186,8 +187,8 @@ class Krylov:
             raise self._failure(f"{_REASONS.get(reason, reason)} after {iterations} iterations")
         return iterations
 
-    def _failure(self, cause: str) -> RunError:
-        return RunError(
+    def _failure(self, cause: str) -> NoConvergence:
+        return NoConvergence(
             f"the linear solve ({self._name}) did not converge: {cause}. Use the default solver "
             "settings and PETSc options, take more time steps, or for rough coefficients set "
             "scheme.order = 1"

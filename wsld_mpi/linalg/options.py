@@ -13,6 +13,12 @@ def printing_options() -> dict[str, str | None]:
     return {name: value for name, value in given.items() if name.startswith(_PRINTING)}
 
 
+def shapes_the_solver() -> bool:
+    """Whether the user chose a method or its limits, which then must not be replaced."""
+    given = PETSc.Options().getAll().keys() - printing_options().keys()
+    return any(name.startswith(("ksp_", "pc_")) for name in given)
+
+
 def is_flexible() -> bool:
     return PETSc.Options().getString("ksp_type", "fgmres") == "fgmres"
 

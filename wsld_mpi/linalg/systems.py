@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from wsld_mpi.grid import Array
 from wsld_mpi.linalg.circulant.anchors import strength
 from wsld_mpi.linalg.circulant.preconditioner import LinePreconditioner
 from wsld_mpi.linalg.direct.hierarchical import HierarchicalInverse
+from wsld_mpi.linalg.direct.tails import times_keeping_tails
 from wsld_mpi.linalg.fft.packing import batches_of, choose_packing
 from wsld_mpi.linalg.product import Product
 from wsld_mpi.operators.line import LineOperator
@@ -117,14 +119,14 @@ class CirculantLines(System):
 class InvertedLines(System):
     """Whole lines that share one matrix."""
 
-    def __init__(self, product: Product, rtol: float) -> None:
+    def __init__(self, product: Product, rtol: float, keeps_tails: bool) -> None:
         lines, size = product.operator.lines, product.operator.size
         batch, self.batches = batches_of(lines, _DIRECT_BATCH_VALUES // size)
         self.comm = MPI.COMM_SELF
         self.natural_shape = lines, size
         self.shape = batch, size if lines else 1
         self.matrix_description = f"matrix-free, FFT products on {batch} line(s) of {size} unknowns"
-        self._product, self._rtol = product, rtol
+        self._product, self._rtol, self._keeps_tails = product, rtol, keeps_tails
         self._packing = choose_packing(batch, size, self.comm) if lines else None
         self.refresh()
 
@@ -133,13 +135,17 @@ class InvertedLines(System):
         self.norm = 1 + operator.norm
         if self._packing is None:
             return
-        self._batch_product = Product(operator, self._packing)
+        self._times = (
+            partial(times_keeping_tails, operator)
+            if self._keeps_tails
+            else Product(operator, self._packing).times
+        )
         self._inverse = HierarchicalInverse(operator, self._product.terms, self._rtol / 4)
         self.preconditioner_description = self._inverse.description
         self._try_out()
 
     def multiply(self, batch: int, x: Array, y: Array) -> None:
-        np.subtract(x, self._batch_product.times(x), out=y)
+        np.subtract(x, self._times(x), out=y)
 
     def precondition(self, batch: int, x: Array, y: Array) -> None:
         self._inverse.apply(x, y)

@@ -51,7 +51,8 @@ class LineOperator:
         block = np.zeros((len(rows), self.size))
         for term in self.terms:
             matrix = term.matrix(rows, np.arange(self.size))
-            matrix[:, list(self.edge_nodes)] += term.edge.T
+            # On a short line both ends name the same nodes, and += would count each once.
+            np.add.at(matrix.T, list(self.edge_nodes), term.edge)
             block += term.coefficient[line % len(term.coefficient), :, None] * matrix
         if self.diagonal is not None:
             block[np.arange(len(rows)), rows] += self.diagonal[line % len(self.diagonal)]

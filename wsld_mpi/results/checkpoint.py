@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from wsld_mpi.errors import Error
 from wsld_mpi.grid import Array
@@ -20,6 +21,7 @@ from wsld_mpi.parallel import files
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.results.names import beside
+from wsld_mpi.results.position import Position
 from wsld_mpi.results.status import FORMAT_VERSION
 
 _TRAILER = struct.Struct("<QI8s")
@@ -33,7 +35,7 @@ class DamagedCheckpoint(Error):
 
 @dataclass(frozen=True)
 class SavedState:
-    step: int
+    position: Position
     states: list[Array]
     bound: float
 
@@ -41,23 +43,23 @@ class SavedState:
 class Checkpoint:
     """`identity` ties it to its result. Every method is collective."""
 
-    def __init__(self, output: Path, layouts: Layouts, identity: str, through_root: bool) -> None:
+    def __init__(self, output: Path, comm: MPI.Comm, identity: str, through_root: bool) -> None:
         self.path, self._partial = checkpoint_paths(output)
-        self._layouts, self._comm = layouts, layouts.comm
-        self._identity, self._through_root = identity, through_root
-        self._state_bytes = 8 * layouts.grid.whole.size
-        self._own_offset = 8 * layouts.slab.nodes[-1].start * math.prod(layouts.slab.shape[1:])
+        self._comm, self._identity, self._through_root = comm, identity, through_root
 
-    def save(self, saved: SavedState) -> None:
+    def delete(self) -> None:
+        on_root(self._comm, lambda: self.path.unlink(missing_ok=True))
+
+    def save(self, saved: SavedState, layouts: Layouts) -> None:
         try:
-            self._save(saved)
+            self._save(saved, layouts)
         except Error:
             if self._comm.rank == 0:
                 self._partial.unlink(missing_ok=True)
             raise
 
-    def load(self) -> SavedState | None:
-        comm, slab = self._comm, self._layouts.slab
+    def load(self, layouts: Layouts) -> SavedState | None:
+        comm, slab = self._comm, layouts.slab
         description = on_root(comm, self._read_description)
         if description is None:
             return None
@@ -67,30 +69,33 @@ class Checkpoint:
                     raise DamagedCheckpoint("its checksum is wrong")
         states = []
         for number in range(description["states"]):
-            offset = number * self._state_bytes + self._own_offset
+            offset = _own_offset(layouts, number)
             with together(comm):
                 values = np.fromfile(self.path, "<f8", slab.size, offset=offset).reshape(slab.shape)
-            states.append(self._layouts.from_slab(values))
-        return SavedState(description["step"], states, description["bound"])
+            states.append(layouts.from_slab(values))
+        position = Position(description["step"], **description.get("substeps", {}))
+        return SavedState(position, states, description["bound"])
 
-    def _save(self, saved: SavedState) -> None:
+    def _save(self, saved: SavedState, layouts: Layouts) -> None:
         comm = self._comm
         on_root(comm, self._begin)
         pieces = []
         for number, state in enumerate(saved.states):
-            values = self._layouts.to_slab(state).astype("<f8", copy=False)
-            offset = number * self._state_bytes + self._own_offset
+            values = layouts.to_slab(state).astype("<f8", copy=False)
+            offset = _own_offset(layouts, number)
             files.write_together(comm, self._partial, offset, values, self._through_root)
             pieces.append((offset, values.nbytes, zlib.crc32(values.reshape(-1).data)))
         description = {
             "format_version": FORMAT_VERSION,
             "result": self._identity,
-            "step": saved.step,
+            "step": saved.position.step,
             "bound": saved.bound,
             "states": len(saved.states),
             "pieces": comm.reduce(pieces),
         }
-        on_root(comm, lambda: self._finish(description))
+        if saved.position != Position(saved.position.step):
+            description["substeps"] = {n: getattr(saved.position, n) for n in Position._fields[1:]}
+        on_root(comm, lambda: self._finish(description, 8 * layouts.grid.whole.size))
 
     def _begin(self) -> None:
         with files.writing(self._partial):
@@ -98,10 +103,10 @@ class Checkpoint:
             self._partial.unlink(missing_ok=True)
             self._partial.touch()
 
-    def _finish(self, description: dict[str, Any]) -> None:
+    def _finish(self, description: dict[str, Any], state_bytes: int) -> None:
         text = json.dumps(description).encode()
         tail = np.frombuffer(text + _TRAILER.pack(len(text), zlib.crc32(text), _MARK), np.uint8)
-        files.write_at(self._partial, [(description["states"] * self._state_bytes, tail)])
+        files.write_at(self._partial, [(description["states"] * state_bytes, tail)])
         with files.writing(self.path):
             files.publish(self._partial, self.path)
 
@@ -132,6 +137,11 @@ class Checkpoint:
             for start in range(0, size, _READ_BYTES):
                 checksum = zlib.crc32(file.read(min(_READ_BYTES, size - start)), checksum)
         return checksum
+
+
+def _own_offset(layouts: Layouts, state: int) -> int:
+    slab = layouts.slab
+    return 8 * (state * layouts.grid.whole.size + slab.nodes[-1].start * math.prod(slab.shape[1:]))
 
 
 def checkpoint_paths(output: Path) -> tuple[Path, Path]:

@@ -14,18 +14,21 @@ import tomli
 
 from wsld_mpi.case.data.field import DataField
 from wsld_mpi.case.model import Setup
+from wsld_mpi.case.schema import stored_end
 from wsld_mpi.case.table import show
 from wsld_mpi.errors import InputError, RunError
 from wsld_mpi.parallel import files
 from wsld_mpi.results.checkpoint import delete_checkpoint
-from wsld_mpi.results.format import file_bytes
+from wsld_mpi.results.choices import Choices
+from wsld_mpi.results.format import CONTROLLER, file_bytes
 from wsld_mpi.results.lock import Lock
 from wsld_mpi.results.names import beside, numbered
-from wsld_mpi.results.reader import open_file
+from wsld_mpi.results.reader import open_file, open_result
 from wsld_mpi.results.stores import lay_out
 from wsld_mpi.units import size_text
 
 _LOCK_PATIENCE = 2.0
+_ONCE_FIXED = (("time", "damped_steps"), ("scheme", "splitting"), ("scheme", "walls"))
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class Stored:
     snapshots: int
     bound: float  # at the last of them
     identity: str
+    controller: dict[str, Any]  # there, under a tolerance
 
 
 def claim(target: Target, setup: Setup) -> tuple[Path, Lock]:
@@ -110,12 +114,26 @@ def create(path: Path, setup: Setup, petsc_version: str) -> None:
         raise RunError(f"cannot write {path}; is the disk full? {error}") from None
 
 
+def as_started(path: Path, setup: Setup) -> tuple[dict[str, Any], Choices]:
+    """The stored values of keys that are now left to "auto", and what the run then chose."""
+    with open_result(path) as result:
+        stored, choices = tomli.loads(result.case), result.choices
+    now = setup.document
+    kept = {f"{t}.{k}": stored[t][k] for t, k in _ONCE_FIXED if now[t][k] == "auto"}
+    return kept, choices
+
+
 def inspect(path: Path, setup: Setup | None = None) -> Stored:
     """With `setup`, refuse a result that another case made."""
     with open_file(path) as file:
         case, fingerprints = file.attrs["case"], file.attrs["fingerprints"]
         count = int(np.isfinite(file["t"][:]).sum())
         bound = float(file["diagnostics/bound"][count - 1]) if count else 0.0
+        controller = {
+            name: float(file[f"diagnostics/controller_{name}"][count - 1])
+            for name in CONTROLLER
+            if count and f"diagnostics/controller_{name}" in file
+        }
     if setup is not None:
         changes = _differences(tomli.loads(case), setup.document)
         before = json.loads(fingerprints)
@@ -127,9 +145,21 @@ def inspect(path: Path, setup: Setup | None = None) -> Stored:
         if changes:
             raise InputError(
                 f"{path}: cannot resume, since {'; '.join(changes[:5])}. Only solver.* and "
-                "output.checkpoint_every may change"
+                f"output.checkpoint_every may change{_how_to_extend(path, case, setup)}"
             )
-    return Stored(count, bound, hashlib.sha256((case + fingerprints).encode()).hexdigest())
+    identity = hashlib.sha256((case + fingerprints).encode()).hexdigest()
+    return Stored(count, bound, identity, controller)
+
+
+def _how_to_extend(path: Path, case: str, setup: Setup) -> str:
+    end = stored_end(tomli.loads(case))
+    if not setup.time.end > end:
+        return ""
+    name = json.dumps(str(path.absolute()), ensure_ascii=False)
+    return (
+        f". To carry the finished run on, write to another output with time.start = {end!r} and "
+        f"problem.initial = {{ file = {name} }}"
+    )
 
 
 def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:

@@ -10,6 +10,7 @@ from wsld_mpi.case.model import Setup
 from wsld_mpi.results.status import Status
 
 MESSAGE_BYTES = 2048
+CONTROLLER = ("length", "peak", "damped")  # what a `Position` holds between steps
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ def entries(setup: Setup) -> dict[str, Entry]:
     grid, steps, snapshot_steps = setup.grid, setup.time.steps, setup.output.snapshot_steps
     per_snapshot = Entry((len(snapshot_steps),), ("t",))
     per_step = (steps,), ("diagnostics/step",)
+    text = Entry((), dtype=f"S{MESSAGE_BYTES}", fill=b"")
     found = {
         "t": Entry(per_snapshot.shape),
         **{
@@ -45,17 +47,21 @@ def entries(setup: Setup) -> dict[str, Entry]:
         "diagnostics/mass": per_snapshot,
         "diagnostics/bound": per_snapshot,
         "diagnostics/status": Entry((), dtype="<i4", fill=int(Status.STARTED)),
-        "diagnostics/message": Entry((), dtype=f"S{MESSAGE_BYTES}", fill=b""),
+        "diagnostics/message": text,
+        "diagnostics/choices": text,
+        "diagnostics/error_estimate": Entry(()),
+        "diagnostics/estimate_message": text,
     }
+    if setup.time.tolerance:
+        found["diagnostics/substeps"] = Entry(*per_step, dtype="<i8", fill=-1)
+        found |= {f"diagnostics/controller_{name}": per_snapshot for name in CONTROLLER}
     if setup.problem.exact is not None:
         found["diagnostics/max_error"] = per_snapshot
     if setup.time.order == 4:
         found["diagnostics/time_error"] = per_snapshot
     if probes := setup.output.probes:
         found |= {
-            "probes/t": Entry(
-                (steps + 1,), values=lambda r: setup.time.end * (_numbers(r) / steps)
-            ),
+            "probes/t": Entry((steps + 1,), values=lambda r: setup.time.at(_numbers(r))),
             "probes/probe": Entry((len(probes),), dtype="<i8", fill=0, values=_numbers),
             "probes/axis": Entry((grid.dimension,), dtype="<i8", fill=0, values=_numbers),
             "probes/at": Entry(

@@ -10,6 +10,8 @@ import numpy as np
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Array
 from wsld_mpi.hdf5 import open_for_reading
+from wsld_mpi.results.choices import decode_choices
+from wsld_mpi.results.estimate import Estimate
 from wsld_mpi.results.lock import is_locked
 from wsld_mpi.results.status import FORMAT_VERSION, Status
 
@@ -54,7 +56,12 @@ class Result:
         self.status: str = code.name.lower()
         if code == Status.STARTED:
             self.status = "running" if path is not None and is_locked(path) else "killed"
-        self.message: str = bytes(data["diagnostics/message"][()]).decode(errors="ignore")
+        self.message: str = self._text("message").decode(errors="ignore")
+        self.choices = decode_choices(self._text("choices"))
+        self.estimate: Estimate | None = None
+        if said := self._text("estimate_message").decode(errors="ignore"):
+            error = float(data["diagnostics/error_estimate"][()])
+            self.estimate = Estimate(error, *said.split("\n", 1))
         self.planned_steps: int = len(data["diagnostics/iterations"])
         times = data["t"][:]
         self.planned_snapshots = len(times)
@@ -81,15 +88,18 @@ class Result:
 
     @property
     def diagnostics(self) -> dict[str, Array]:
-        """Per finished step: iterations, seconds. Per snapshot: mass, max_error, time_error."""
+        """Those that the run has: per finished step, per snapshot, or one for the run."""
         steps = int((self._data["diagnostics/iterations"][:] >= 0).sum())
-        counts = dict.fromkeys(("iterations", "seconds"), steps)
+        counts = dict.fromkeys(("iterations", "seconds", "substeps"), steps)
         counts |= dict.fromkeys(("mass", "max_error", "time_error"), len(self.t))
-        return {
+        found = {
             name: self._data[f"diagnostics/{name}"][:count]
             for name, count in counts.items()
             if f"diagnostics/{name}" in self._data
         }
+        if self.estimate is not None:
+            found["error_estimate"] = np.float64(self.estimate.error)
+        return found
 
     @property
     def probes(self) -> Probes | None:
@@ -98,6 +108,10 @@ class Result:
         values = self._data["probes/u"][:]
         count = int(np.isfinite(values).all(axis=1).sum())
         return Probes(self._data["probes/at"][:], self._data["probes/t"][:count], values[:count])
+
+    def _text(self, name: str) -> bytes:
+        name = f"diagnostics/{name}"
+        return bytes(self._data[name][()]) if name in self._data else b""
 
     def close(self) -> None:
         if self.path is not None:
@@ -141,6 +155,8 @@ def snapshot_at(result: Result, t: float | None) -> int:
         raise InputError(f"{result.path}: holds no complete snapshot yet")
     if t is None:
         return len(result.t) - 1
-    if not 0 <= t <= result.t[-1] * (1 + 1e-5):
-        raise InputError(f"--time {t:g}: the snapshots reach from 0 to {result.t[-1]:g}")
+    first, last = result.t[0], result.t[-1]
+    slack = 1e-5 * (last - first)
+    if not first - slack <= t <= last + slack:
+        raise InputError(f"--time {t:g}: the snapshots reach from {first:g} to {last:g}")
     return int(np.argmin(np.abs(result.t - t)))

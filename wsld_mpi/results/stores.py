@@ -93,6 +93,8 @@ class FileStore(Store):
             if self._comm.rank == 0:
                 pieces = []
                 for name, (row, values) in rows.items():
+                    if name not in self._places:  # an earlier release laid the file out
+                        continue
                     offset, shape, dtype = self._places[name]
                     offset += row * math.prod(shape[1:]) * dtype.itemsize
                     pieces.append((offset, np.array(values, dtype)))

@@ -1,6 +1,7 @@
 """A whole run: claim the output, start or resume, step, record, and stop in good order."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,22 +10,28 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from wsld_mpi.case.model import Setup
+from wsld_mpi.case.source import Source
 from wsld_mpi.errors import Error
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.parallel.files import is_on_nfs
 from wsld_mpi.results import destination
 from wsld_mpi.results.checkpoint import Checkpoint, DamagedCheckpoint, SavedState, delete_checkpoint
 from wsld_mpi.results.destination import Stored, Target
+from wsld_mpi.results.estimate import Estimate
+from wsld_mpi.results.position import Position
 from wsld_mpi.results.reader import Result, open_result
 from wsld_mpi.results.status import Status
-from wsld_mpi.results.stores import FileStore, MemoryStore
-from wsld_mpi.running.recorder import Recorder, status_rows
+from wsld_mpi.results.stores import FileStore, MemoryStore, Store
+from wsld_mpi.running.recorder import Recorder, estimate_rows, status_rows
 from wsld_mpi.running.schedule import Schedule, Stop
 from wsld_mpi.running.simulation import Simulation, Step
 from wsld_mpi.running.sizing import require_memory
 
 _PETSC_VERSION = ".".join(map(str, PETSc.Sys.getVersion()))
-_SUSPICIOUS_OVERSHOOT = 1.5
+_WALL_NOTE = "the solution reaches the wall"
+
+# From a case, its result, its ranks, whether it reaches a plain wall, and the wishes to stop.
+Estimator = Callable[[Setup, Result, MPI.Comm, bool, Callable[[], Sequence[float]]], Estimate]
 
 
 class Observer:
@@ -36,10 +43,10 @@ class Observer:
     def warn(self, message: str) -> None:
         self.warnings.append(message)
 
-    def started(self, step: int) -> None:
+    def started(self, t: float) -> None:
         pass
 
-    def stepped(self, number: int, step: Step) -> None:
+    def stepped(self, t: float, step: Step) -> None:
         pass
 
 
@@ -50,28 +57,33 @@ class Outcome:
     last_step: int = 0
     stop: Stop = Stop.NO
     notes: list[str] = field(default_factory=list)
+    estimate: Estimate | None = None
 
 
 class Job:
     """Every method is collective."""
 
     def __init__(
-        self, setup: Setup, comm: MPI.Comm, observer: Observer, schedule: Schedule | None = None
+        self,
+        source: Source,
+        comm: MPI.Comm,
+        observer: Observer,
+        estimator: Estimator | None = None,
+        schedule: Schedule | None = None,
     ) -> None:
-        self._setup, self._comm, self._observer = setup, comm, observer
-        self._schedule = schedule or Schedule()
-        require_memory(setup, comm)
-        self.simulation = Simulation(setup, comm)
-        for warning in self.simulation.warnings:
-            observer.warn(warning)
+        self._source, self._comm, self._observer = source, comm, observer
+        self._estimator, self._schedule = estimator, schedule or Schedule()
 
     def run_in_memory(self) -> Result:
+        self._prepare(None)
         store = MemoryStore(self._setup, self._comm, _PETSC_VERSION)
         with self.simulation.running():
-            self._march(Recorder(self.simulation, store, 0), None)
+            outcome = self._march(Recorder(self.simulation, store, 0), None)
+        self._estimate(store.result(), store, outcome)
         return store.result()
 
     def run_to_file(self, target: Target) -> Outcome:
+        self._prepare(target.path if target.resume else None)
         setup, comm = self._setup, self._comm
         with self._claimed(target) as shown:
             path = on_root(comm, shown.resolve)
@@ -81,15 +93,55 @@ class Job:
             if stored and stored.snapshots == len(setup.output.snapshot_steps):
                 outcome = Outcome(first_step=setup.time.steps, last_step=setup.time.steps)
                 if on_root(comm, lambda: _status_of(path)) != "finished":
-                    FileStore(path, comm, through_root).put(status_rows(Status.FINISHED, ""))
+                    FileStore(path, comm, through_root).put(status_rows(Status.FINISHED, []))
             else:
                 on_root(comm, lambda: destination.require_space(shown, setup))
                 with self.simulation.running():
                     outcome = self._continue(path, stored, through_root)
             if not outcome.stop:
                 on_root(comm, lambda: delete_checkpoint(path))
+                if self._estimator is not None:
+                    with together(comm):
+                        result = open_result(path)
+                    with result:
+                        self._estimate(result, FileStore(path, comm, through_root), outcome)
         outcome.path = shown
         return outcome
+
+    def _prepare(self, resumed: Path | None) -> None:
+        """Check the case. A resumed run keeps what it started with for the keys left to "auto"."""
+        comm, choices = self._comm, None
+        self._setup = build_together(self._source, comm)
+        if resumed is not None and on_root(comm, resumed.is_file):
+            kept, choices = on_root(comm, lambda: destination.as_started(resumed, self._setup))
+            if set(kept.values()) - {"auto"}:
+                self._setup = build_together(self._source.override(kept), comm)
+        require_memory(self._setup, comm)
+        self.simulation = Simulation(self._setup, comm, choices)
+        self._pass_warnings_on()
+
+    def _estimate(self, result: Result, store: Store, outcome: Outcome) -> None:
+        """Once the result is finished and safe. It makes the note on the walls needless."""
+        if self._estimator is None:
+            return
+        estimate = result.estimate
+        if estimate is None or math.isnan(estimate.error):
+            self.simulation.states.clear()
+            self._schedule.begin(math.inf)
+            notes = result.message.splitlines()
+            others = [note for note in notes if not note.startswith(_WALL_NOTE)]
+            reaches_walls, wishes = others != notes, self._schedule.wishes
+            estimate = self._estimator(self._setup, result, self._comm, reaches_walls, wishes)
+            outcome.notes = notes if math.isnan(estimate.error) else others
+            with suppress(Error):  # it is still printed
+                store.put(estimate_rows(estimate) | status_rows(Status.FINISHED, outcome.notes))
+        outcome.estimate = estimate
+        if estimate.warning:
+            self._observer.warn(estimate.warning)
+
+    def _pass_warnings_on(self, is_over: bool = False) -> None:
+        for warning in self.simulation.new_warnings(is_over):
+            self._observer.warn(warning)
 
     @contextmanager
     def _claimed(self, target: Target) -> Iterator[Path]:
@@ -112,10 +164,10 @@ class Job:
         if stored is None:
             on_root(comm, lambda: destination.create(path, self._setup, _PETSC_VERSION))
             stored = on_root(comm, lambda: destination.inspect(path))
-        checkpoint = Checkpoint(path, simulation.layouts, stored.identity, through_root)
+        checkpoint = Checkpoint(path, comm, stored.identity, through_root)
         saved = self._newest_state(path, stored, checkpoint)
         if saved is not None:
-            simulation.restore(saved.step, saved.states, saved.bound)
+            simulation.restore(saved)
         store = FileStore(path, comm, through_root)
         return self._march(Recorder(simulation, store, stored.snapshots), checkpoint)
 
@@ -124,8 +176,8 @@ class Job:
     ) -> SavedState | None:
         saved, steps, layouts = None, self._setup.output.snapshot_steps, self.simulation.layouts
         try:
-            saved = checkpoint.load()
-            if saved is not None and saved.step > steps[stored.snapshots]:
+            saved = checkpoint.load(layouts)
+            if saved is not None and saved.position.step > steps[stored.snapshots]:
                 raise DamagedCheckpoint("it is ahead of the result's snapshots")
         except DamagedCheckpoint as damage:
             saved = None
@@ -135,30 +187,31 @@ class Job:
             )
         step = steps[stored.snapshots - 1] if stored.snapshots else 0
         # At order 4 a snapshot is a blend of two runs, from which neither can go on.
-        if self._setup.time.order == 4 or step <= (saved.step if saved else 0):
+        if self._setup.time.order == 4 or step <= (saved.position.step if saved else 0):
             return saved
         planes = layouts.slab.nodes[-1]
         with together(self._comm), open_result(path) as result:
             values = result.u[stored.snapshots - 1, planes.start : planes.stop]
-        return SavedState(step, [layouts.from_slab(values)], stored.bound)
+        position = Position(step, **stored.controller)
+        return SavedState(position, [layouts.from_slab(values)], stored.bound)
 
     def _march(self, recorder: Recorder, checkpoint: Checkpoint | None) -> Outcome:
-        outcome = Outcome(first_step=self.simulation.step)
+        outcome = Outcome(first_step=self.simulation.step, notes=self.simulation.plan.notes)
         try:
             recorder.set_status(Status.STARTED)
             self._step_until_stop(recorder, checkpoint, outcome)
         except Error as error:
             with suppress(Error):  # the first failure is the one to report
-                recorder.set_status(Status.FAILED, str(error))
+                recorder.set_status(Status.FAILED, [str(error)])
             raise
-        if recorder.reached_walls and self._setup.scheme.walls == "plain":
+        if recorder.reached_walls and self._setup.scheme.walls != "corrected":
             outcome.notes.append(
-                f"the solution reaches the wall at {', '.join(recorder.reached_walls)}, where it "
+                f"{_WALL_NOTE} at {', '.join(recorder.reached_walls)}, where it "
                 "is singular, so the order of accuracy falls to 1 or less. Set scheme.walls = "
                 '"corrected", or widen the domain'
             )
         status = Status.STOPPED if outcome.stop else Status.FINISHED
-        recorder.set_status(status, "\n".join(outcome.notes))
+        recorder.set_status(status, outcome.notes)
         outcome.last_step = self.simulation.step
         return outcome
 
@@ -166,15 +219,18 @@ class Job:
         self, recorder: Recorder, checkpoint: Checkpoint | None, outcome: Outcome
     ) -> None:
         simulation, schedule, last = self.simulation, self._schedule, self._setup.time.steps
-        floor = overshoot = 0.0
         schedule.begin(self._setup.output.checkpoint_seconds)
         with schedule.writing():
             recorder.snapshot_if_due()
-        self._observer.started(simulation.step)
+        self._observer.started(simulation.t)
         while simulation.step < last and not outcome.stop:
             step = simulation.advance(schedule.wishes)
-            floor, overshoot = max(floor, step.floor), max(overshoot, step.overshoot)
             stop, is_checkpoint_due, is_flush_due = step.requests
+            if step.started_over:
+                if checkpoint is not None:
+                    checkpoint.delete()
+                recorder.start_over()
+                self._observer.started(simulation.t)
             recorder.after_step(step)
             with schedule.writing():
                 if not recorder.snapshot_if_due() and is_flush_due:
@@ -182,21 +238,18 @@ class Job:
             if checkpoint is not None and simulation.step < last and (stop or is_checkpoint_due):
                 with schedule.writing(is_checkpoint=True):
                     recorder.flush()
-                    checkpoint.save(
-                        SavedState(simulation.step, simulation.states, simulation.bound)
-                    )
+                    checkpoint.save(simulation.saved(), simulation.layouts)
                 outcome.stop = Stop(int(stop))
-            self._observer.stepped(simulation.step, step)
-        if floor:
-            self._observer.warn(
-                f"the solver stopped at the round-off floor, a relative residual of {floor:.1e}: "
-                "solver.rtol cannot be reached on this grid in double precision"
-            )
-        if overshoot > _SUSPICIOUS_OVERSHOOT:
-            self._observer.warn(
-                f"the solution overshot the equation's bound {overshoot:.2g}-fold, so it rings or "
-                "is unstable. Take more steps, or set time.damped_steps = 2 or scheme.order = 1"
-            )
+            self._pass_warnings_on()
+            if step.is_accepted:
+                self._observer.stepped(simulation.t, step)
+        self._pass_warnings_on(is_over=True)
+
+
+def build_together(source: Source, comm: MPI.Comm) -> Setup:
+    with together(comm):
+        setup = source.build()
+    return setup
 
 
 def _status_of(path: Path) -> str:

@@ -60,9 +60,9 @@ def wall_contacts(simulation: Simulation, values: Array) -> list[WallContact]:
         (axis, end)
         for axis, given in enumerate(simulation.setup.axes)
         for end in (0, 1)
-        if end not in simulation.boundary.open_ends[axis]
+        if end not in simulation.plan.equation.boundary.open_ends[axis]
         and depths[axis] > 2
-        and not (given.left.is_zero and given.right.is_zero)
+        and given.has_diffusion
     ]
     nodes = [(a, abs(end * grid.cells[a] - depth)) for a, end in walls for depth in (1, depths[a])]
     heights = np.array([magnitude(values), *(height(*node) for node in nodes)])

@@ -1,8 +1,13 @@
 """Put a simulation's snapshots, probes and statistics into a store, in an order that is safe."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from wsld_mpi.grid import Array
+from wsld_mpi.results.choices import Choices, encode_choices
+from wsld_mpi.results.estimate import Estimate
+from wsld_mpi.results.format import CONTROLLER, entries
 from wsld_mpi.results.status import Status
 from wsld_mpi.results.stores import Rows, Store
 from wsld_mpi.running import measures
@@ -15,22 +20,47 @@ class Recorder:
     """Every method is collective. `complete` snapshots are already stored, and stay as they are."""
 
     def __init__(self, simulation: Simulation, store: Store, complete: int) -> None:
-        self._simulation, self._store, self._complete = simulation, store, complete
-        self._waiting: list[Step] = []
-        self._probe_rows: list[Array] = [simulation.probe_shares]
-        self._step = simulation.step
+        self._simulation, self._store = simulation, store
+        self._begin(complete)
+
+    def _begin(self, complete: int) -> None:
+        self._complete, self._step = complete, self._simulation.step
+        self._waiting: list[tuple[int, float, int]] = []
+        self._current = 0, 0.0, 0
+        is_on_time = self._simulation.position.is_between_steps
+        self._probe_rows: list[Array] = [self._simulation.probe_shares] if is_on_time else []
+        self._choices: Choices = {}
         self.reached_walls: dict[str, None] = {}
 
     def after_step(self, step: Step) -> None:
-        self._step += 1
-        self._waiting.append(step)
-        self._probe_rows.append(self._simulation.probe_shares)
-        if len(self._waiting) >= _MOST_WAITING_STEPS:
-            self.flush()
+        """Substeps add up to one row for each of the case's steps."""
+        iterations, seconds, substeps = self._current
+        self._current = (
+            max(iterations, step.iterations),
+            seconds + step.seconds,
+            substeps + 2 * step.is_accepted,
+        )
+        if step.is_complete:
+            self._step += 1
+            self._waiting.append(self._current)
+            self._current = 0, 0.0, 0
+            self._probe_rows.append(self._simulation.probe_shares)
+            if len(self._waiting) >= _MOST_WAITING_STEPS:
+                self.flush()
+
+    def start_over(self) -> None:
+        """Take back all that was stored; the times first, since they mark what is complete."""
+        blank = entries(self._simulation.setup)
+        for name in ("t", "diagnostics/iterations", "probes/u"):
+            if name in blank:
+                self._store.put({name: (0, blank[name].first_values(range(blank[name].shape[0])))})
+        self._begin(0)
+        self.flush()
 
     def snapshot_if_due(self) -> bool:
         simulation, setup, index = self._simulation, self._simulation.setup, self._complete
-        if setup.output.snapshot_steps[index : index + 1] != (simulation.step,):
+        is_due = setup.output.snapshot_steps[index : index + 1] == (simulation.step,)
+        if not (is_due and simulation.position.is_between_steps):
             return False
         values = simulation.solution()
         self._store.put_snapshot(index, simulation.layouts.slab, values)
@@ -39,6 +69,8 @@ class Recorder:
             found["max_error"] = measures.max_error(simulation, values, setup.problem.exact)
         if setup.time.order == 4:
             found["time_error"] = simulation.time_error()
+        if setup.time.tolerance:
+            found |= {f"controller_{n}": getattr(simulation.position, n) for n in CONTROLLER}
         self.flush({f"diagnostics/{name}": (index, [value]) for name, value in found.items()})
         self._store.put({"t": (index, [simulation.t])})  # last: it marks all that as complete
         self._complete += 1
@@ -48,18 +80,31 @@ class Recorder:
         return True
 
     def flush(self, more: Rows | None = None) -> None:
+        setup = self._simulation.setup
         rows, first = dict(more or {}), self._step - len(self._waiting)
-        rows["diagnostics/seconds"] = first, [step.seconds for step in self._waiting]
-        rows["diagnostics/iterations"] = first, [step.iterations for step in self._waiting]
-        if self._simulation.setup.output.probes and self._probe_rows:
+        names = ["iterations", "seconds", "substeps"][: 3 if setup.time.tolerance else 2]
+        for column, name in reversed(list(enumerate(names))):  # iterations mark a step as done
+            rows[f"diagnostics/{name}"] = first, [row[column] for row in self._waiting]
+        if self._choices != self._simulation.plan.choices:
+            self._choices = self._simulation.plan.choices
+            rows["diagnostics/choices"] = 0, encode_choices(self._choices)
+        if setup.output.probes and self._probe_rows:
             summed = self._simulation.comm.reduce(np.array(self._probe_rows))
             rows["probes/u"] = self._step + 1 - len(self._probe_rows), summed
         self._waiting, self._probe_rows = [], []
         self._store.put(rows)
 
-    def set_status(self, status: Status, message: str = "") -> None:
-        self.flush(status_rows(status, message))
+    def set_status(self, status: Status, notes: Sequence[str] = ()) -> None:
+        self.flush(status_rows(status, notes))
 
 
-def status_rows(status: Status, message: str) -> Rows:
-    return {"diagnostics/message": (0, message.encode()), "diagnostics/status": (0, int(status))}
+def status_rows(status: Status, notes: Sequence[str]) -> Rows:
+    message = "\n".join(notes).encode()
+    return {"diagnostics/message": (0, message), "diagnostics/status": (0, int(status))}
+
+
+def estimate_rows(estimate: Estimate) -> Rows:
+    return {
+        "diagnostics/estimate_message": (0, f"{estimate.summary}\n{estimate.warning}".encode()),
+        "diagnostics/error_estimate": (0, estimate.error),
+    }

@@ -1,41 +1,55 @@
-"""A case in motion: its state, its steps, and the guard against wrong answers."""
+"""A case in motion: its state, its steps, and what it falls back on when they fail."""
 
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.case.fields import SampledField, check_field
 from wsld_mpi.case.model import Setup
-from wsld_mpi.discretization.boundary import Boundary
-from wsld_mpi.discretization.points import Probes, add_releases
-from wsld_mpi.errors import Error, RunError
+from wsld_mpi.discretization.points import PointMass, Probes
+from wsld_mpi.errors import BlowUp, Error, NoConvergence, RunError
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.linalg.krylov import Effort
 from wsld_mpi.parallel.faults import Faults, together
 from wsld_mpi.parallel.layouts import Layouts
-from wsld_mpi.running.preflight import check_values
-from wsld_mpi.stepping.stepper import Stepper
+from wsld_mpi.results.checkpoint import SavedState
+from wsld_mpi.results.choices import Choices
+from wsld_mpi.results.position import Position
+from wsld_mpi.running import guard
+from wsld_mpi.running.planning.plan import Plan, make_plan
+from wsld_mpi.stepping.marches import Attempt, EqualSteps, March, Substeps
 
-# Crank-Nicolson may overshoot a rough state about threefold; instability soon goes far beyond.
-_MARGIN = 4
-# Richardson's (4 u_{τ/2} − u_τ) / 3, as substeps → weight.
-_RUNS = {2: {1: 1.0}, 4: {1: -1 / 3, 2: 4 / 3}}
+_SMALLEST_SCALE = 1e-280  # leaves room for the differences that give a reaction's slope
 
 
 @dataclass(frozen=True)
 class Step:
-    """What all ranks agree on after a step."""
+    """What all ranks agree on after a move: a whole step, or a substep under a tolerance."""
 
     iterations: int
     seconds: float
-    floor: float
-    overshoot: float  # max|u| over the bound that the equation sets
     requests: tuple[float, ...]  # the largest of each over the ranks
+    is_complete: bool = False  # it ended one of the case's steps
+    is_accepted: bool = False
+    started_over: bool = False  # the run is back at its start, with another plan
+
+
+class _Report(NamedTuple):
+    """Each is the largest over the ranks."""
+
+    failed: float
+    bound: float
+    largest: float
+    change: float
+    error: float
+    floor: float
+    iterations: float
+    seconds: float
 
 
 @contextmanager
@@ -55,126 +69,235 @@ def _fast_numpy() -> Iterator[None]:
 class Simulation:
     """Every method is collective. The constructor only checks the case; `running` builds it."""
 
-    def __init__(self, setup: Setup, comm: MPI.Comm) -> None:
+    def __init__(self, setup: Setup, comm: MPI.Comm, earlier: Choices | None = None) -> None:
         self.setup, self.comm = setup, comm
-        self.layouts = Layouts(setup.grid, comm, split_line=setup.solver.method != "direct")
-        self.warnings = check_values(setup, self.layouts)
-        self.boundary = Boundary(setup, self.layouts)
-        self.step = 0
+        self._faults = Faults(comm)
+        self._adopt(make_plan(setup, comm, earlier))
+        self.position = Position()
         self.states: list[Array] = []  # one for each run that is combined
         self.bound = 0.0  # on max|u|, from the maximum principle
-        self._largest = 0.0
-        self._faults = Faults(comm)
-        self._steppers: list[Stepper] = []
-        self._weights = list(_RUNS[setup.time.order].values())
+        self._largest = self._floor = self._overshoot = 0.0
+        self._peclet_numbers = self.plan.peclet_numbers
+        self._found: dict[str, str] = {}
+        self._advice: list[str] | None = None
+        self._told: set[str] = set()
+
+    @property
+    def layouts(self) -> Layouts:
+        return self.plan.equation.layouts
+
+    @property
+    def step(self) -> int:
+        return self.position.step
+
+    @property
+    def largest(self) -> float:
+        """max|u|."""
+        return self._largest
 
     @property
     def t(self) -> float:
-        return self.setup.time.at(self.step)
+        return self._march.time_at(self.position)
 
     @contextmanager
     def running(self) -> Iterator[None]:
         """Build the solvers and the initial state, and free PETSc's objects afterwards."""
         try:
+            self._open()
             self._start()
             yield
         except Error:  # all ranks are here; after any other failure a collective call could hang
-            self._close()
+            self._march.close()
             raise
-        self._close()
+        self._march.close()
 
-    def _start(self) -> None:
-        setup, block = self.setup, self.layouts.state
-        with np.errstate(all="ignore"):
-            for substeps in _RUNS[setup.time.order]:
-                stepper = Stepper(setup, self.layouts, self.boundary, self._faults, substeps)
-                self._steppers.append(stepper)
-        u = np.zeros(block.shape)
-        with together(self.comm):
-            self._probes = Probes(setup, block, self.boundary, reads_ends=self.comm.rank == 0)
-            SampledField(setup.problem.initial, setup.grid, block).add_to(u, 0.0)
-            add_releases(setup, block, u)
-        self.restore(0, [u] * len(self._steppers), 0.0)
+    def saved(self) -> SavedState:
+        return SavedState(self.position, self.states, self.bound)
 
-    def restore(self, step: int, states: list[Array], bound: float) -> None:
-        self.step, self.states = step, states
+    def restore(self, saved: SavedState) -> None:
+        self.position, self.states = saved.position, saved.states
         with together(self.comm):
-            self.probe_shares = self._read_probes()
-            largest = max(*map(magnitude, states), self.boundary.largest(self.layouts.slab, self.t))
+            self.probe_shares = self._read_probes(self.states, self.t)
+            largest = max(*map(magnitude, self.states), self._largest_at_ends(self.t))
         self._largest = self.comm.allreduce(largest, op=MPI.MAX)
-        self.bound = bound or self._largest
+        self.bound = saved.bound or self._largest
 
     def advance(self, requests: Callable[[], Sequence[float]] = tuple) -> Step:
-        """Take a step. One reduction carries its checks, its statistics and `requests`."""
-        began = time.perf_counter()
-        effort, at_ends = Effort(), 0.0
-        with _fast_numpy():
-            for number, stepper in enumerate(self._steppers):
-                stepper.sweeps.effort = effort
-                scale = self._largest or 1.0
-                self.states[number] = stepper.advance(self.states[number], self.step, scale)
-        self.step += 1
-        with self._faults.deferred():
-            at_ends = self.boundary.largest(self.layouts.slab, self.t)
-            self.probe_shares = self._read_probes()
-        gain = max(stepper.gain for stepper in self._steppers)
-        largest = max(map(magnitude, self.states))
-        failed, seconds = self._faults.first is not None, time.perf_counter() - began
-        report = np.array(
-            [failed, gain, at_ends, largest, effort.iterations, seconds, effort.floor, *requests()]
-        )
-        self.comm.Allreduce(MPI.IN_PLACE, report, op=MPI.MAX)
-        failed, gain, at_ends, self._largest, iterations, seconds, floor = report[:7].tolist()
-        self.bound = max(self.bound, at_ends) + gain
+        """Try a move. One reduction carries its checks, its statistics and `requests`."""
+        attempt, probe_shares, report, agreed = self._attempt(requests)
+        step = Step(int(report.iterations), report.seconds, agreed)
         try:
-            self._guard(failed)
+            return self._settle(attempt, probe_shares, report, step)
         except Error as error:
-            raise RunError(f"step {self.step}, t = {self.t:.6g}: {error}") from error.__cause__
-        overshoot = self._largest / self.bound if self.bound else 0.0
-        return Step(int(iterations), seconds, floor, overshoot, tuple(report[7:]))
+            where = f"step {self.step + 1}, t = {attempt.span.end:.6g}"
+            raise RunError(f"{where}: {error}") from error.__cause__
+
+    def advance_to(self, step: int) -> None:
+        while self.step < step:
+            self.advance()
 
     def solution(self) -> Array:
         """This rank's slab of the solution, end nodes included."""
         if len(self.states) == 1:
             slab = self.layouts.to_slab(self.states[0])
         else:
-            coarse, fine = (w * u for w, u in zip(self._weights, self.states, strict=True))
+            coarse, fine = (w * u for w, u in zip(self._march.weights, self.states, strict=True))
             slab = self.layouts.to_slab(coarse + fine)
         with together(self.comm):
-            self.boundary.fill(slab, self.layouts.slab, self.t)
+            self.plan.equation.boundary.fill(slab, self.layouts.slab, self.t)
         return slab
 
     def time_error(self) -> float:
         """Richardson's estimate of the error of the finer of the two runs."""
         return self.comm.allreduce(magnitude(self.states[1] - self.states[0]) / 3, op=MPI.MAX)
 
-    def _close(self) -> None:
-        for stepper in self._steppers:
-            stepper.sweeps.close()
-        self._steppers.clear()
+    def new_warnings(self, is_over: bool = False) -> list[str]:
+        """Those not yet asked for. Some give their worst figure, so wait until the run is over."""
+        if self._advice is None:
+            self._advice = self.plan.advice()
+        found = {text: text for text in self._advice} | self._found
+        found |= guard.peclet_warnings(self.plan, self._peclet_numbers)
+        if is_over and self._floor:
+            found["floor"] = (
+                f"the solver stopped at the round-off floor, a relative residual of "
+                f"{self._floor:.1e}: solver.rtol cannot be reached on this grid in double precision"
+            )
+        if is_over and self._overshoot > guard.SUSPICIOUS_OVERSHOOT and "growth" not in found:
+            found["overshoot"] = (
+                f"the solution overshot the equation's bound {self._overshoot:.2g}-fold, so it "
+                "rings or is unstable. Take more steps, or set time.tolerance or scheme.order = 1"
+            )
+        news = [text for topic, text in found.items() if topic not in self._told]
+        self._told |= found.keys()
+        return news
 
-    def _read_probes(self) -> Array:
+    def _adopt(self, plan: Plan) -> None:
+        self.plan, self._watch = plan, guard.GrowthWatch(plan)
+        self._march: March = EqualSteps(plan.equation)
+        if self.setup.time.tolerance:
+            self._march = Substeps(plan.equation, plan.longest_substep)
+
+    def _open(self) -> None:
+        with np.errstate(all="ignore"):
+            self._march.open(self._faults)
+        with together(self.comm):
+            boundary, reads_ends = self.plan.equation.boundary, self.comm.rank == 0
+            self._probes = Probes(self.setup, self.layouts.state, boundary, reads_ends)
+
+    def _start(self) -> None:
+        setup, block = self.setup, self.layouts.state
+        u, t = np.zeros(block.shape), setup.time.start
+        with together(self.comm):
+            for slab in block.slabs():
+                u[block.index(slab)] = setup.problem.initial.sampler(setup.grid, slab)(t=t)
+            for release in (each for each in setup.problem.releases if each.time == t):
+                PointMass(setup, release.at, setup.time.at(0.5), block).add_to(u, release.mass)
+        self._overshoot = 0.0
+        self.restore(SavedState(Position(), [u] * len(self._march.weights), 0.0))
+
+    def _replan(self, plan: Plan) -> None:
+        slabs = [self.layouts.to_slab(state) for state in self.states]
+        self._march.close()
+        self._adopt(plan)
+        self._open()
+        self.restore(replace(self.saved(), states=[self.layouts.from_slab(s) for s in slabs]))
+
+    def _attempt(
+        self, requests: Callable[[], Sequence[float]]
+    ) -> tuple[Attempt, Array, _Report, tuple[float, ...]]:
+        began, effort, steppers = time.perf_counter(), Effort(), self._march.steppers
+        for stepper in steppers:
+            stepper.sweeps.effort, stepper.bound = effort, self.bound
+            stepper.scale = max(self._largest, _SMALLEST_SCALE) if self._largest else 1.0
+        with _fast_numpy():
+            attempt = self._march.attempt(self.states, self.position)
+            change = magnitude(attempt.states[0] - self.states[0]) if self._watch.is_needed else 0
+        at_ends, probe_shares = 0.0, self.probe_shares
+        with self._faults.deferred():
+            at_ends = self._largest_at_ends(attempt.span.end)
+            probe_shares = self._read_probes(attempt.states, attempt.span.end)
+        own = _Report(
+            failed=self._faults.first is not None,
+            bound=max(at_ends, *(max(each.bound, each.ends.largest) for each in steppers)),
+            largest=max(map(magnitude, attempt.states)),
+            change=change,
+            error=0.0 if attempt.error is None else magnitude(attempt.error),
+            floor=effort.floor,
+            iterations=effort.iterations,
+            seconds=time.perf_counter() - began,
+        )
+        peclet = np.maximum(self._peclet_numbers, [each.peclet for each in steppers[0].sweeps.axes])
+        shared = np.array([*own, *peclet, *requests()])
+        self.comm.Allreduce(MPI.IN_PLACE, np.nan_to_num(shared, False, np.inf, np.inf), op=MPI.MAX)
+        report, peclet, agreed = np.split(shared, [len(own), len(own) + len(peclet)])
+        self._peclet_numbers = peclet.tolist()
+        return attempt, probe_shares, _Report(*report.tolist()), tuple(agreed.tolist())
+
+    def _settle(self, attempt: Attempt, probe_shares: Array, report: _Report, step: Step) -> Step:
+        failure = self._failure(attempt, report)
+        if isinstance(failure, NoConvergence):
+            reason = f"GMRES did not converge in step {self.step + 1}"
+            if plan := self.plan.with_direct(reason):
+                self._replan(plan)
+                return step
+        if failure is not None and not (isinstance(failure, BlowUp) and self.setup.time.tolerance):
+            raise failure
+        error = math.inf if failure else report.error
+        is_accepted, position = self._march.judge(attempt, self.position, error, report.largest)
+        if not is_accepted:
+            self.position = position
+            return step
+        if self._is_splitting_given_up(attempt, report):
+            return replace(step, started_over=True)
+        self.position, self.states, self.probe_shares = position, attempt.states, probe_shares
+        self._largest, self.bound = report.largest, report.bound
+        self._floor = max(self._floor, report.floor)
+        is_at_risk = "tails" not in self._found and guard.noise_matters(self.plan, attempt.span.end)
+        if is_at_risk and guard.has_drowned_tails(self.plan, self.states[0], self._largest):
+            self._found["tails"] = guard.tails_warning(self.plan)
+        return replace(step, is_complete=position.is_between_steps, is_accepted=True)
+
+    def _failure(self, attempt: Attempt, report: _Report) -> Error | None:
+        is_finite = math.isfinite(report.largest + report.bound)
+        try:
+            if not is_finite:
+                guard.require_finite(self.plan, attempt.span)
+            if report.failed:
+                self._faults.agree()
+        except Error as error:
+            return error
+        return None if is_finite else guard.overflowed()
+
+    def _is_splitting_given_up(self, attempt: Attempt, report: _Report) -> bool:
+        """Check the growth of an accepted attempt, which may also warn or stop the run."""
+        overshoot = report.largest / report.bound if report.bound else 0.0
+        self._overshoot, number = max(self._overshoot, overshoot), attempt.position.step
+        if "growth" not in self._found and self._watch.suspects(
+            number, report.change, report.largest, overshoot, attempt.is_plain
+        ):
+            with _fast_numpy():
+                wave = attempt.states[0] - self.states[0]
+                grows = self._watch.grows(self._march.steppers[0], wave, attempt.span)
+            self._faults.agree()
+            if grows and (
+                plan := self.plan.unsplit(f"the splitting grew unstable in step {number}")
+            ):
+                self._replan(plan)
+                self._start()
+                return True
+            if grows:
+                cure = guard.instability_cure(self.plan)
+                self._found["growth"] = f"the scheme is unstable here: a wave keeps growing. {cure}"
+        if overshoot > guard.MARGIN:
+            raise guard.out_of_bounds(
+                self.plan, report.largest, report.bound, "growth" in self._found
+            )
+        return False
+
+    def _largest_at_ends(self, t: float) -> float:
+        return self.plan.equation.boundary.largest(self.layouts.slab, t)
+
+    def _read_probes(self, states: list[Array], t: float) -> Array:
         if not self.setup.output.probes:
             return np.zeros(0)
-        return self._probes.read(list(zip(self._weights, self.states, strict=True)), self.t)
-
-    def _guard(self, failed: bool) -> None:
-        if not math.isfinite(self._largest + self.bound):
-            source, grid, tau = self.setup.problem.source, self.setup.grid, self.setup.time.tau
-            with together(self.comm):
-                for share in (0.5, 0.75, 0.25, 0.0):
-                    check_field(source, grid, self.layouts.state, self.t - share * tau)
-        if failed:
-            self._faults.agree()
-        if not math.isfinite(self._largest + self.bound):
-            raise RunError(
-                "the solution is not finite: it overflowed. Scale the problem's numbers down, or "
-                "check the source and the reaction"
-            )
-        if self._largest > _MARGIN * self.bound:
-            raise RunError(
-                f"the solution grew to {self._largest:.3g}, but the equation bounds it by "
-                f"{self.bound:.3g}, so the scheme is unstable here. For rough coefficients set "
-                "scheme.order = 1 or smooth them; otherwise take more steps, or set "
-                'scheme.splitting = "none"'
-            )
+        return self._probes.read(list(zip(self._march.weights, states, strict=True)), t)

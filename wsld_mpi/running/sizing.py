@@ -9,7 +9,7 @@ from mpi4py import MPI
 from wsld_mpi.case.model import Setup
 from wsld_mpi.errors import InputError
 from wsld_mpi.parallel.faults import together
-from wsld_mpi.stepping.sweeps import guess_depth, is_unsplit
+from wsld_mpi.stepping.sweeps import guess_depth
 from wsld_mpi.units import size_text
 
 _INTERPRETER = 130 << 20
@@ -23,7 +23,7 @@ def memory_per_rank(setup: Setup, ranks: int) -> float:
     history = 16 * guess_depth(setup)
     if grid.dimension == 1 and is_direct:
         each, ranks = 3500 + 450 * max(0, unknowns.bit_length() - 7), 1
-    elif grid.dimension == 1 or is_unsplit(setup):
+    elif grid.dimension == 1 or setup.is_unsplit:
         each = 340 + 380 * grid.dimension + history
     else:
         each = 48 + grid.dimension * history
@@ -32,11 +32,13 @@ def memory_per_rank(setup: Setup, ranks: int) -> float:
                 each += 16 if is_direct else 70
     if solver.matrix == "dense":
         each += 600 + 12 * sum(grid.cells)
-    each += 48 * (setup.problem.reaction is not None) + 48 * setup.has_boundary_values
+    each += 64 * (setup.problem.reaction is not None) + 16 * setup.has_boundary_values
+    each += 32 * (grid.dimension == 3)
     if grid.dimension == 1 and (setup.scheme.walls == "corrected" or setup.has_boundary_values):
         each += 400
     lines = unknowns // (max(grid.cells) - 1) if grid.dimension > 1 else unknowns
-    return _INTERPRETER + setup.time.order // 2 * each * unknowns / min(ranks, lines)
+    runs = 2 if setup.time.order == 4 or setup.time.tolerance else 1
+    return _INTERPRETER + runs * each * unknowns / min(ranks, lines)
 
 
 def require_memory(setup: Setup, comm: MPI.Comm, planned_ranks: int | None = None) -> None:
@@ -58,6 +60,14 @@ def require_memory(setup: Setup, comm: MPI.Comm, planned_ranks: int | None = Non
                 f"the job is too big for memory: {neighbours} rank(s) on this node need about "
                 f"{size_text(needed)}, and {size_text(limit)} can be had. Use fewer cells or {cure}"
             )
+
+
+def fits_in_memory(setup: Setup, comm: MPI.Comm) -> bool:
+    try:
+        require_memory(setup, comm)
+    except InputError:
+        return False
+    return True
 
 
 def _memory_limit() -> int:

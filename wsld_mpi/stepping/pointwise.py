@@ -1,7 +1,11 @@
 """Integrate du/dt = rate(u, t) at every node at once, each node with its own substeps.
 
-The method is Luan's exprb42 (2017): exponential Rosenbrock, of order 4. It is exact for
-linear decay of any stiffness.
+The method is Luan's exprb42 (2017): exponential Rosenbrock, of order 4. With J = ∂rate/∂u,
+
+    U  = u + ¾h φ₁(¾hJ) rate(u)
+    u⁺ = u + h φ₁(hJ) rate(u) + 32/9 h φ₃(hJ) D,   D = rate(U) − rate(u) − J (U − u).
+
+It is exact for linear decay of any stiffness. The last term estimates the error.
 """
 
 import math
@@ -10,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from wsld_mpi.errors import RunError
+from wsld_mpi.errors import BlowUp
 from wsld_mpi.grid import Array
 
 Rate = Callable[[Array, Any], Array]
 
+_NEGLIGIBLE = 1e-9  # of the solution's scale: just above the linear solver's noise
 _TOLERANCE = 1e-4  # on the embedded second-order solution; the one that is kept is far better
-_NEGLIGIBLE = 1e-9  # of the solution's scale
-_DIFFERENCE = 1e-5
+_DIFFERENCE = 1e-5  # the cube root of round-off, which suits a difference of order 2
 _MOST_SUBSTEPS = 2000
 
 
@@ -33,39 +37,57 @@ def integrate(rate: Rate, u: Array, start: float, span: float, scale: float, tim
     done: Any = 0.0
     step: Any = span
     for _ in range(_MOST_SUBSTEPS):
-        new, error = _substep(rate, u, start + done, step, scale, _DIFFERENCE * span * timed)
-        error /= _TOLERANCE * (np.abs(u) + np.abs(new) + _NEGLIGIBLE * scale)
+        t = start + done
+        new, error = _substep(rate, u, t, step, scale, _DIFFERENCE * span * timed)
+        error /= _TOLERANCE * (np.abs(u) + np.abs(new)) + _NEGLIGIBLE * scale / 4
         accepted = (error <= 1) & np.isfinite(new)
         if np.ndim(step) == 0 and accepted.all():
             return new
-        u, done = np.where(accepted, new, u), done + accepted * step
+        rests = _is_at_rest(rate, u, t, scale)
+        if timed:
+            rests &= _is_at_rest(rate, u, t + step, scale)
+        u = np.where(accepted & ~rests, new, u)
+        done = done + (accepted | rests) * step
         remaining = np.where(done < span * (1 - 1e-13), span - done, 0)
         if not remaining.any():
             return u
         growth = np.fmin(np.fmax(0.8 / np.cbrt(error), 0.1), 5)
-        step = np.minimum(step * np.where(accepted, growth, np.minimum(growth, 0.8)), remaining)
+        growth = np.where(rests, 1e3, np.where(accepted, growth, np.minimum(growth, 0.8)))
+        step = np.minimum(step * growth, remaining)
         if ((step < 1e-30 * span) & (remaining > 0)).any():
             break
-    raise RunError(
+    raise BlowUp(
         f"problem.reaction: blows up or is not finite near u = {u[remaining > 0][0]:.6g}. Check "
-        "the formula there; a root or logarithm needs max(u, 0), since u can dip below zero"
+        "the formula there. If the solution should stay finite, take more steps or set "
+        "time.tolerance"
     )
+
+
+def _is_at_rest(rate: Rate, u: Array, t: Any, scale: float) -> Array:
+    """Whether the rate pushes back from both sides, as where a sink runs dry."""
+    return (rate(u - _NEGLIGIBLE * scale, t) >= 0) & (rate(u + _NEGLIGIBLE * scale, t) <= 0)
 
 
 def _substep(rate: Rate, u: Array, t: Any, h: Any, scale: float, dt: float) -> tuple[Array, Array]:
     value = rate(u, t)
     jacobian = slope(rate, u, t, value, h, scale)
     drift = (rate(u, t + dt) - value) / dt if dt else 0.0
+
+    def defect(change: Array, elapsed: Any) -> Array:
+        return rate(u + change, t + elapsed) - value - jacobian * change - elapsed * drift
+
     inner = 0.75 * h
-    phi1, phi2, _ = _phi(inner * jacobian)
-    change = inner * (phi1 * value + inner * phi2 * drift)
-    defect = rate(u + change, t + inner) - value - jacobian * change - inner * drift
-    phi1, phi2, phi3 = _phi(h * jacobian)
-    correction = 32 / 9 * h * phi3 * defect
-    return u + h * (phi1 * value + h * phi2 * drift) + correction, np.abs(correction)
+    phi1, phi2, _ = phi(inner * jacobian)
+    inner_defect = defect(inner * (phi1 * value + inner * phi2 * drift), inner)
+    phi1, phi2, phi3 = phi(h * jacobian)
+    correction = 32 / 9 * h * phi3 * inner_defect
+    change = h * (phi1 * value + h * phi2 * drift) + correction
+    # Only the defect at the end shows a jump of the rate in the last quarter.
+    at_end = 2 * h * phi3 * defect(change, h * (1 - 1e-6))
+    return u + change, np.maximum(np.abs(correction), np.abs(at_end))
 
 
-def _phi(z: Array) -> tuple[Array, Array, Array]:
+def phi(z: Array) -> tuple[Array, Array, Array]:
     """φ_k(z) = Σ z^j / (j + k)! for k = 1, 2, 3."""
     phi3 = np.full_like(z, 1 / math.factorial(10))
     for k in range(9, 2, -1):
@@ -73,7 +95,7 @@ def _phi(z: Array) -> tuple[Array, Array, Array]:
         phi3 += 1 / math.factorial(k)
     phi2 = z * phi3 + 0.5
     phi1 = z * phi2 + 1
-    large = np.abs(z) > 0.1
+    large = np.abs(z) > 0.1  # below this, eight terms of the series reach round-off
     if large.any():
         np.divide(np.expm1(z), z, out=phi1, where=large)
         np.divide(phi1 - 1, z, out=phi2, where=large)

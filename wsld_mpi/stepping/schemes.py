@@ -1,94 +1,165 @@
-"""One step of u_t = L u + f with zero ends. A_k = τ/2 · L_k, as in equation (3.18).
+"""One step of u_t = Σ L_k u + f. A_k = θτ · L_k, as in equation (3.18), where θ = ½.
 
-A scheme never changes the array that it is given.
+Each L_k takes its own boundary values, so that they act only through the solves. A scheme never
+changes the state that it is given.
 """
 
-from abc import ABC, abstractmethod
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
+from wsld_mpi.case.model import Setup
 from wsld_mpi.grid import Array
+from wsld_mpi.stepping.end_terms import Ends, EndTerms
 from wsld_mpi.stepping.sweeps import Sweeps
 
-# Adds τ/2 · f to an array in the layout of the first solve, at a share of the way through the step.
-AddSource = Callable[[Array, float], None]
+
+@dataclass(frozen=True)
+class Drive:
+    """What feeds a step."""
+
+    # Adds a multiple of f times the step's length to an array in the layout of the first solve.
+    add_source: Callable[[Array, float], None] = lambda values, factor: None
+    # The boundary values at the step's start and at its end.
+    before: Ends = ()
+    after: Ends = ()
+
+    def ends(self, before: float, after: float) -> Ends:
+        """That combination of the two."""
+        pairs = (self.before, before), (self.after, after)
+        return [(t, weight * factor) for ends, factor in pairs if factor for t, weight in ends]
 
 
-class Scheme(ABC):
-    def __init__(self, sweeps: Sweeps) -> None:
-        self._sweeps = sweeps
+class Scheme:
+    """Douglas's: Π(I − A_k) δ = τ(L u + f) for the change δ. In 2D, equations (3.16) and (3.17).
+
+    A state that makes L u + f vanish stays, whatever τ is.
+    """
+
+    theta = 0.5
+
+    def __init__(self, sweeps: Sweeps, ends: EndTerms) -> None:
+        self._sweeps, self._ends = sweeps, ends
         self._move = sweeps.layouts.move
         self._last = sweeps.layouts.last
-        self.first_axis = 0
+        self.first_axis = sweeps.solved_axes[0]
 
-    @abstractmethod
-    def step(self, u: Array, add_source: AddSource) -> Array: ...
+    def step(self, u: Array, drive: Drive) -> Array:
+        explicit = self.transport(u, drive.before)
+        explicit /= self.theta
+        drive.add_source(explicit, 1.0)
+        return u + self.change(u, explicit, drive)
 
-    def damped_step(self, u: Array, add_source: AddSource) -> Array:
-        """Two implicit Euler half steps, which use the same matrices (Rannacher, 1984)."""
-        for share in (0.5, 1.0):
-            rhs = self._move(u.copy(), self._last, self.first_axis)
-            add_source(rhs, share)
-            u = self._sweeps.solve(self.first_axis, rhs)
-            for axis in range(self.first_axis + 1, self._last + 1):
-                u = self._sweeps.solve(axis, self._move(u, axis - 1, axis))
-        return u
+    def change(self, u: Array, explicit: Array, drive: Drive) -> Array:
+        """δ, from the `explicit` change τ(L u + f), which it may overwrite."""
+        return self._solve(explicit, partial(self._ends.add_change, change=drive.ends(-1, 1)))
 
-    def _crank_nicolson(self, v: Array, add_source: AddSource) -> Array:
-        """(I − A)⁻¹((I + A) v + τf) = 2 (I − A)⁻¹(v + τf/2) − v, which needs no product."""
-        rhs = v.copy()
-        add_source(rhs, 0.5)
-        solution = self._sweeps.solve(self.first_axis, rhs)
-        solution *= 2
-        solution -= v
-        return solution
+    def transport(self, u: Array, ends: Ends) -> Array:
+        """Σ A_k u, in the layout of the first solve."""
+        total = self._sweeps.times(self._last, u)
+        self._ends.add(self._last, total, ends)
+        for axis in reversed(range(self._last)):
+            u, total = self._move(u, axis + 1, axis), self._move(total, axis + 1, axis)
+            total += self._sweeps.times(axis, u)
+            self._ends.add(axis, total, ends)
+        return self._move(total, 0, self.first_axis)
+
+    def damped_step(self, u: Array, drive: Drive) -> Array:
+        """Implicit Euler axis after axis, Π(I − A_k) u⁺ = u + τf, with θ = 1 (Rannacher, 1984)."""
+        rhs = self._move(u.copy(), self._last, self.first_axis)
+        drive.add_source(rhs, 1.0)
+        return self._solve(rhs, partial(self._ends.add_to_solve, ends=drive.after))
+
+    def improve_damped(self, u: Array, guess: Array, drive: Drive) -> Array:
+        """One iteration toward the unsplit implicit Euler step, which keeps steady states."""
+        residual = self.transport(guess, drive.after)
+        residual += self._move(u - guess, self._last, self.first_axis)
+        drive.add_source(residual, 1.0)
+        return guess + self._solve(residual)
+
+    def _solve(self, rhs: Array, add_ends: Callable[[int, Array], None] | None = None) -> Array:
+        previous = self.first_axis
+        for axis in self._sweeps.solved_axes:
+            rhs, previous = self._move(rhs, previous, axis), axis
+            if add_ends:
+                add_ends(axis, rhs)
+            rhs = self._sweeps.solve(axis, rhs)
+        return rhs
 
 
 class CrankNicolson(Scheme):
     """Equation (3.7), and unsplit in more dimensions, (3.12)."""
 
-    def __init__(self, sweeps: Sweeps) -> None:
-        super().__init__(sweeps)
-        self.first_axis = self._last
+    def step(self, u: Array, drive: Drive) -> Array:
+        """(I − A)⁻¹((I + A) u + τf) = 2 (I − A)⁻¹(u + τf/2) − u, which needs no product."""
+        rhs = u.copy()
+        drive.add_source(rhs, 0.5)
+        self._ends.add_to_solve(self.first_axis, rhs, drive.ends(0.5, 0.5))
+        solution = self._sweeps.solve(self.first_axis, rhs)
+        solution *= 2
+        solution -= u
+        return solution
 
-    def step(self, u: Array, add_source: AddSource) -> Array:
-        return self._crank_nicolson(u, add_source)
 
-
-class Factored(Scheme):
+class Factored(CrankNicolson):
     """Π(I − A_k) u⁺ = Π(I + A_k) u + τf, equation (3.13).
 
-    In 2D this is Peaceman-Rachford, (3.14) and (3.15), with v = (I + A_y) u.
+    In 2D this is Peaceman-Rachford, (3.14) and (3.15), with v = (I + A_y) u, and equals Douglas's.
     """
 
-    _known: tuple[Array, Array] | None = None  # the last u⁺, and (I + A_last) u⁺
+    _known: tuple[Array, int, Array] | None = None  # the last u⁺, A's version, and (I + A_last) u⁺
 
-    def step(self, u: Array, add_source: AddSource) -> Array:
-        sweeps, last = self._sweeps, self._last
-        v = self._known[1] if self._known and self._known[0] is u else u + sweeps.times(last, u)
-        self._known = None
+    def step(self, u: Array, drive: Drive) -> Array:
+        sweeps, last, known = self._sweeps, self._last, self._known
+        if drive.before and (last == 2 or self._ends.depend_on_time):
+            return Scheme.step(self, u, drive)  # the stages below have no simple boundary values
+        is_known = known is not None and known[0] is u and known[1] == sweeps.version
+        v = known[2] if known and is_known else u + sweeps.times(last, u)
+        self._known = known = None
         for axis in reversed(range(last)):
+            self._ends.add(axis + 1, v, drive.before)
             v = self._move(v, axis + 1, axis)
             if axis:
                 v += sweeps.times(axis, v)
-        v = self._crank_nicolson(v, add_source)
+        v = super().step(v, drive)
         for axis in range(1, last + 1):
             rhs = self._move(v, axis - 1, axis)
             del v
+            self._ends.add(axis, rhs, drive.after)
             v = sweeps.solve(axis, rhs)
-        if sweeps.is_steady:
-            rhs *= -1
-            rhs += v
-            rhs += v
-            self._known = v, rhs
+        rhs *= -1
+        rhs += v
+        rhs += v
+        self._known = v, sweeps.version, rhs
         return v
 
+    def change(self, u: Array, explicit: Array, drive: Drive) -> Array:
+        if self._last == 2:  # Π(I + A_k) − Π(I − A_k) has the term 2 A_x A_y A_z
+            cubic = self._sweeps.times(2, u - self._ends.lift(drive.before))
+            for axis in (1, 0):
+                cubic = self._sweeps.times(axis, self._move(cubic, axis + 1, axis))
+            explicit += 2 * cubic
+        return super().change(u, explicit, drive)
 
-class Douglas(Scheme):
-    """(I − A_x) u* = (I + A_x + 2A_y) u + τf, (3.16); (I − A_y) u⁺ = u* − A_y u, (3.17)."""
 
-    def step(self, u: Array, add_source: AddSource) -> Array:
-        sweeps = self._sweeps
-        along_y = sweeps.times(1, u)
-        half = self._move(u / 2 + along_y, 1, 0) + sweeps.times(0, self._move(u, 1, 0)) / 2
-        add_source(half, 0.5)
-        return sweeps.solve(1, self._move(sweeps.solve(0, 2 * half), 0, 1) - along_y)
+class HundsdorferVerwer(Scheme):
+    """Douglas's step with a larger θ, and a second one that restores order 2.
+
+    Hundsdorfer and Verwer (2003), section IV.5. This θ damps the stiffest waves of one axis.
+    """
+
+    theta = 0.5 + math.sqrt(3) / 6
+
+    def change(self, u: Array, explicit: Array, drive: Drive) -> Array:
+        first = super().change(u, explicit.copy(), drive)
+        explicit += self.transport(first, drive.ends(-1, 1)) / (2 * self.theta)
+        explicit -= self._move(first, self._last, self.first_axis)
+        return first + self._solve(explicit)
+
+
+def scheme_of(setup: Setup) -> type[Scheme]:
+    if setup.grid.dimension == 1 or setup.is_unsplit:
+        return CrankNicolson
+    others = {"douglas": Scheme, "hundsdorfer-verwer": HundsdorferVerwer}
+    return others.get(setup.scheme.splitting, Factored)

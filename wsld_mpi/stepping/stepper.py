@@ -1,114 +1,176 @@
-"""A whole step of the case's equation: transport, source, boundary values and reaction."""
+"""A step of the case's whole equation: transport, sources, boundary values and reaction."""
+
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from wsld_mpi.case.fields import SampledField
 from wsld_mpi.case.model import Setup
 from wsld_mpi.discretization.boundary import Boundary
+from wsld_mpi.discretization.points import PointMass
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
-from wsld_mpi.stepping import schemes
-from wsld_mpi.stepping.reaction import Reaction
-from wsld_mpi.stepping.sweeps import Sweeps, is_unsplit
+from wsld_mpi.stepping.coupling import Coupling
+from wsld_mpi.stepping.end_terms import EndTerms
+from wsld_mpi.stepping.reactions import Kinetics, LinearReaction, NonlinearReaction, Reaction
+from wsld_mpi.stepping.schemes import Drive, scheme_of
+from wsld_mpi.stepping.sources import Sources
+from wsld_mpi.stepping.sweeps import Sweeps
+from wsld_mpi.stepping.timeline import Damping, Span, Timeline
+
+_NOTHING = np.zeros(())
+
+
+@dataclass(frozen=True)
+class Equation:
+    """A case with every "auto" decided, on its ranks."""
+
+    setup: Setup
+    layouts: Layouts
+    boundary: Boundary
+    timeline: Timeline
+    kinetics: Kinetics
 
 
 class Stepper:
-    """Cuts each of the case's steps into `substeps`. Local failures wait in `faults`."""
+    """Cuts each span into `parts` steps. Local failures wait in `faults`."""
 
-    def __init__(
-        self, setup: Setup, layouts: Layouts, boundary: Boundary, faults: Faults, substeps: int
-    ) -> None:
-        self._setup, self._layouts, self._boundary, self._faults = setup, layouts, boundary, faults
-        self._substeps = substeps
-        self._tau = setup.time.tau / substeps
-        self.sweeps = Sweeps(setup, layouts, boundary, self._tau, faults)
-        self._scheme = _choose_scheme(setup)(self.sweeps)
+    def __init__(self, equation: Equation, faults: Faults, parts: int) -> None:
+        setup, layouts, kinetics = equation.setup, equation.layouts, equation.kinetics
+        self._equation, self._faults, self.parts = equation, faults, parts
+        self.scale = 1.0  # a typical size of u
+        self.bound = 0.0  # on |u|; a step raises it by what sources and the reaction add
+        scheme = scheme_of(setup)
+        factor, keeps_tails = scheme.theta * (setup.time.tau / parts), kinetics.needs_tails
+        self.sweeps = Sweeps(setup, layouts, equation.boundary, faults, factor, keeps_tails)
+        self.ends = EndTerms(setup, equation.boundary, self.sweeps, faults)
+        self._scheme = scheme(self.sweeps, self.ends)
+        field = setup.problem.reaction
         self._reaction: Reaction | None = None
-        self._source: SampledField | None = None
-        self.gain = 0.0  # the most that sources and the reaction added to |u| in the last step
-        problem = setup.problem
+        if field is not None:
+            where = field, setup.grid, layouts.state, faults
+            is_linear = kinetics.is_linear
+            self._reaction = (
+                LinearReaction(*where) if is_linear else NonlinearReaction(*where, kinetics)
+            )
+            rows_may_differ = setup.solver.method != "direct" or setup.grid.dimension == 1
+            self._coupling = Coupling(
+                self._reaction, kinetics, self._scheme, self.sweeps, rows_may_differ, parts
+            )
         with faults.deferred():
-            if problem.reaction is not None:
-                self._reaction = Reaction(
-                    problem.reaction, problem.source, setup.grid, layouts.state
-                )
-            else:
-                block = layouts.blocks[self._scheme.first_axis]
-                self._source = SampledField(problem.source, setup.grid, block)
+            block = layouts.blocks[self._scheme.first_axis if field is None else layouts.last]
+            self._sources = Sources(setup, block, equation.timeline.switches)
         faults.agree()
+        switches = [equation.timeline.switches[f] for axis in setup.axes for f in axis.boundary]
+        self._ends_switch = any(len(each.times) for each in switches)
 
-    def advance(self, u: Array, step: int, scale: float) -> Array:
-        """From the case's step number `step` to the next. `scale` is a typical size of u."""
-        self.gain = 0.0
-        for substep in range(step * self._substeps, (step + 1) * self._substeps):
-            t, damped = substep * self._tau, substep < self._setup.time.damped_steps
-            self.sweeps.set_time(t + self._tau / 2)
+    def release(self, u: Array, piece: Span) -> Array:
+        """`u` with the releases that are due as the piece begins."""
+        equation = self._equation
+        for release in equation.timeline.releases_in(piece):
+            u = u.copy()
+            with self._faults.deferred():
+                point = PointMass(equation.setup, release.at, piece.middle, equation.layouts.state)
+                self.bound += point.add_to(u, release.mass)
+        return u
+
+    def step(self, u: Array, span: Span, damping: Damping) -> Array:
+        reaction, kinetics = self._reaction, self._equation.kinetics
+        if reaction is None:
+            return self._transport(u, span, damping)
+        if damping is Damping.AFTER_RELEASE and not reaction.is_shared:
+            # A spike spreads within a sliver of the step, and only then has it time to react.
+            self.sweeps.prepare(span.middle, span.length / 2)
+            for half in span.parts(2):
+                u = self._react(
+                    reaction, self._damped(u, self._drive(half, half.end), damping), half
+                )
+            return u
+        if kinetics.only_decays:  # the only steady state is 0, which Strang's splitting keeps
+            first, second = span.parts(2)
+            u = self._transport(self._react(reaction, u, first), span, damping)
+            return self._react(reaction, u, second)
+        for part in span.parts(1 if damping is Damping.NONE else 2):
+            u = self._coupled(u, part, damping)
+        return u
+
+    def undriven_step(self, u: Array, span: Span) -> Array:
+        """Transport alone, with zero ends."""
+        self.sweeps.prepare(span.middle, self._scheme.theta * span.length)
+        return self._scheme.step(u, Drive())
+
+    def _transport(self, u: Array, span: Span, damping: Damping) -> Array:
+        if damping is Damping.NONE:
+            self.sweeps.prepare(span.middle, self._scheme.theta * span.length)
+            return self._scheme.step(u, self._drive(span, span.middle))
+        self.sweeps.prepare(span.middle, span.length / 2)
+        for half in span.parts(2):
+            u = self._damped(u, self._drive(half, half.end), damping)
+        return u
+
+    def _damped(self, u: Array, drive: Drive, damping: Damping) -> Array:
+        """Axis after axis damps best, but shifts a steady state and misses the boundary values."""
+        setup, scheme = self._equation.setup, self._scheme
+        is_coupled = self._reaction is not None and not self._equation.kinetics.only_decays
+        if len(self.sweeps.solved_axes) == 1 or not (setup.has_boundary_values or is_coupled):
+            return scheme.damped_step(u, drive)
+        is_smooth = damping is Damping.LATER and setup.grid.dimension == 2
+        return scheme.improve_damped(u, u if is_smooth else scheme.damped_step(u, drive), drive)
+
+    def _coupled(self, u: Array, span: Span, damping: Damping) -> Array:
+        setup, is_damped = self._equation.setup, damping is not Damping.NONE
+        source, trend = self._source(span, span.end if is_damped else span.middle), _NOTHING
+        self.bound += span.length * magnitude(source)
+        if "t" in setup.problem.source.variables or setup.problem.wells:
+            early, late = (self._source(half, half.middle) for half in span.parts(2))
+            trend = _NOTHING if is_damped else (late - early) * (2 / span.length)
+        damped = partial(self._damped, damping=damping) if is_damped else None
+        drive = self._drive(span, span.middle)
+        new, added = self._coupling.step(u, source, trend, span, drive, self.scale, damped)
+        self._raise_bound(u, new, added)
+        return new
+
+    def _react(self, reaction: Reaction, u: Array, span: Span) -> Array:
+        new = reaction.follow(u, _NOTHING, _NOTHING, span, self.scale)
+        if not self._equation.kinetics.only_decays:
+            self._raise_bound(u, new, new - u)
+        return new
+
+    def _raise_bound(self, old: Array, new: Array, added: Array) -> None:
+        """By what the reaction added, but not for the part of a node that was out of bounds."""
+        bound = self.bound = max(self.bound, self.ends.largest)
+        if magnitude(new) > bound:
+            outward = np.sign(new) * added * np.fmin(1, bound / np.abs(old))
+            self.bound += float(np.minimum(np.abs(new) - bound, outward).max(initial=0))
+
+    def _source(self, span: Span, t: float) -> Array:
+        problem = self._equation.setup.problem
+        if problem.source.is_zero and not problem.wells:
+            return _NOTHING
+        values = np.zeros(self._equation.layouts.state.shape)
+        with self._faults.deferred():
+            self._sources.add_to(values, span, t, 1.0)
+        return values
+
+    def _drive(self, span: Span, t: float) -> Drive:
+        """`t` is where a source with no switch is taken."""
+        setup, layouts, counted = self._equation.setup, self._equation.layouts, False
+
+        def add_source(values: Array, factor: float) -> None:
+            nonlocal counted
+            added, factor = 0.0, factor * span.length
             if self._reaction is None:
-                u = self._transport(u, t, damped, None)
-                continue
-            forcing = np.zeros_like(u)
-            with self._faults.deferred():
-                lifted = self._boundary.lift(self._layouts.state, t + self._tau / 2)
-                forcing = self._reaction.prepare(u, lifted, t, self._tau, scale)
-            self.gain += self._tau * magnitude(forcing)
-            u = self._react(self._reaction, u, t, scale)
-            u = self._transport(u, t, damped, forcing)
-            u = self._react(self._reaction, u, t + self._tau / 2, scale)
-        return u
-
-    def _react(self, reaction: Reaction, u: Array, t: float, scale: float) -> Array:
-        with self._faults.deferred():
-            if np.isfinite(magnitude(u)):  # otherwise the cause lies elsewhere
-                u, growth = reaction.advance(u, t, self._tau / 2, scale)
-                self.gain += growth
-        return u
-
-    def _transport(self, u: Array, t: float, damped: bool, forcing: Array | None) -> Array:
-        """With boundary values, step w = u − lift, whose ends are zero under any splitting."""
-        layouts, tau, has_lift = self._layouts, self._tau, self._setup.has_boundary_values
-        if has_lift:
-            before, after = (self._lift(layouts.last, time) for time in (t, t + tau))
-            lift_forcing = self._transport_of_lift(t) - (after - before) / tau
-            forcing = lift_forcing if forcing is None else forcing + lift_forcing
-            u = u - before
-        if forcing is not None:
-            forcing = layouts.move(tau / 2 * forcing, layouts.last, self._scheme.first_axis)
-
-        def add_source(values: Array, share: float) -> None:
-            if forcing is not None:
-                values += forcing
-            with self._faults.deferred():
-                if self._source is not None:
-                    added = self._source.add_to(values, t + share * tau, tau / 2)
-                    self.gain += added if damped else 2 * added
-
-        u = (self._scheme.damped_step if damped else self._scheme.step)(u, add_source)
-        return u + after if has_lift else u
-
-    def _lift(self, axis: int, t: float) -> Array:
-        block = self._layouts.blocks[axis]
-        lifted = np.zeros(block.shape)
-        with self._faults.deferred():
-            lifted += self._boundary.lift(block, t)
-        return lifted
-
-    def _transport_of_lift(self, t: float) -> Array:
-        """The discrete Σ L_axis of the lift and the end values, averaged over the step."""
-        sweeps, layouts, times = self.sweeps, self._layouts, (t, t + self._tau)
-        total = np.zeros(layouts.blocks[0].shape)
-        for axis, block in enumerate(layouts.blocks):
-            total = layouts.move(total, max(axis - 1, 0), axis)
-            total += sweeps.times(axis, self._lift(axis, times[0]) + self._lift(axis, times[1]))
-            operator = sweeps.products[axis].operator
-            for end in self._boundary.open_ends[axis]:
                 with self._faults.deferred():
-                    first, second = (self._boundary.values(axis, end, block, s) for s in times)
-                    total += sweeps.axes[axis].end_response(operator, end, first + second)
-        return total / self._tau
+                    added = self._sources.add_to(values, span, t, factor)
+            elif (source := self._source(span, t)) is not _NOTHING:
+                values += layouts.move(factor * source, layouts.last, self._scheme.first_axis)
+                added = factor * magnitude(source)
+            self.bound += 0 if counted else added * span.length / factor
+            counted = True
 
-
-def _choose_scheme(setup: Setup) -> type[schemes.Scheme]:
-    if setup.grid.dimension == 1 or is_unsplit(setup):
-        return schemes.CrankNicolson
-    return schemes.Douglas if setup.scheme.splitting == "douglas" else schemes.Factored
+        if not setup.has_boundary_values:
+            return Drive(add_source)
+        # A value that switches at the span's start or end counts from inside the span.
+        inset = min(2 * setup.time.instant, span.length / 4) if self._ends_switch else 0.0
+        return Drive(add_source, [(span.start + inset, 1.0)], [(span.end - inset, 1.0)])

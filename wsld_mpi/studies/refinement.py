@@ -40,8 +40,7 @@ class Level:
 def solve_to_end(setup: Setup, comm: MPI.Comm) -> Solved:
     simulation, exact = Simulation(setup, comm), setup.problem.exact
     with simulation.running():
-        while simulation.step < setup.time.steps:
-            simulation.advance()
+        simulation.advance_to(setup.time.steps)
         values = simulation.solution()
     error = None if exact is None else measures.max_error(simulation, values, exact)
     return Solved(setup, values, error, measures.wall_contacts(simulation, values))

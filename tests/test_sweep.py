@@ -1,0 +1,54 @@
+"""Random ordinary cases against a dense matrix and a stiff ODE solver. Longer: --sweep 1000."""
+
+import warnings
+
+import numpy as np
+import pytest
+import reference
+from problems import changed, solve
+from sweep import draw
+
+import wsld_mpi
+
+
+def pytest_generate_tests(metafunc):
+    metafunc.parametrize("seed", range(metafunc.config.getoption("--sweep")))
+
+
+def heard(tables, **settings):
+    """The result, or None after an error, and whether the run spoke up."""
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        try:
+            return solve(tables, **settings), bool(said)
+        except wsld_mpi.RunError:
+            return None, True
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_random_case_stays_bounded_and_converges(seed):
+    case = draw(seed)
+    equation = reference.Equation(case.tables)
+    if np.linalg.eigvals(equation.matrix).real.max() > 0:
+        pytest.skip("the operator in space has a growing mode")
+    expected, peak = equation.solve(case.switches)
+    result, spoke = heard(case.tables)
+    assert spoke or np.abs(result.u[:]).max() < 3 * peak
+
+    errors = []
+    for steps in (100, 400, 1600, 6400):
+        found = solve(case.tables, time__steps=steps).u[-1][(slice(1, -1),) * expected.ndim]
+        errors.append(np.abs(found - expected).max() / max(np.abs(expected).max(), 1e-3 * peak))
+        if errors[-1] < 1e-3:
+            break
+    assert errors[-1] < 1e-3, errors
+
+
+def test_a_random_case_injects_its_mass(seed):
+    case = draw(seed)
+    still = {
+        name: {key: table[key] for key in ("range", "cells", "alpha")} if name in "xyz" else table
+        for name, table in case.tables.items()
+    }
+    mass = solve(changed(still, problem__initial=0, problem__source=0, problem__reaction=0))
+    assert mass.diagnostics["mass"][-1] == pytest.approx(case.injected, rel=1e-6)

@@ -1,0 +1,55 @@
+"""Read the table [problem]: its fields, releases and wells."""
+
+from typing import Any
+
+from wsld_mpi.case.field_reader import FieldReader
+from wsld_mpi.case.model import Point, Problem, Release, Time, Well
+from wsld_mpi.case.table import Table
+from wsld_mpi.errors import InputError
+from wsld_mpi.grid import Grid
+
+
+def read_problem(table: Table, fields: FieldReader, time: Time) -> Problem:
+    def as_release(raw: Any) -> Release:
+        release = table.as_table(raw)
+        release.allow(("at", "mass", "time"))
+        at = _read_place(release, fields.grid, "release")
+        if time.start and "time" not in release:
+            raise InputError(f"needs a time, since the run starts at {time.start:g} and not at 0")
+        when = release.read("time", table.as_number, 0)
+        when = time.start if abs(when - time.start) <= time.instant else when
+        return Release(at, release.read("mass", table.as_number), when)
+
+    stored_wells = []
+
+    def as_well(raw: Any) -> Well:
+        well = table.as_table(raw)
+        well.allow(("at", "rate"))
+        stored_wells.append(well.resolved)
+        return Well(_read_place(well, fields.grid, "well's mass"), fields.read_rate(well))
+
+    initial, source = fields.read(table, "initial"), fields.read(table, "source")
+    exact = fields.read(table, "exact") if "exact" in table else None
+    reaction = fields.read_reaction(table) if "reaction" in table else None
+    releases, wells = table.read_each("releases", as_release), table.read_each("wells", as_well)
+    if wells:
+        table.resolved["wells"] = stored_wells
+    due = tuple(each for each in releases if time.start <= each.time < time.end - time.instant)
+    skipped = tuple(each for each in releases if each not in due)
+    return Problem(initial, source, exact, reaction, due, wells, skipped)
+
+
+def as_point(table: Table, raw: Any, grid: Grid) -> Point:
+    is_bare = grid.dimension == 1 and isinstance(raw, int | float | str)
+    point = table.as_numbers([raw] if is_bare else raw, grid.dimension)
+    for name, x, (lower, upper) in zip(grid.names, point, grid.ranges, strict=True):
+        if not lower <= x <= upper:
+            raise InputError(f"{name} = {x:g} lies outside the domain, {lower:g} to {upper:g}")
+    return point
+
+
+def _read_place(entry: Table, grid: Grid, what: str) -> Point:
+    at = entry.read("at", lambda raw: as_point(entry, raw, grid))
+    if any(x in ends for x, ends in zip(at, grid.ranges, strict=True)):
+        raise InputError(f"{list(at)} lies on a wall, which would absorb the {what} at once")
+    return at

@@ -1,0 +1,82 @@
+"""What can be told about a formula from its operations, without sampling it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from wsld_mpi.case.evaluation import children_first
+from wsld_mpi.case.expression import COMPARISONS, Node, Operation, combine, constant
+
+_MOST_TERMS = 16
+
+
+@dataclass(frozen=True)
+class Branching:
+    """An operation that is smooth as long as it stays on one branch."""
+
+    branch: Node  # a whole number
+    gap: Node  # smooth, and zero where the branch changes
+    jumps: bool  # or only its slope does
+
+
+def branchings(root: Node) -> Iterator[Branching]:
+    """Inner ones first."""
+    for node in children_first(root):
+        operation, arguments = node.operation, node.arguments
+        if operation in (*COMPARISONS.values(), np.minimum, np.maximum):
+            gap, jumps = combine(np.subtract, *arguments), operation in COMPARISONS.values()
+            yield Branching(node if jumps else combine(np.sign, gap), gap, jumps)
+        elif operation in (np.abs, np.sign, np.where):
+            yield Branching(combine(np.sign, arguments[0]), arguments[0], operation is not np.abs)
+        elif operation in (np.floor, np.ceil):
+            yield Branching(node, constant(1), True)
+
+
+def is_linear(root: Node, variable: str) -> bool:
+    """Whether the formula is a + b × variable, with a and b free of it."""
+    linear: dict[Node, bool] = {}
+    for node in children_first(root):
+        uses = [variable in argument.variables for argument in node.arguments]
+        linear[node] = not any(uses) or (
+            all(linear[argument] for argument in node.arguments)
+            and (
+                node.operation in (np.add, np.subtract, np.negative, np.positive)
+                or (node.operation is np.multiply and not all(uses))
+                or (node.operation is np.divide and not uses[1])
+                or (node.operation is np.where and not uses[0])
+            )
+        )
+    return linear[root]
+
+
+def separated(root: Node) -> list[tuple[Node, Node]] | None:
+    """The formula as a short sum of products of a function of t and one of the rest, if it is."""
+    one = constant(1)
+    found: dict[Node, list[tuple[Node, Node]] | None] = {}
+    for node in children_first(root):
+        parts = [found[argument] for argument in node.arguments]
+        terms = None
+        if "t" not in node.variables:
+            terms = [(one, node)]
+        elif node.variables == {"t"}:
+            terms = [(node, one)]
+        elif all(parts):
+            terms = _combine_terms(node.operation, parts[0] or [], parts[-1] or [])
+        found[node] = terms if terms and len(terms) <= _MOST_TERMS else None
+    return found[root]
+
+
+def _combine_terms(
+    operation: Operation | None, first: list[tuple[Node, Node]], last: list[tuple[Node, Node]]
+) -> list[tuple[Node, Node]] | None:
+    negated = [(combine(np.negative, signal), profile) for signal, profile in last]
+    if operation is np.negative:
+        return negated
+    if operation in (np.add, np.subtract):
+        return first + (last if operation is np.add else negated)
+    if operation is np.multiply or (operation is np.divide and len(last) == 1):
+        return [
+            (combine(operation, a, b), combine(operation, c, d)) for a, c in first for b, d in last
+        ]
+    return None

@@ -1,0 +1,107 @@
+"""Find out what kind of reaction a case has, by its formula and by sampling it."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from wsld_mpi.case.fields import Computed, Field, Formula
+from wsld_mpi.case.model import Setup
+from wsld_mpi.case.structure import branchings, is_linear
+from wsld_mpi.case.switches import Switches
+from wsld_mpi.grid import Array, Block, magnitude
+from wsld_mpi.parallel.faults import together
+from wsld_mpi.parallel.layouts import Layouts
+from wsld_mpi.running.planning.values import checked_times
+from wsld_mpi.stepping.reactions import Kinetics
+
+_SIGN_TIMES = 65
+_ROUND_OFF = 1e-9  # of a field's largest value: sin(pi) is not meant to be negative
+# Of the solution's size. The larger survives a formula's cancellation, as in 1 − exp(−u); the
+# smaller sees a slope that keeps rising toward 0, as that of −u log u.
+_NUDGES = (1e-7, 1e-20)
+_TENFOLD = np.log(10)
+
+
+def survey_reaction(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switches]) -> Kinetics:
+    """Collective."""
+    field, problem, grid = setup.problem.reaction, setup.problem, setup.grid
+    if field is None:
+        return Kinetics()
+    node = field.node if isinstance(field, Formula) else None
+    linear = node is not None and "t" not in field.variables and is_linear(node, "u")
+    with together(layouts.comm):
+        initial = _values(setup, problem.initial, layouts.state, [setup.time.start])
+        own_size = max(map(magnitude, initial), default=0.0)
+    spike = sum(abs(release.mass) for release in problem.releases) / np.prod(grid.spacing)
+    size = max(layouts.comm.allgather(own_size)) + spike or 1.0
+    times = checked_times(setup.time, switches, field)
+    keeps_sign = not linear and _inputs_are_positive(setup, layouts, switches)
+    with together(layouts.comm):
+        growth, lowest, highest = _near_zero(setup, field, layouts.state, times, size)
+        is_uniform = not field.variables & set(grid.names)
+        decays = is_uniform and _decays(field, grid.dimension, times, size, keeps_sign)
+    found = np.array(layouts.comm.allgather([growth, not decays, highest, -lowest]))
+    growth, persists, adds, takes = found.max(axis=0).tolist()
+    return Kinetics(
+        is_linear=linear,
+        is_uniform=is_uniform,
+        jumps=node is None or any(b.jumps and "u" in b.branch.variables for b in branchings(node)),
+        keeps_sign=keeps_sign and not takes,
+        only_decays=not (persists or adds or takes or setup.is_driven),
+        growth_rate=growth,
+        needs_tails=bool(growth * setup.time.duration > _TENFOLD),
+    )
+
+
+def _near_zero(
+    setup: Setup, field: Computed, block: Block, times: list[float], size: float
+) -> tuple[float, float, float]:
+    """The largest slope at u = 0, and the range of the value there; 0 is among them all."""
+    growth = lowest = highest = 0.0
+    for slab in block.slabs():
+        sample = field.sampler(setup.grid, slab)
+        for t in times:
+            value = sample(u=np.zeros(slab.shape), t=t)
+            lowest = min(lowest, float(np.nan_to_num(value).min()))
+            highest = max(highest, float(np.nan_to_num(value).max()))
+            for nudge in _NUDGES:
+                with np.errstate(all="ignore"):
+                    slope = (
+                        (sample(u=np.full(slab.shape, nudge * size), t=t) - value) / nudge / size
+                    )
+                growth = max(growth, float(np.nan_to_num(slope, posinf=0).max()))
+    return growth, lowest, highest
+
+
+def _decays(field: Computed, dimension: int, times: list[float], size: float, sign: bool) -> bool:
+    """Whether a uniform reaction draws every value within twice `size` toward 0."""
+    u = size * np.append(np.geomspace(1e-12, 1e-2, 64), np.linspace(0.01, 2, 200))
+    u = (u if sign else np.append(u, -u)).reshape((-1,) + (1,) * (dimension - 1))
+    sample = field.at_points(dict.fromkeys("xyz"[:dimension], np.zeros_like(u)))
+    return all((np.sign(u) * sample(u=u, t=t) <= 0).all() for t in times)
+
+
+def _inputs_are_positive(
+    setup: Setup, layouts: Layouts, switches: Mapping[Field, Switches]
+) -> bool:
+    problem, grid, time = setup.problem, setup.grid, setup.time
+    places = [(problem.source, layouts.state), *((w.rate, layouts.state) for w in problem.wells)]
+    for axis, given in enumerate(setup.axes):
+        faces = (grid.face(layouts.state, axis, end) for end in (0, 1))
+        places += zip(given.boundary, faces, strict=True)
+    checks = [
+        (f, block, checked_times(time, switches, f, count=_SIGN_TIMES)) for f, block in places
+    ]
+    for check in [(problem.initial, layouts.state, [time.start]), *checks]:
+        with together(layouts.comm):
+            own = [(each.min(), each.max()) for each in _values(setup, *check)]
+        extremes = layouts.comm.allgather((np.min(own, initial=0), np.max(own, initial=0)))
+        if np.min(extremes) < -_ROUND_OFF * np.max(extremes):
+            return False
+    return all(release.mass >= 0 for release in problem.releases)
+
+
+def _values(setup: Setup, field: Field, block: Block, times: list[float]) -> Iterator[Array]:
+    for slab in () if field.is_zero else block.slabs():
+        sample = field.sampler(setup.grid, slab)
+        yield from (sample(t=t) for t in times)

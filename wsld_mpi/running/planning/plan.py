@@ -1,0 +1,175 @@
+"""Everything that is settled before the first step. All functions are collective."""
+
+import math
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+from wsld_mpi.case.model import AUTO_DAMPED_STEPS, Setup
+from wsld_mpi.case.switches import find_switches
+from wsld_mpi.discretization.boundary import Boundary
+from wsld_mpi.errors import InputError
+from wsld_mpi.linalg import options
+from wsld_mpi.parallel.faults import on_root
+from wsld_mpi.parallel.layouts import Layouts
+from wsld_mpi.results.choices import Choice, Choices
+from wsld_mpi.running.planning import roughness, values, visibility
+from wsld_mpi.running.planning.kinetics import survey_reaction
+from wsld_mpi.running.planning.splitting import choose_splitting
+from wsld_mpi.running.sizing import fits_in_memory
+from wsld_mpi.stepping.stepper import Equation
+from wsld_mpi.stepping.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Plan:
+    given: Setup  # as the user wrote it
+    equation: Equation
+    choices: Choices
+    warnings: list[str]
+    peclet_numbers: list[float]
+    unequal_lines: str | None
+    longest_substep: float
+
+    @property
+    def direct_obstacle(self) -> str | None:
+        if self.equation.setup.is_unsplit:
+            return 'it solves along lines, and scheme.splitting = "none" has none'
+        return self.unequal_lines and f"{self.unequal_lines}, so they share no matrix"
+
+    @property
+    def notes(self) -> list[str]:
+        time = self.given.time
+        return [
+            f"the release at {list(release.at)} is skipped: its time, {release.time:g}, is not "
+            f"from {time.start:g} to before {time.end:g}"
+            for release in self.given.problem.skipped_releases
+        ]
+
+    def advice(self) -> list[str]:
+        """Warnings about the case as it stands."""
+        setup, layouts, switches = (
+            self.given,
+            self.equation.layouts,
+            self.equation.timeline.switches,
+        )
+        missed = on_root(layouts.comm, lambda: visibility.steps_to_see(setup, switches))
+        return [
+            *self.warnings,
+            *visibility.unseen_in_space(setup, layouts, switches),
+            *(
+                visibility.unseen_in_time(key, steps)
+                for key, steps in missed.items()
+                if not (setup.time.tolerance and steps)
+            ),
+        ]
+
+    def with_direct(self, reason: str) -> "Plan | None":
+        """None if the user chose a solver, or the direct one cannot serve."""
+        solver, setup = self.given.solver, self.equation.setup
+        is_default = (solver.method, solver.preconditioner, solver.matrix) == (
+            "auto",
+            "circulant",
+            "fft",
+        )
+        if not is_default or options.shapes_the_solver() or self.direct_obstacle:
+            return None
+        if setup.solver.method == "direct":
+            return None
+        return self._using(setup.using(method="direct"), {"solver": Choice("direct", reason)})
+
+    def unsplit(self, reason: str) -> "Plan | None":
+        """None if the user chose a splitting or the direct solver, or there is no splitting."""
+        given, setup = self.given, self.equation.setup
+        is_free = given.scheme.splitting == "auto" and given.solver.method != "direct"
+        if not is_free or setup.grid.dimension == 1 or setup.is_unsplit:
+            return None
+        plan = self._using(setup.using("none", "gmres"), {"splitting": Choice("none", reason)})
+        if plan is not None:
+            plan.choices.pop("solver", None)
+        return plan
+
+    def _using(self, setup: Setup, choices: Choices) -> "Plan | None":
+        comm = self.equation.layouts.comm
+        if not fits_in_memory(setup, comm):
+            return None
+        equation = replace(self.equation, setup=setup, layouts=_layouts(setup, comm))
+        return replace(self, equation=equation, choices=self.choices | choices)
+
+
+def make_plan(given: Setup, comm: MPI.Comm, earlier: Choices | None = None) -> Plan:
+    """Refuses a case with wrong values. `earlier` are the choices of a run that is resumed."""
+    grid, time, layouts = given.grid, given.time, _layouts(given, comm)
+    found = on_root(comm, lambda: [find_switches(field, grid, time) for field in given.fields])
+    switches = dict(zip(given.fields, found, strict=True))
+    values.check_values(given, layouts, switches)
+    boundary = Boundary(given, layouts)
+    kinetics = survey_reaction(given, layouts, switches)
+    unequal = values.unequal_lines(given, layouts)
+    choices: Choices = {}
+    warnings: list[str] = []
+
+    rough_times = on_root(comm, lambda: roughness.switch_times(given, switches))
+    cause = roughness.rough_start(given, layouts, boundary) if time.damped_steps is None else None
+    if cause:
+        choices["damping"] = Choice(f"{AUTO_DAMPED_STEPS} steps", cause)
+    if cause or time.damped_steps is not None:
+        rough_times.append(time.start)
+
+    longest_substep = math.inf
+    if time.tolerance:
+        needed = on_root(comm, lambda: visibility.steps_to_see(given, switches)).values()
+        longest_substep = min([math.inf, *(time.duration / steps for steps in needed if steps)])
+
+    splitting = given.scheme.splitting
+    if splitting == "auto" and earlier and "splitting" in earlier:
+        choices["splitting"] = earlier["splitting"]
+    elif splitting == "auto" and grid.dimension == 3:
+        chosen = on_root(comm, lambda: choose_splitting(given, kinetics, unequal, switches))
+        choices["splitting"] = _affordable(given, comm, chosen, unequal, warnings)
+    elif splitting == "peaceman-rachford" and _may_be_unstable_factored(given, unequal):
+        warnings.append(
+            f'scheme.splitting = "peaceman-rachford" may be unstable in 3D, since {unequal}. '
+            'Use "auto"'
+        )
+    if splitting == "auto":
+        splitting = choices["splitting"].value if "splitting" in choices else "peaceman-rachford"
+
+    setup = given.using(splitting, "direct" if given.solver.method == "direct" else "gmres")
+    equation = Equation(setup, layouts, boundary, Timeline(setup, switches, rough_times), kinetics)
+    peclet_numbers = values.peclet_numbers(given, layouts, switches)
+    plan = Plan(given, equation, choices, warnings, peclet_numbers, unequal, longest_substep)
+    if setup.solver.method == "direct" and (obstacle := plan.direct_obstacle):
+        raise InputError(f'solver.method: "direct" does not apply: {obstacle}; use "gmres"')
+    if kinetics.needs_tails:
+        return (
+            plan.with_direct("growth would amplify the noise that GMRES leaves in the tails")
+            or plan
+        )
+    return plan
+
+
+def _layouts(setup: Setup, comm: MPI.Comm) -> Layouts:
+    return Layouts(setup.grid, comm, split_line=setup.solver.method != "direct")
+
+
+def _may_be_unstable_factored(setup: Setup, unequal: str | None) -> bool:
+    return bool(unequal) and sum(axis.has_transport for axis in setup.axes) == 3
+
+
+def _affordable(
+    given: Setup, comm: MPI.Comm, chosen: Choice, unequal: str | None, warnings: list[str]
+) -> Choice:
+    """The next best splitting, where the unsplit scheme is chosen but cannot be had."""
+    if chosen.value != "none":
+        return chosen
+    if given.solver.method == "direct":
+        obstacle = "the direct solver needs lines"
+    elif not fits_in_memory(given.using("none"), comm):
+        obstacle = "the unsplit scheme does not fit in memory"
+    else:
+        return chosen
+    if not unequal:
+        return Choice("peaceman-rachford", f"the axes commute, and {obstacle}")
+    warnings.append(f"{chosen.reason}, and {obstacle}. Take more steps, or use more nodes")
+    return Choice("hundsdorfer-verwer", obstacle)

@@ -1,0 +1,135 @@
+"""Find the moments after which Crank-Nicolson would ring: a rough start, and switches."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+
+import numpy as np
+
+from wsld_mpi.case.data.field import DataField
+from wsld_mpi.case.fields import Computed, Field, Formula
+from wsld_mpi.case.model import Setup
+from wsld_mpi.case.structure import branchings
+from wsld_mpi.case.switches import Switches
+from wsld_mpi.discretization.boundary import Boundary
+from wsld_mpi.grid import Array, Block, Grid, magnitude
+from wsld_mpi.parallel.faults import together
+from wsld_mpi.parallel.layouts import Layouts
+
+_NOTICEABLE = 1e-3  # of the range of values; a jump rings with its own height
+_SUSPECTS = 256  # cells searched for a jump, in each slab and direction
+_HALVINGS = 40
+# Data has no values between its nodes. There a jump is a change this many times its neighbours',
+# and this share of the range.
+_DATA_CONTRAST, _DATA_SHARE = 8, 0.05
+_FACE_NODES = 4096
+
+
+def rough_start(setup: Setup, layouts: Layouts, boundary: Boundary) -> str | None:
+    """Why the first steps need damping, if they do. Collective."""
+    initial, grid, t = setup.problem.initial, setup.grid, setup.time.start
+    if any(release.time == t for release in setup.problem.releases):
+        return "the start has a release"
+    if isinstance(initial, DataField) and initial.data.leading:
+        return None  # a result, which an earlier run has already smoothed
+    inset = t + 2 * setup.time.instant
+    if any(well.rate.at_points({})(t=inset) for well in setup.problem.wells):
+        return "a well starts"
+    extremes, mismatch, jump = [], 0.0, 0.0
+    with together(layouts.comm):
+        for slab in layouts.slab.overlap(grid.interior).slabs():
+            values = initial.sampler(grid, slab)(t=t)
+            extremes += [values.min(), values.max()]
+        for axis, end, face in _faces(setup, layouts.slab):
+            given = boundary.values(axis, end, face, inset)
+            extremes += [given.min(), given.max()]
+            with suppress(Exception):  # a field need only work at the interior nodes
+                difference = initial.sampler(grid, face)(t=t) - given
+                mismatch = max(mismatch, magnitude(np.nan_to_num(difference)))
+    everywhere = layouts.comm.allreduce([min(extremes), max(extremes)] if extremes else [])
+    # Values that differ only by round-off have no range to speak of.
+    spread = max(np.ptp(everywhere), 1e-9 * np.abs(everywhere).max())
+    for slab in layouts.slab.slabs():
+        for axis in (axis for axis, given in enumerate(setup.axes) if given.has_transport):
+            with suppress(Exception), np.errstate(all="ignore"):
+                jump = max(jump, _largest_jump(initial, grid, slab, axis, t, spread))
+    mismatch, jump = np.max(layouts.comm.allgather((mismatch, jump)), axis=0)
+    if mismatch > _NOTICEABLE * spread:
+        return "the start disagrees with a boundary value"
+    return "the start has a jump" if jump > _NOTICEABLE * spread else None
+
+
+def switch_times(setup: Setup, switches: Mapping[Field, Switches]) -> list[float]:
+    """When a boundary value or a well's rate jumps."""
+    grid, instant, found = setup.grid, setup.time.instant, []
+    signals: list[tuple[Field, Mapping[str, Array]]] = [(w.rate, {}) for w in setup.problem.wells]
+    for axis, given in enumerate(setup.axes):
+        signals += [
+            (f, grid.face_lattice(_FACE_NODES, axis, e)) for e, f in enumerate(given.boundary)
+        ]
+    for field, points in signals:
+        if isinstance(field, Computed) and len(times := switches[field].jumps):
+            sample, heights = field.at_points(points), []
+            for t in times.tolist():
+                heights.append(magnitude(sample(t=t + instant) - sample(t=t - instant)))
+            # Over one more instant a continuous value changes about as much, and a jump does not.
+            found += [
+                t
+                for t, height in zip(times.tolist(), heights, strict=True)
+                if height > 10 * magnitude(sample(t=t + 3 * instant) - sample(t=t + instant))
+                and height > 10 * magnitude(sample(t=t - 3 * instant) - sample(t=t - instant))
+            ]
+    return [t for t in found if setup.time.start + instant < t < setup.time.end - instant]
+
+
+def _faces(setup: Setup, slab: Block) -> Iterator[tuple[int, int, Block]]:
+    for axis, given in enumerate(setup.axes):
+        for end in (0, 1) if given.has_transport else ():
+            face = setup.grid.face(setup.grid.interior, axis, end).overlap(slab)
+            if face.size:
+                yield axis, end, face
+
+
+def _largest_jump(
+    field: Field, grid: Grid, slab: Block, axis: int, t: float, spread: float
+) -> float:
+    """Between neighbours along `axis`."""
+    nodes = slab.nodes[axis]
+    block = slab.with_nodes(
+        axis, range(grid.cells[axis] + 1)[max(nodes.start - 2, 0) : nodes.stop + 2]
+    )
+    if isinstance(field, Formula) and not any(each.jumps for each in branchings(field.node)):
+        return 0.0
+    along = block.order.index(axis)
+    values = np.moveaxis(np.broadcast_to(field.sampler(grid, block)(t=t), block.shape), along, 0)
+    if isinstance(field, Computed):
+        return _bisect(field, grid, block, axis, t, values)
+    changes = np.nan_to_num(np.abs(np.diff(values, axis=0)))
+    padded = np.pad(changes, [(1, 1)] + [(0, 0)] * (changes.ndim - 1), mode="reflect")
+    stands_out = changes > _DATA_CONTRAST * np.maximum(padded[:-2], padded[2:])
+    if block.nodes[axis].start:  # the outermost changes lack a neighbour; another slab has both
+        stands_out[0] = False
+    if block.nodes[axis].stop <= grid.cells[axis]:
+        stands_out[-1] = False
+    return magnitude(changes[stands_out & (changes > _DATA_SHARE * spread)])
+
+
+def _bisect(field: Computed, grid: Grid, block: Block, axis: int, t: float, values: Array) -> float:
+    """A steep but smooth change shrinks as its cell is halved, and a jump does not."""
+    name, along, width = grid.names[axis], block.order.index(axis), grid.spacing[axis]
+    starts = grid.coordinates(block.with_nodes(axis, block.nodes[axis][:-1]))
+    shape = np.broadcast_shapes(*(each.shape for each in starts.values()))
+    before, after = (np.moveaxis(each, 0, along) for each in (values[:-1], values[1:]))
+    middle = field.at_points(starts | {name: starts[name] + width / 2})(t=t)
+    bends = np.nan_to_num(np.abs(before + after - 2 * middle)).ravel()
+    count = min(_SUSPECTS, bends.size)
+    chosen = np.unravel_index(np.argpartition(-bends, count - 1)[:count], shape)
+    column = (-1,) + (1,) * (grid.dimension - 1)
+    points = {key: np.broadcast_to(x, shape)[chosen].reshape(column) for key, x in starts.items()}
+    before, after = before[chosen].reshape(column), after[chosen].reshape(column)
+    for _ in range(_HALVINGS):
+        width /= 2
+        middle = field.at_points(points | {name: points[name] + width})(t=t)
+        is_upper = np.abs(after - middle) > np.abs(middle - before)
+        points[name] = points[name] + is_upper * width
+        before, after = np.where(is_upper, middle, before), np.where(is_upper, after, middle)
+    return magnitude(np.nan_to_num(after - before))

@@ -1,0 +1,89 @@
+"""Choose a splitting in 3D, where none is both always stable and accurate."""
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+
+from wsld_mpi.case.fields import Field
+from wsld_mpi.case.model import Setup
+from wsld_mpi.case.switches import Switches
+from wsld_mpi.grid import Array
+from wsld_mpi.operators.stencil import flow_stencil
+from wsld_mpi.results.choices import Choice
+from wsld_mpi.running.planning.values import checked_times
+from wsld_mpi.stepping.reactions import Kinetics
+from wsld_mpi.stepping.schemes import HundsdorferVerwer
+
+_NODES_PER_AXIS = 7
+_ANGLES = 12
+_HARMLESS_GROWTH = 1.1  # of any wave, over the whole run
+_HARMLESS_SHIFT = 0.005  # the faster waves add a few times as much
+
+
+def choose_splitting(
+    setup: Setup, kinetics: Kinetics, unequal: str | None, switches: Mapping[Field, Switches]
+) -> Choice:
+    """`unequal` names a coefficient that differs between lines, so that the axes do not commute."""
+    if not all(axis.has_transport for axis in setup.axes):
+        return Choice("peaceman-rachford", "at most two axes have transport")
+    is_coupled = setup.problem.reaction is not None and not kinetics.only_decays
+    if not (unequal or is_coupled or setup.is_driven):
+        return Choice("peaceman-rachford", "the axes commute and nothing feeds the solution")
+    if not unequal and is_coupled and not (kinetics.is_linear and kinetics.is_uniform):
+        unequal = "the reaction differs between nodes"
+    waves = _frozen_waves(setup, switches)
+    has_only_source = not (is_coupled or setup.problem.wells or setup.has_boundary_values)
+    if not unequal and has_only_source and _steady_shift(setup, waves) < _HARMLESS_SHIFT:
+        return Choice("peaceman-rachford", "the axes commute and the steps are short")
+    if not unequal and _is_stable(setup, waves, corrected=False):
+        return Choice("douglas", "the axes commute, and it keeps steady states")
+    if _is_stable(setup, waves, corrected=True):
+        return Choice("hundsdorfer-verwer", unequal or "flow or skew makes Douglas's unstable")
+    return Choice("none", "flow or skew on several axes makes a splitting unstable at this step")
+
+
+def _frozen_waves(setup: Setup, switches: Mapping[Field, Switches]) -> list[Array]:
+    """The symbols of each L_k, as (nodes, angles), with the coefficients of some nodes frozen."""
+    grid, fields = setup.grid, [field for axis in setup.axes for field in axis.coefficients]
+    picked = [np.unique(np.linspace(1, n - 1, _NODES_PER_AXIS).astype(int)) for n in grid.cells]
+    samples = []
+    for y, z in itertools.product(picked[1], picked[2]):
+        line = grid.interior.with_nodes(1, range(y, y + 1)).with_nodes(2, range(z, z + 1))
+        samplers = [field.sampler(grid, line) for field in fields]
+        for t in checked_times(setup.time, switches, *fields, count=3):
+            values = [np.broadcast_to(each(t=t), line.shape).ravel() for each in samplers]
+            samples.append(np.transpose(values)[picked[0] - 1])
+    nodes = np.unique(np.concatenate(samples), axis=0).reshape(-1, 3, 3, 1)
+    waves, shifts = [], setup.scheme.shifts
+    for number, (axis, spacing) in enumerate(zip(setup.axes, grid.spacing, strict=True)):
+        angles = np.geomspace(np.pi / grid.cells[number], np.pi, _ANGLES)
+        left, right, flow = nodes[:, number].swapaxes(0, 1)
+        symbol = shifts.stencil(axis.alpha).symbol(angles) * axis.scale / spacing**axis.alpha
+        drift = flow_stencil(shifts.order).symbol(angles) / spacing
+        wave = left * symbol + right * symbol.conj() - flow * drift
+        # Turning all angles only conjugates the outcome, so one axis needs no negative ones.
+        waves.append(np.hstack([wave, wave.conj()]) if number else wave)
+    return waves
+
+
+def _steady_shift(setup: Setup, waves: list[Array]) -> float:
+    """By what share the factored form misses the slowest wave of a steady state."""
+    halves = np.array([-setup.time.tau / 2 * each[:, 0].real for each in waves])
+    return float(np.max(halves.prod(axis=0) / np.maximum(halves.sum(axis=0), 1e-300)))
+
+
+def _is_stable(setup: Setup, waves: list[Array], corrected: bool) -> bool:
+    """Von Neumann's test of Douglas's scheme, or of Hundsdorfer and Verwer's."""
+    theta, time = HundsdorferVerwer.theta if corrected else 0.5, setup.time
+    # Under a tolerance the steps take any shorter length too.
+    for tau in time.tau / 4.0 ** np.arange(12 if time.tolerance else 1):
+        for node in zip(*waves, strict=True):
+            x, y, z = np.ix_(*(tau * each for each in node))
+            total, implicit = x + y + z, (1 - theta * x) * (1 - theta * y) * (1 - theta * z)
+            change = total / implicit
+            if corrected:
+                change += (total + (total / 2 - 1) * change) / implicit
+            if np.abs(1 + change).max() > _HARMLESS_GROWTH ** (tau / time.duration):
+                return False
+    return True

@@ -1,0 +1,166 @@
+"""A reaction R(u) on a rank's nodes: its rate, its stiffness, and its own course in time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from scipy.special import exprel
+
+from wsld_mpi.case.fields import Computed, Sampler
+from wsld_mpi.grid import Array, Block, Grid, magnitude
+from wsld_mpi.parallel.faults import Faults
+from wsld_mpi.stepping.pointwise import Rate, integrate, slope
+from wsld_mpi.stepping.timeline import Span
+
+_SLAB_NODES = 1 << 13  # the integrator's temporaries then stay in cache
+_RAMP = 1e-6  # of the solution's scale: too narrow to see, and far wider than the solver's noise
+
+
+@dataclass(frozen=True)
+class Kinetics:
+    """What kind of reaction a case has."""
+
+    is_linear: bool = False  # in u, with rates that do not depend on t
+    is_uniform: bool = False  # in space
+    jumps: bool = False  # perhaps, at some value of u
+    keeps_sign: bool = False  # the equation keeps u ≥ 0
+    only_decays: bool = False  # uniformly, toward 0, and nothing feeds the solution
+    growth_rate: float = 0.0  # the largest ∂R/∂u at u = 0, if positive
+    needs_tails: bool = False  # growth lasts long enough to amplify a solver's noise
+
+
+class Reaction(ABC):
+    """`scale` is a typical size of u. Local failures wait in `faults`."""
+
+    is_shared = False  # whether it is linear, with the same slope at every node
+
+    @abstractmethod
+    def decay_rates(self, u: Array, source: Array, span: Span, scale: float) -> tuple[Array, float]:
+        """How fast a change of u is undone at least: by node, and the largest. Collective."""
+
+    @abstractmethod
+    def rate(self, u: Array, t: float, scale: float) -> Array: ...
+
+    @abstractmethod
+    def follow(self, u: Array, level: Array, trend: Array, span: Span, scale: float) -> Array:
+        """Integrate du/dt = R(u) + level + trend × (t − the span's middle)."""
+
+
+class LinearReaction(Reaction):
+    def __init__(self, field: Computed, grid: Grid, block: Block, faults: Faults) -> None:
+        self._offset = self._slope = np.zeros((1,) * grid.dimension)
+        with faults.deferred():
+            sample = field.sampler(grid, block)
+            self._offset = sample(u=0.0)
+            self._slope = sample(u=1.0) - self._offset
+        own = self._slope.min(initial=np.inf), self._slope.max(initial=-np.inf)
+        lowest, highest = np.transpose(faults.comm.allgather(own))
+        self._fastest = max(0.0, -lowest.min())
+        self.is_shared = bool(np.isclose(lowest.min(), highest.max(), rtol=1e-12, atol=0))
+        if self.is_shared:
+            self._slope = np.full((1,) * grid.dimension, lowest.min())
+        self._decay = np.maximum(-self._slope, 0)
+        self._weights: tuple[float, Array, Array, Array] | None = None
+
+    def decay_rates(self, u: Array, source: Array, span: Span, scale: float) -> tuple[Array, float]:
+        return self._decay, self._fastest
+
+    def rate(self, u: Array, t: float, scale: float) -> Array:
+        return self._slope * u + self._offset
+
+    def follow(self, u: Array, level: Array, trend: Array, span: Span, scale: float) -> Array:
+        tau = span.length
+        if self._weights is None or self._weights[0] != tau:
+            z = tau * self._slope
+            self._weights = tau, np.exp(z), tau * exprel(z), tau * lead(z)
+        _, kept, gathered, ahead = self._weights
+        new = kept * u
+        if level.any() or trend.any() or self._offset.any():
+            new += gathered * (level + self._offset + ahead * trend)
+        return new
+
+
+class NonlinearReaction(Reaction):
+    def __init__(
+        self, field: Computed, grid: Grid, block: Block, faults: Faults, kinetics: Kinetics
+    ) -> None:
+        self._faults, self._kinetics, self._timed = faults, kinetics, "t" in field.variables
+        self._slabs: list[tuple[tuple[slice, ...], Sampler]] = []
+        with faults.deferred():
+            for slab in block.slabs(_SLAB_NODES):
+                self._slabs.append((block.index(slab), field.sampler(grid, slab)))
+
+    def decay_rates(self, u: Array, source: Array, span: Span, scale: float) -> tuple[Array, float]:
+        """The weakest of the tangent, the chord to 0, and the chord to the largest likely value.
+
+        A steeper slope would let the transport bring a node more than the reaction can take.
+        """
+        t = span.middle
+
+        def weakest(rate: Rate, u: Array, source: Array) -> Array:
+            value = rate(u, t)
+            far = np.copysign(np.abs(u) + np.maximum(span.length * np.abs(source), scale), u)
+            slopes = slope(rate, u, t, value, span.length, scale)
+            for other in (np.zeros_like(u), far):
+                slopes = np.fmax(slopes, (rate(other, t) - value) / (other - u))
+            return np.nan_to_num(np.maximum(-slopes, 0), posinf=0)
+
+        rates = self._by_slab(weakest, t, scale, u, source)
+        return rates, self._faults.comm.allreduce(magnitude(rates), op=MPI.MAX)
+
+    def rate(self, u: Array, t: float, scale: float) -> Array:
+        return self._by_slab(lambda rate, u: rate(u, t), t, scale, u)
+
+    def follow(self, u: Array, level: Array, trend: Array, span: Span, scale: float) -> Array:
+        def course(rate: Rate, u: Array, level: Array, trend: Array) -> Array:
+            has_trend = bool(trend.any())
+
+            def total(u: Array, t: Any) -> Array:
+                value = rate(u, t) + level
+                return value + trend * (t - span.middle) if has_trend else value
+
+            if not np.isfinite(magnitude(u) + magnitude(level)):  # the cause lies elsewhere
+                return u + level
+            return integrate(total, u, span.start, span.length, scale, self._timed or has_trend)
+
+        return self._by_slab(course, span.middle, scale, u, level, trend)
+
+    def _by_slab(
+        self, work: Callable[..., Array], t: float, scale: float, u: Array, *more: Array
+    ) -> Array:
+        result, arrays = np.zeros_like(u), np.broadcast_arrays(u, *more)
+        with self._faults.deferred():
+            for index, sample in self._slabs:
+                rate = self._as_rate(sample, t, np.full((1,) * u.ndim, _RAMP * scale))
+                result[index] = work(rate, *(each[index] for each in arrays))
+        return result
+
+    def _as_rate(self, sample: Sampler, t: float, width: Array) -> Rate:
+        """The user's R, made safe around u = 0 where the equation keeps u ≥ 0."""
+        if not self._kinetics.keeps_sign:
+            return lambda u, t: sample(u=u, t=t)
+        has_jump = None
+        if self._kinetics.jumps:
+            at_zero, near, further = (sample(u=k * width, t=t) for k in (0, 1, 2))
+            has_jump = at_zero - near > 10 * np.abs(further - near)
+
+        def rate(u: Array, t: Any) -> Array:
+            value = sample(u=u, t=t)
+            if u.min() < 0:  # ripples of the scheme, which must not grow
+                value = np.where(u < 0, np.fmax(value, 0), value)
+            if has_jump is not None and has_jump.any():
+                # A sink that stops at 0 takes whatever arrives there. On a ramp, u tells how much.
+                ramp = at_zero + (near - at_zero) * np.maximum(u / width, -1)
+                value = np.where(has_jump & (u < width), ramp, value)
+            return value
+
+        return rate
+
+
+def lead(z: Array) -> Array:
+    """φ₂/φ₁ − ½: how far past a step's middle lies the source that its end remembers, over τ."""
+    with np.errstate(all="ignore"):
+        return np.where(np.abs(z) < 1e-3, -z / 12, 1 / z - 1 / np.expm1(z) - 0.5)

@@ -1,0 +1,107 @@
+"""What happens when: where a step must be cut, and after which moments it is damped."""
+
+import enum
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from wsld_mpi.case.fields import Field
+from wsld_mpi.case.model import AUTO_DAMPED_STEPS, Release, Setup
+from wsld_mpi.case.switches import Switches
+from wsld_mpi.grid import Array
+
+# Each cut costs new matrices. A source that switches faster than this is averaged instead.
+_MOST_SOURCE_CUTS = 4
+
+
+class Damping(enum.Enum):
+    NONE = enum.auto()
+    FIRST = enum.auto()  # the state is still rough
+    AFTER_RELEASE = enum.auto()  # the same, with a spike in it
+    LATER = enum.auto()  # the user asked for more damped steps than roughness needs
+
+
+@dataclass(frozen=True)
+class Span:
+    """`length` is end − start without its rounding, so that equal steps share their matrices."""
+
+    start: float
+    end: float
+    length: float
+
+    @property
+    def middle(self) -> float:
+        return self.start + self.length / 2
+
+    def part(self, done: float, share: float) -> "Span":
+        start, end = (self.start + each * self.length for each in (done, done + share))
+        return Span(start, self.end if done + share == 1 else end, share * self.length)
+
+    def parts(self, count: int) -> list["Span"]:
+        return [self.part(number / count, 1 / count) for number in range(count)]
+
+
+class Timeline:
+    def __init__(
+        self, setup: Setup, switches: Mapping[Field, Switches], rough_times: Iterable[float]
+    ) -> None:
+        """`rough_times`: when the state or a boundary value jumps, releases aside."""
+        self.switches = switches
+        self._time, self._releases = setup.time, setup.problem.releases
+        self._release_times = np.unique([release.time for release in self._releases])
+        self._rough_times = np.union1d(list(rough_times), self._release_times)
+        given = setup.time.damped_steps
+        self.damped_steps = AUTO_DAMPED_STEPS if given is None else given
+        sources = [setup.problem.source, *(well.rate for well in setup.problem.wells)]
+        always = [field for axis in setup.axes for field in axis.boundary]
+        always += sources if setup.time.tolerance else []
+        at_jumps = [field for axis in setup.axes for field in axis.coefficients]
+        at_jumps += [setup.problem.reaction] if setup.problem.reaction else []
+        cuts = [switches[f].times for f in always] + [switches[f].jumps for f in at_jumps]
+        self._cuts = np.unique(np.concatenate([self._release_times, *cuts]))
+        self._source_cuts = np.unique(np.concatenate([switches[f].jumps for f in sources]))
+
+    def pieces(self, step: int) -> list[Span]:
+        """The case's step after `step` others, cut where something switches."""
+        time = self._time
+        start, end = time.at(step), time.at(step + 1)
+        inside = start + time.instant, end - time.instant
+        cuts, optional = (_within(each, *inside) for each in (self._cuts, self._source_cuts))
+        if 0 < len(optional) <= _MOST_SOURCE_CUTS:
+            cuts = np.union1d(cuts, optional)
+        if not len(cuts):
+            return [Span(start, end, time.tau)]
+        cuts = cuts[np.diff(cuts, prepend=-np.inf) > time.instant]
+        return [Span(a, b, b - a) for a, b in pairwise([start, *cuts.tolist(), end])]
+
+    def releases_in(self, piece: Span) -> list[Release]:
+        """Those due as the piece begins. The ones at the run's start are in the first state."""
+        instant, first = self._time.instant, self._time.start
+        return [
+            release
+            for release in self._releases
+            if release.time != first and piece.start - instant <= release.time < piece.end - instant
+        ]
+
+    def turns_rough(self, t: float) -> bool:
+        instant = self._time.instant
+        return bool(len(_within(self._rough_times, t - 2 * instant, t + 2 * instant)))
+
+    def damping(self, t: float, tau: float) -> Damping:
+        """Of a step from t, in a run with equal steps of length τ."""
+
+        def follows(times: Array, steps: int) -> bool:
+            instant = 2 * self._time.instant
+            return bool(len(_within(times, t - steps * tau + instant, t + instant)))
+
+        if not follows(self._rough_times, self.damped_steps):
+            return Damping.NONE
+        if follows(self._release_times, AUTO_DAMPED_STEPS):
+            return Damping.AFTER_RELEASE
+        return Damping.FIRST if follows(self._rough_times, AUTO_DAMPED_STEPS) else Damping.LATER
+
+
+def _within(times: Array, lower: float, upper: float) -> Array:
+    return times[slice(*np.searchsorted(times, [lower, upper]))] if len(times) else times

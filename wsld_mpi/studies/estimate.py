@@ -1,0 +1,134 @@
+"""Estimate a result's error from a coarser run, and if it is large, find its cause."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from mpi4py import MPI
+
+from wsld_mpi.case.model import Setup
+from wsld_mpi.errors import Error, InputError, RunError
+from wsld_mpi.grid import magnitude
+from wsld_mpi.linalg import options
+from wsld_mpi.parallel import ownership
+from wsld_mpi.parallel.faults import together
+from wsld_mpi.results.estimate import Estimate
+from wsld_mpi.results.reader import Result
+from wsld_mpi.studies.comparison import Difference, Outline, Rerun
+from wsld_mpi.studies.variants import on_grid, with_time, with_walls
+
+_TOO_LARGE = 0.05
+_AIM = 0.01  # what a suggested setting should leave
+_FEWEST_CELLS_TO_HALVE = 8
+_LOOSER_TOLERANCE = 8  # lets a step of order 2 be twice as long
+_SUGGESTED_TOLERANCE = 1e-5
+
+
+def estimate_error(
+    setup: Setup,
+    result: Result,
+    comm: MPI.Comm,
+    reaches_walls: bool,
+    wishes: Callable[[], Sequence[float]] = tuple,
+) -> Estimate:
+    """Collective. The first of `wishes` stops it. A failure only costs the estimate."""
+    try:
+        with options.adjusted({}, options.printing_options()):
+            return _Study(setup, result, comm, wishes).estimate(reaches_walls)
+    except Error as error:
+        return Estimate(math.nan, f"none, since the run to compare with did not finish: {error}")
+
+
+class _Study:
+    def __init__(
+        self, setup: Setup, result: Result, comm: MPI.Comm, wishes: Callable[[], Sequence[float]]
+    ) -> None:
+        self._setup, self._result, self._comm, self._wishes = setup, result, comm, wishes
+        planes = ownership.slabs(setup.grid.whole, comm.size)[comm.rank]
+        with together(comm):
+            spans = (slab.nodes[-1] for slab in planes.slabs())
+            own = max((magnitude(result.u[-1, s.start : s.stop]) for s in spans), default=0.0)
+        self._largest = comm.allreduce(own, op=MPI.MAX)
+
+    def estimate(self, reaches_walls: bool) -> Estimate:
+        self._coarse = coarse = self._coarse_run(reaches_walls)
+        self._stored = coarse.outline_of(self._result, self._setup.grid)
+        found = self._difference(self._stored, coarse.outline)
+        error = found.state
+        if error < _AIM:  # resolved, so halving the cells multiplied the error by up to 2^order
+            error /= 2 ** max(self._setup.scheme.shifts.order - 4, 0)
+        text = f"an error of about {error:.1e} of max|u| in the final state"
+        if found.probes.size:
+            text += f", and {magnitude(found.probes):.1e} of a probe's peak"
+        if not found.worst > _TOO_LARGE:
+            return Estimate(error, text)
+        cure = "Take more steps and more cells"
+        with suppress(Error):
+            cure = self._diagnosis()
+        return Estimate(error, text, f"{self._finding(found)}. {cure}")
+
+    def _coarse_run(self, reaches_walls: bool) -> Rerun:
+        """Half the cells and half the steps; twice as many where there are too few to halve."""
+        setup, time = self._setup, self._setup.time
+        cells = [-(-n // 2) if n >= _FEWEST_CELLS_TO_HALVE else 2 * n for n in setup.grid.cells]
+        same_steps = on_grid(setup, cells)
+        steps = -(-time.steps // 2) if time.steps > 1 or time.tolerance else 2
+        tolerance = time.tolerance and min(_LOOSER_TOLERANCE * time.tolerance, 0.9)
+        coarse = with_time(same_steps, steps=steps, tolerance=tolerance)
+        if reaches_walls:
+            # A plain wall's error barely changes with the grid, so a plain run would hide it.
+            with suppress(InputError, RunError):
+                return self._run(with_walls(coarse, "corrected"))
+        try:
+            return self._run(coarse)
+        except RunError:  # its steps may be too long for a reaction
+            return self._run(with_time(same_steps, steps=2 * time.steps))
+
+    def _diagnosis(self) -> str:
+        """Undo the coarse run's changes one at a time, and see which one matters most."""
+        setup, coarse = self._setup, self._coarse
+        same_steps = replace(coarse.setup, time=setup.time)
+        outline = self._run(same_steps).outline
+        parts = {"steps": self._difference(coarse.outline, outline).worst}
+        if same_steps.scheme.walls != setup.scheme.walls:
+            plain = self._run(with_walls(same_steps, setup.scheme.walls)).outline
+            parts["walls"], outline = self._difference(outline, plain).worst, plain
+        parts["grid"] = self._difference(outline, self._stored).worst
+        if parts["grid"] < parts.get("walls", 0):  # the walls' error changes with the grid too
+            del parts["grid"]
+        cures = {
+            "steps": self._more_steps(),
+            "walls": 'The solution is singular at the walls: set scheme.walls = "corrected"',
+            "grid": self._more_cells(parts.get("grid", 0)),
+        }
+        causes = sorted(parts, key=parts.__getitem__, reverse=True)
+        large = [causes[0], *(cause for cause in causes[1:] if parts[cause] > _TOO_LARGE)]
+        return ". ".join(cures[cause] for cause in large)
+
+    def _finding(self, found: Difference) -> str:
+        if found.state > _TOO_LARGE:
+            return f"the result may be wrong by {found.state:.0%} of max|u|, most at {found.place}"
+        probe = list(self._setup.output.probes[int(found.probes.argmax())])
+        return f"the curve of the probe at {probe} may be wrong by {found.worst:.0%} of its peak"
+
+    def _more_steps(self) -> str:
+        time = self._setup.time
+        if time.tolerance:
+            return f"The substeps are too long: set time.tolerance = {time.tolerance / 100:.0e}"
+        cure = f"time.tolerance = {_SUGGESTED_TOLERANCE:.0e}"
+        return f"The steps are too long: set {cure}{' and time.order = 2' * (time.order == 4)}"
+
+    def _more_cells(self, part: float) -> str:
+        grid = self._setup.grid
+        factor = 2 if part < 2 * _TOO_LARGE else 4
+        counts = (
+            f"{name}.cells = {factor * n}" for name, n in zip(grid.names, grid.cells, strict=True)
+        )
+        return f"The grid is too coarse: try {', '.join(counts)}"
+
+    def _run(self, setup: Setup) -> Rerun:
+        return Rerun(setup, self._comm, self._result.choices, self._wishes)
+
+    def _difference(self, first: Outline, second: Outline) -> Difference:
+        return self._coarse.difference(first, second, self._largest)
