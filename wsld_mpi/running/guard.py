@@ -20,6 +20,7 @@ _LARGEST_PECLET = 2
 _SMALLEST_CHANGE = 1e-4  # of max|u| in a step; a wave below this has not yet done harm
 _WINDOW = 6  # steps, over which the beats of stable waves even out
 _FEWEST_STEPS_BETWEEN_TRIALS = 24  # so that trials cost a short run at most half its time
+_HARMFUL_RIPPLE = 0.01  # of max|u|
 _HARMFUL_NOISE = 1e-3  # of max|u|, once growth has amplified it
 
 
@@ -112,6 +113,21 @@ def peclet_warnings(plan: Plan, numbers: list[float]) -> dict[str, str]:
         for axis, peclet in zip(plan.given.axes, numbers, strict=True)
         if peclet > _LARGEST_PECLET * (1 + 1e-12)
     }
+
+
+def negative_warning(plan: Plan, state: Array, largest: float) -> str | None:
+    """For a final state in which a growing reaction has fed on the scheme's ripples."""
+    kinetics, comm = plan.equation.kinetics, plan.equation.layouts.comm
+    if not (kinetics.keeps_sign and kinetics.growth_rate):
+        return None
+    lowest = comm.allreduce(float(state.min(initial=0)), op=MPI.MIN)
+    if not lowest < -_HARMFUL_RIPPLE * largest:
+        return None
+    return (
+        f"u fell to {lowest:.2g}, though the equation keeps it positive: the reaction amplifies "
+        "the scheme's negative ripples. Write max(u, 0) for u in problem.reaction, and use more "
+        "cells or steps"
+    )
 
 
 def noise_matters(plan: Plan, t: float) -> bool:

@@ -167,6 +167,8 @@ class Simulation:
                 f"the solution overshot the equation's bound {self._overshoot:.2g}-fold, so it "
                 "rings or is unstable. Take more steps, or set time.tolerance or scheme.order = 1"
             )
+        if is_over and (text := guard.negative_warning(self.plan, self.states[-1], self._largest)):
+            found["negative"] = text
         news = [text for topic, text in found.items() if topic not in self._told]
         self._told |= found.keys()
         return news

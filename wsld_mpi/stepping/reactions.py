@@ -17,6 +17,7 @@ from wsld_mpi.stepping.timeline import Span
 
 _SLAB_NODES = 1 << 13  # the integrator's temporaries then stay in cache
 _RAMP = 1e-6  # of the solution's scale: too narrow to see, and far wider than the solver's noise
+_SMOOTH = 1.1  # how far |R| may differ between the two sides of 0, that close to it
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,6 @@ class Kinetics:
 
     is_linear: bool = False  # in u, with rates that do not depend on t
     is_uniform: bool = False  # in space
-    jumps: bool = False  # perhaps, at some value of u
     keeps_sign: bool = False  # the equation keeps u ≥ 0
     only_decays: bool = False  # uniformly, toward 0, and nothing feeds the solution
     growth_rate: float = 0.0  # the largest ∂R/∂u at u = 0, if positive
@@ -134,24 +134,26 @@ class NonlinearReaction(Reaction):
         result, arrays = np.zeros_like(u), np.broadcast_arrays(u, *more)
         with self._faults.deferred():
             for index, sample in self._slabs:
-                rate = self._as_rate(sample, t, np.full((1,) * u.ndim, _RAMP * scale))
+                rate = self._as_rate(sample, t, scale, u.ndim)
                 result[index] = work(rate, *(each[index] for each in arrays))
         return result
 
-    def _as_rate(self, sample: Sampler, t: float, width: Array) -> Rate:
+    def _as_rate(self, sample: Sampler, t: float, scale: float, dimension: int) -> Rate:
         """The user's R, made safe around u = 0 where the equation keeps u ≥ 0."""
         if not self._kinetics.keeps_sign:
             return lambda u, t: sample(u=u, t=t)
-        has_jump = None
-        if self._kinetics.jumps:
-            at_zero, near, further = (sample(u=k * width, t=t) for k in (0, 1, 2))
-            has_jump = at_zero - near > 10 * np.abs(further - near)
+        width = np.full((1,) * dimension, _RAMP * scale)
+        below, at_zero, near, further = (sample(u=k * width, t=t) for k in (-1, 0, 1, 2))
+        # Negative values are ripples of the scheme. A formula that continues smoothly there is
+        # followed; one with a root, a logarithm or a pole may only lead them back toward 0.
+        is_followed = (below <= 0) & (below >= -_SMOOTH * np.abs(near))
+        has_jump = at_zero - near > 10 * np.abs(further - near)
 
         def rate(u: Array, t: Any) -> Array:
             value = sample(u=u, t=t)
-            if u.min() < 0:  # ripples of the scheme, which must not grow
-                value = np.where(u < 0, np.fmax(value, 0), value)
-            if has_jump is not None and has_jump.any():
+            if not is_followed.all() and u.min() < 0:
+                value = np.where((u < 0) & ~is_followed, np.fmax(value, 0), value)
+            if has_jump.any():
                 # A sink that stops at 0 takes whatever arrives there. On a ramp, u tells how much.
                 ramp = at_zero + (near - at_zero) * np.maximum(u / width, -1)
                 value = np.where(has_jump & (u < width), ramp, value)

@@ -1,21 +1,25 @@
 """Refine a case, measure its order of accuracy, and look for the cause if that is low."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 
 from mpi4py import MPI
 
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.model import AUTO_DAMPED_STEPS, Setup
 from wsld_mpi.case.source import Source
-from wsld_mpi.errors import InputError
+from wsld_mpi.errors import Error, InputError
 from wsld_mpi.grid import Array, Block, magnitude
 from wsld_mpi.parallel import ownership
-from wsld_mpi.parallel.faults import together
 from wsld_mpi.parallel.transpose import Transpose
 from wsld_mpi.running import measures
+from wsld_mpi.running.job import build_together
 from wsld_mpi.running.simulation import Simulation
 from wsld_mpi.running.sizing import require_memory
+from wsld_mpi.studies.variants import with_time
 
 _SHORTFALL = 0.35  # of an order, which coarse grids may miss for no deeper reason
 
@@ -68,8 +72,12 @@ class Refinement:
 
     def __init__(self, source: Source, count: int | None, refine: str, comm: MPI.Comm) -> None:
         self._source, self._comm, self._refine = source, comm, refine
-        with together(comm):
-            first = source.build()
+        first = build_together(source, comm)
+        if first.time.tolerance and refine != "space":
+            raise InputError(
+                "time.tolerance: chooses its own steps, so they have no order; remove it, or use "
+                "--refine space"
+            )
         self.expected = first.time.order if refine == "time" else first.scheme.shifts.order
         if first.has_boundary_values and refine != "time":
             self.expected = min(self.expected, 4)  # that of the cubic beyond the ends
@@ -83,11 +91,13 @@ class Refinement:
         ]
         require_memory(self._setups[-1], comm)
         self.levels: list[Level] = []
+        self._last: list[Solved] = []
 
     def run(self) -> Iterator[Level]:
         before = None
         for setup in self._setups:
-            self._finest = solved = solve_to_end(setup, self._comm)
+            solved = solve_to_end(setup, self._comm)
+            self._last = [*self._last[-2:], solved]
             error, order = solved.error, None
             if error is None and before is not None:
                 error = difference(before, solved, self._comm)
@@ -104,63 +114,105 @@ class Refinement:
         if order > self.expected - _SHORTFALL:
             return [f"The observed order {order:.2f} meets the scheme's {self.expected}."]
         heading = f"The observed order {order:.2f} is below the scheme's {self.expected}."
-        return [heading, *(f"Likely cause: {cause}" for cause in self._causes(error))]
+        for check in (self._tolerance, self._time_error, self._damping, self._walls, self._floor):
+            with suppress(Error):  # a trial that fails shows nothing
+                if cause := check(error, order):
+                    return [heading, f"Likely cause: {cause}"]
+        rough = "in time" if self._refine == "time" else "(a jump, a kink, a point release)"
+        return [
+            heading,
+            f"Further runs show no cause. Look for a field that is not smooth {rough}, or an exact "
+            "solution that does not fit the case; or add levels, since these may be too coarse.",
+        ]
 
-    def _causes(self, error: float) -> list[str]:
-        finest, setup, comm = self._finest, self._finest.setup, self._comm
-        largest = comm.allreduce(magnitude(finest.values), op=MPI.MAX)
-        if error < max(setup.solver.rtol, 1e-15) * largest * setup.time.steps:
-            tighter = self._resized(
-                list(setup.grid.cells), setup.time.steps, setup.solver.rtol / 100
-            )
-            if (
-                error < 1e-12 * largest
-                or difference(finest, solve_to_end(tighter, comm), comm) > error / 4
-            ):
-                return ["the solver's tolerance, or round-off. Lower solver.rtol, or refine less."]
-        longer = self._resized(list(setup.grid.cells), max(1, setup.time.steps // 2))
-        time_error = difference(finest, solve_to_end(longer, comm), comm) / (
-            2**setup.time.order - 1
-        )
-        if setup.time.steps == 1 or time_error > error / 4:
-            return [
-                f"time error, about {time_error:.1e}. Take more steps or set time.order = 4; if "
-                "the initial state is rough, set time.damped_steps = 2."
-            ]
+    def _tolerance(self, error: float, order: float) -> str | None:
+        finest, comm = self._last[-1], self._comm
+        setup, largest = finest.setup, comm.allreduce(magnitude(finest.values), op=MPI.MAX)
+        if error >= max(setup.solver.rtol, 1e-15) * largest * setup.time.steps:
+            return None
+        tighter = replace(setup, solver=replace(setup.solver, rtol=setup.solver.rtol / 100))
+        is_round_off = error < 1e-12 * largest
+        if is_round_off or difference(finest, solve_to_end(tighter, comm), comm) > error / 4:
+            return "the solver's tolerance, or round-off. Lower solver.rtol, or refine less."
+        return None
+
+    def _time_error(self, error: float, order: float) -> str | None:
+        """Without `exact`, levels with the same steps share most of it, and it cancels."""
         if self._refine == "time":
-            return ["the error in space, which more steps cannot lower. Use more cells."]
+            return None
+
+        def shorter(setup: Setup) -> Setup:
+            tolerance = setup.time.tolerance and setup.time.tolerance / 8
+            return with_time(setup, steps=2 * setup.time.steps, tolerance=tolerance)
+
+        (after,) = self._errors_with(shorter, 1)
+        if abs(after - error) < error / 4:
+            return None
+        return (
+            f"time error: twice the steps change the last error to {after:.1e}. Take more steps or "
+            "set time.order = 4."
+        )
+
+    def _damping(self, error: float, order: float) -> str | None:
+        if self._refine != "time":
+            return None
+        for steps in {0, AUTO_DAMPED_STEPS} - {self._setups[-1].time.damped_steps}:
+            errors = self._errors_with(partial(with_time, damped_steps=steps), 2)
+            if min(errors) > 0 and (found := math.log2(errors[0] / errors[1])) > order + _SHORTFALL:
+                cause = "a start that rings" if steps else "the damped steps, of lower order"
+                return f"{cause}. With time.damped_steps = {steps} the order is {found:.2f}."
+        return None
+
+    def _walls(self, error: float, order: float) -> str | None:
+        finest = self._last[-1]
+        largest = self._comm.allreduce(magnitude(finest.values), op=MPI.MAX)
         rough = [
             contact
             for contact in finest.contacts
             if contact.exponent < self.expected - _SHORTFALL
             and contact.height * largest > error / 4
         ]
-        if rough:
-            return [self._wall_advice(min(rough, key=lambda contact: contact.exponent))]
-        return [
-            "a field that is not smooth (a jump, a kink, a point release), a grid that is still "
-            "too coarse, or an exact solution that does not fit the case."
-        ]
+        if self._refine == "time" or not rough:
+            return None
+        return self._wall_advice(min(rough, key=lambda contact: contact.exponent))
+
+    def _floor(self, error: float, order: float) -> str | None:
+        """On a fixed grid, the error in space shows only against `exact`."""
+        if self._refine != "time" or self._last[-1].error is None:
+            return None
+        change = difference(self._last[-2], self._last[-1], self._comm) / (2**self.expected - 1)
+        if change > error / 2:
+            return None
+        return (
+            f"the error in space, which more steps cannot lower: they now leave only {change:.1e}. "
+            "Use more cells."
+        )
+
+    def _errors_with(self, change: Callable[[Setup], Setup], count: int) -> list[float]:
+        """Of the last `count` levels, changed."""
+        has_exact, comm = self._last[-1].error is not None, self._comm
+        setups = self._setups[-count - (not has_exact) :]
+        solved = [solve_to_end(change(setup), comm) for setup in setups]
+        if has_exact:
+            return [each.error or 0.0 for each in solved]
+        return [difference(coarse, fine, comm) for coarse, fine in pairwise(solved)]
 
     def _wall_advice(self, contact: measures.WallContact) -> str:
         found = (
             f"a solution that is not smooth at the ends: at the wall {contact.wall} it falls like "
             f"distance^{max(contact.exponent, 0):.1f}."
         )
-        if self._finest.setup.scheme.walls == "corrected":
+        if self._setups[-1].scheme.walls == "corrected":
             return f'{found} With scheme.walls = "corrected" expect an order of 3 at best.'
         if contact.exponent < measures.SINGULAR_EXPONENT:
             return f'{found} Set scheme.walls = "corrected", or widen the domain.'
         return f"{found} Order {self.expected} needs distance^{self.expected}."
 
-    def _resized(self, cells: list[int], steps: int, rtol: float | None = None) -> Setup:
-        settings: dict[str, float] = {
-            f"{name}.cells": n for name, n in zip("xyz", cells, strict=False)
-        }
-        settings |= {"time.steps": steps} | ({"solver.rtol": rtol} if rtol else {})
+    def _resized(self, cells: list[int], steps: int) -> Setup:
+        settings = {f"{name}.cells": n for name, n in zip("xyz", cells, strict=False)}
         try:
-            with together(self._comm):
-                setup = self._source.override(settings).build()
+            return build_together(
+                self._source.override(settings | {"time.steps": steps}), self._comm
+            )
         except InputError as error:
             raise InputError(f"cannot refine this case: {error}") from None
-        return setup

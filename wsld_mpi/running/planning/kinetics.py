@@ -6,7 +6,7 @@ import numpy as np
 
 from wsld_mpi.case.fields import Computed, Field, Formula
 from wsld_mpi.case.model import Setup
-from wsld_mpi.case.structure import branchings, is_linear
+from wsld_mpi.case.structure import is_linear
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.grid import Array, Block, magnitude
 from wsld_mpi.parallel.faults import together
@@ -45,7 +45,6 @@ def survey_reaction(setup: Setup, layouts: Layouts, switches: Mapping[Field, Swi
     return Kinetics(
         is_linear=linear,
         is_uniform=is_uniform,
-        jumps=node is None or any(b.jumps and "u" in b.branch.variables for b in branchings(node)),
         keeps_sign=keeps_sign and not takes,
         only_decays=not (persists or adds or takes or setup.is_driven),
         growth_rate=growth,

@@ -18,7 +18,7 @@ from wsld_mpi.stepping.schemes import HundsdorferVerwer
 _NODES_PER_AXIS = 7
 _ANGLES = 12
 _HARMLESS_GROWTH = 1.1  # of any wave, over the whole run
-_HARMLESS_SHIFT = 0.005  # the faster waves add a few times as much
+_SMALL_SHIFT = 0.02  # there τ is about half the slowest wave's lifetime on each axis
 
 
 def choose_splitting(
@@ -33,8 +33,11 @@ def choose_splitting(
     if not unequal and is_coupled and not (kinetics.is_linear and kinetics.is_uniform):
         unequal = "the reaction differs between nodes"
     waves = _frozen_waves(setup, switches)
-    has_only_source = not (is_coupled or setup.problem.wells or setup.has_boundary_values)
-    if not unequal and has_only_source and _steady_shift(setup, waves) < _HARMLESS_SHIFT:
+    problem, is_extrapolated = setup.problem, setup.time.order == 4
+    # The factored form is symmetric in time, as extrapolation needs, but it shifts steady states.
+    never_settles = "t" in problem.source.variables and not len(switches[problem.source].times)
+    is_simple = not (unequal or is_coupled or problem.wells or setup.has_boundary_values)
+    if is_simple and (never_settles or is_extrapolated) and _shift(setup, waves) < _SMALL_SHIFT:
         return Choice("peaceman-rachford", "the axes commute and the steps are short")
     if not unequal and _is_stable(setup, waves, corrected=False):
         return Choice("douglas", "the axes commute, and it keeps steady states")
@@ -67,7 +70,7 @@ def _frozen_waves(setup: Setup, switches: Mapping[Field, Switches]) -> list[Arra
     return waves
 
 
-def _steady_shift(setup: Setup, waves: list[Array]) -> float:
+def _shift(setup: Setup, waves: list[Array]) -> float:
     """By what share the factored form misses the slowest wave of a steady state."""
     halves = np.array([-setup.time.tau / 2 * each[:, 0].real for each in waves])
     return float(np.max(halves.prod(axis=0) / np.maximum(halves.sum(axis=0), 1e-300)))
