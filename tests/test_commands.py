@@ -111,3 +111,26 @@ def test_converge_finds_the_order(tables):
 def test_converge_names_the_cause_of_a_low_order(tables, options, cause):
     out = " ".join(wsld("converge", write_case(tables), *options.split()).stdout.split())
     assert "is below the scheme's 4" in out and cause in out
+
+
+@pytest.mark.parametrize(
+    "settings, refine, cause, no_cause",
+    [
+        ({"time__steps": 3}, "space", 'scheme.walls = "corrected"', "time error"),
+        (
+            {
+                "time__steps": 20,
+                "time__order": 4,
+                "problem__source": "cos(3 * t) * exp(-((x - 0.5) / 0.12)**2)",
+            },
+            "time",
+            "time.damped_steps = 0",
+            "cells.",
+        ),
+        ({"time__steps": 20, "problem__exact": 0}, "time", "error in space", "damped"),
+    ],
+)
+def test_converge_names_only_what_its_runs_show(settings, refine, cause, no_cause):
+    case = write_case(changed(pulse(1.5, 0.5, cells=32), **settings))
+    out = " ".join(wsld("converge", case, "--refine", refine).stdout.split())
+    assert cause in out and no_cause not in out

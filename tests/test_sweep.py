@@ -32,12 +32,13 @@ def test_a_random_case_stays_bounded_and_converges(seed):
     if np.linalg.eigvals(equation.matrix).real.max() > 0:
         pytest.skip("the operator in space has a growing mode")
     expected, peak = equation.solve(case.switches)
+    inside = (slice(1, -1),) * expected.ndim
     result, spoke = heard(case.tables)
-    assert spoke or np.abs(result.u[:]).max() < 3 * peak
+    assert spoke or np.abs(result.u[(slice(None), *inside)]).max() < 3 * peak
 
     errors = []
     for steps in (100, 400, 1600, 6400):
-        found = solve(case.tables, time__steps=steps).u[-1][(slice(1, -1),) * expected.ndim]
+        found = solve(case.tables, time__steps=steps).u[-1][inside]
         errors.append(np.abs(found - expected).max() / max(np.abs(expected).max(), 1e-3 * peak))
         if errors[-1] < 1e-3:
             break

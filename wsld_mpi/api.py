@@ -70,13 +70,13 @@ def solve(
         raise InputError("resume needs an output to continue")
     observer = Observer()
     job = Job(case._source, comm, observer, estimate_error if estimate else None)
-    if output is None:
-        result = job.run_in_memory()
-    else:
+    try:
+        if output is None:
+            return job.run_in_memory()
         job.run_to_file(Target(Path(output), force=force, resume=resume))
-        result = open_result(output)
-    _warn(observer.warnings, comm)
-    return result
+        return open_result(output)
+    finally:  # they may explain a failure
+        _warn(observer.warnings, comm)
 
 
 def states(case: Case, *, comm: Any = None) -> Iterator[State]:

@@ -21,6 +21,7 @@ _SMALLEST_CHANGE = 1e-4  # of max|u| in a step; a wave below this has not yet do
 _WINDOW = 6  # steps, over which the beats of stable waves even out
 _FEWEST_STEPS_BETWEEN_TRIALS = 24  # so that trials cost a short run at most half its time
 _HARMFUL_RIPPLE = 0.01  # of max|u|
+_DIED_OUT = 1e-4  # of the bound
 _HARMFUL_NOISE = 1e-3  # of max|u|, once growth has amplified it
 
 
@@ -115,13 +116,13 @@ def peclet_warnings(plan: Plan, numbers: list[float]) -> dict[str, str]:
     }
 
 
-def negative_warning(plan: Plan, state: Array, largest: float) -> str | None:
+def negative_warning(plan: Plan, state: Array, largest: float, bound: float) -> str | None:
     """For a final state in which a growing reaction has fed on the scheme's ripples."""
     kinetics, comm = plan.equation.kinetics, plan.equation.layouts.comm
-    if not (kinetics.keeps_sign and kinetics.growth_rate):
+    if not kinetics.amplifies_ripples:
         return None
     lowest = comm.allreduce(float(state.min(initial=0)), op=MPI.MIN)
-    if not lowest < -_HARMFUL_RIPPLE * largest:
+    if not lowest < -_HARMFUL_RIPPLE * largest or largest < _DIED_OUT * bound:
         return None
     return (
         f"u fell to {lowest:.2g}, though the equation keeps it positive: the reaction amplifies "

@@ -24,7 +24,7 @@ from wsld_mpi.running import guard
 from wsld_mpi.running.planning.plan import Plan, make_plan
 from wsld_mpi.stepping.marches import Attempt, EqualSteps, March, Substeps
 
-_SMALLEST_SCALE = 1e-280  # leaves room for the differences that give a reaction's slope
+_SMALLEST_SCALE = 1e-280  # below this, differences and ratios drown in underflow
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,9 @@ class Simulation:
                 f"the solution overshot the equation's bound {self._overshoot:.2g}-fold, so it "
                 "rings or is unstable. Take more steps, or set time.tolerance or scheme.order = 1"
             )
-        if is_over and (text := guard.negative_warning(self.plan, self.states[-1], self._largest)):
+        if is_over and (
+            text := guard.negative_warning(self.plan, self.states[-1], self._largest, self.bound)
+        ):
             found["negative"] = text
         news = [text for topic, text in found.items() if topic not in self._told]
         self._told |= found.keys()
@@ -272,7 +274,7 @@ class Simulation:
 
     def _is_splitting_given_up(self, attempt: Attempt, report: _Report) -> bool:
         """Check the growth of an accepted attempt, which may also warn or stop the run."""
-        overshoot = report.largest / report.bound if report.bound else 0.0
+        overshoot = report.largest / max(report.bound, _SMALLEST_SCALE) if report.bound else 0.0
         self._overshoot, number = max(self._overshoot, overshoot), attempt.position.step
         if "growth" not in self._found and self._watch.suspects(
             number, report.change, report.largest, overshoot, attempt.is_plain

@@ -56,10 +56,11 @@ def integrate(rate: Rate, u: Array, start: float, span: float, scale: float, tim
         step = np.minimum(step * growth, remaining)
         if ((step < 1e-30 * span) & (remaining > 0)).any():
             break
+    stuck = u[remaining > 0][0]
+    dips = " u can dip below zero, so a formula may need max(u, 0) in its place." * bool(stuck < 0)
     raise BlowUp(
-        f"problem.reaction: blows up or is not finite near u = {u[remaining > 0][0]:.6g}. Check "
-        "the formula there. If the solution should stay finite, take more steps or set "
-        "time.tolerance"
+        f"problem.reaction: blows up or is not finite near u = {stuck:.6g}.{dips} If the solution "
+        "should stay finite, take more steps or set time.tolerance"
     )
 
 

@@ -17,6 +17,7 @@ from wsld_mpi.stepping.timeline import Span
 
 _SLAB_NODES = 1 << 13  # the integrator's temporaries then stay in cache
 _RAMP = 1e-6  # of the solution's scale: too narrow to see, and far wider than the solver's noise
+_NOISE = 1e-10  # the default solver.rtol
 _SMOOTH = 1.1  # how far |R| may differ between the two sides of 0, that close to it
 
 
@@ -27,6 +28,7 @@ class Kinetics:
     is_linear: bool = False  # in u, with rates that do not depend on t
     is_uniform: bool = False  # in space
     keeps_sign: bool = False  # the equation keeps u ≥ 0
+    amplifies_ripples: bool = False  # but the reaction makes negative values grow
     only_decays: bool = False  # uniformly, toward 0, and nothing feeds the solution
     growth_rate: float = 0.0  # the largest ∂R/∂u at u = 0, if positive
     needs_tails: bool = False  # growth lasts long enough to amplify a solver's noise
@@ -144,15 +146,15 @@ class NonlinearReaction(Reaction):
             return lambda u, t: sample(u=u, t=t)
         width = np.full((1,) * dimension, _RAMP * scale)
         below, at_zero, near, further = (sample(u=k * width, t=t) for k in (-1, 0, 1, 2))
-        # Negative values are ripples of the scheme. A formula that continues smoothly there is
-        # followed; one with a root, a logarithm or a pole may only lead them back toward 0.
-        is_followed = (below <= 0) & (below >= -_SMOOTH * np.abs(near))
+        # Negative values are the scheme's ripples or the solver's noise. A formula with a root, a
+        # logarithm or a pole there may only lead them back toward 0, and noise never grows.
+        followed_below = np.where(continues_downward(below, near), -_NOISE * scale, -np.inf)
         has_jump = at_zero - near > 10 * np.abs(further - near)
 
         def rate(u: Array, t: Any) -> Array:
             value = sample(u=u, t=t)
-            if not is_followed.all() and u.min() < 0:
-                value = np.where((u < 0) & ~is_followed, np.fmax(value, 0), value)
+            if u.min() < 0:
+                value = np.where((u < 0) & (u > followed_below), np.fmax(value, 0), value)
             if has_jump.any():
                 # A sink that stops at 0 takes whatever arrives there. On a ramp, u tells how much.
                 ramp = at_zero + (near - at_zero) * np.maximum(u / width, -1)
@@ -160,6 +162,11 @@ class NonlinearReaction(Reaction):
             return value
 
         return rate
+
+
+def continues_downward(below: Array, above: Array) -> Array:
+    """Whether R, given just below and above u = 0, is smooth there and drives u further down."""
+    return (below < 0) & (below >= -_SMOOTH * np.abs(above))
 
 
 def lead(z: Array) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.case.model import Setup
@@ -19,7 +20,8 @@ from wsld_mpi.studies.comparison import Difference, Outline, Rerun
 from wsld_mpi.studies.variants import on_grid, with_time, with_walls
 
 _TOO_LARGE = 0.05
-_AIM = 0.01  # what a suggested setting should leave
+_RESOLVED = 0.01
+_MOST_GAIN = 3  # no more than order 2 is trusted from grids this coarse
 _FEWEST_CELLS_TO_HALVE = 8
 _LOOSER_TOLERANCE = 8  # lets a step of order 2 be twice as long
 _SUGGESTED_TOLERANCE = 1e-5
@@ -40,6 +42,15 @@ def estimate_error(
         return Estimate(math.nan, f"none, since the run to compare with did not finish: {error}")
 
 
+def _halved(setup: Setup) -> Setup:
+    """Half the cells and half the steps; twice as many where there are too few to halve."""
+    time = setup.time
+    cells = [-(-n // 2) if n >= _FEWEST_CELLS_TO_HALVE else 2 * n for n in setup.grid.cells]
+    steps = -(-time.steps // 2) if time.steps > 1 or time.tolerance else 2
+    tolerance = time.tolerance and min(_LOOSER_TOLERANCE * time.tolerance, 0.9)
+    return with_time(on_grid(setup, cells), steps=steps, tolerance=tolerance)
+
+
 class _Study:
     def __init__(
         self, setup: Setup, result: Result, comm: MPI.Comm, wishes: Callable[[], Sequence[float]]
@@ -55,8 +66,11 @@ class _Study:
         self._coarse = coarse = self._coarse_run(reaches_walls)
         self._stored = coarse.outline_of(self._result, self._setup.grid)
         found = self._difference(self._stored, coarse.outline)
+        if _TOO_LARGE < found.worst < _MOST_GAIN * _TOO_LARGE:
+            with suppress(InputError, RunError):
+                found = self._extrapolated(found)
         error = found.state
-        if error < _AIM:  # resolved, so halving the cells multiplied the error by up to 2^order
+        if error < _RESOLVED:  # halving the cells multiplied the error by up to 2^order
             error /= 2 ** max(self._setup.scheme.shifts.order - 4, 0)
         text = f"an error of about {error:.1e} of max|u| in the final state"
         if found.probes.size:
@@ -69,13 +83,7 @@ class _Study:
         return Estimate(error, text, f"{self._finding(found)}. {cure}")
 
     def _coarse_run(self, reaches_walls: bool) -> Rerun:
-        """Half the cells and half the steps; twice as many where there are too few to halve."""
-        setup, time = self._setup, self._setup.time
-        cells = [-(-n // 2) if n >= _FEWEST_CELLS_TO_HALVE else 2 * n for n in setup.grid.cells]
-        same_steps = on_grid(setup, cells)
-        steps = -(-time.steps // 2) if time.steps > 1 or time.tolerance else 2
-        tolerance = time.tolerance and min(_LOOSER_TOLERANCE * time.tolerance, 0.9)
-        coarse = with_time(same_steps, steps=steps, tolerance=tolerance)
+        coarse = _halved(self._setup)
         if reaches_walls:
             # A plain wall's error barely changes with the grid, so a plain run would hide it.
             with suppress(InputError, RunError):
@@ -83,7 +91,24 @@ class _Study:
         try:
             return self._run(coarse)
         except RunError:  # its steps may be too long for a reaction
-            return self._run(with_time(same_steps, steps=2 * time.steps))
+            return self._run(with_time(coarse, steps=2 * self._setup.time.steps))
+
+    def _extrapolated(self, found: Difference) -> Difference:
+        """If each halving multiplies the error by r, the result's is the difference over r − 1."""
+        setup, coarse = self._setup, self._coarse.setup
+        is_halved = min(coarse.grid.cells) >= _FEWEST_CELLS_TO_HALVE and setup.time.steps >= 4
+        if not is_halved or coarse.scheme != setup.scheme or coarse.time.steps > setup.time.steps:
+            return found
+        coarsest = self._run(_halved(coarse))
+        stored = coarsest.outline_of(self._result, setup.grid)
+        further = coarsest.difference(stored, coarsest.outline, self._largest)
+        with np.errstate(all="ignore"):  # `further` is 1 + r times `found`
+            state, *probes = np.append(found.state, found.probes) / np.clip(
+                np.append(further.state, further.probes) / np.append(found.state, found.probes) - 2,
+                1,
+                _MOST_GAIN,
+            )
+        return Difference(float(np.nan_to_num(state)), found.place, np.nan_to_num(probes))
 
     def _diagnosis(self) -> str:
         """Undo the coarse run's changes one at a time, and see which one matters most."""

@@ -12,7 +12,7 @@ from wsld_mpi.grid import Array, Block, magnitude
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.running.planning.values import checked_times
-from wsld_mpi.stepping.reactions import Kinetics
+from wsld_mpi.stepping.reactions import Kinetics, continues_downward
 
 _SIGN_TIMES = 65
 _ROUND_OFF = 1e-9  # of a field's largest value: sin(pi) is not meant to be negative
@@ -37,15 +37,16 @@ def survey_reaction(setup: Setup, layouts: Layouts, switches: Mapping[Field, Swi
     times = checked_times(setup.time, switches, field)
     keeps_sign = not linear and _inputs_are_positive(setup, layouts, switches)
     with together(layouts.comm):
-        growth, lowest, highest = _near_zero(setup, field, layouts.state, times, size)
+        growth, lowest, highest, amplifies = _near_zero(setup, field, layouts.state, times, size)
         is_uniform = not field.variables & set(grid.names)
         decays = is_uniform and _decays(field, grid.dimension, times, size, keeps_sign)
-    found = np.array(layouts.comm.allgather([growth, not decays, highest, -lowest]))
-    growth, persists, adds, takes = found.max(axis=0).tolist()
+    found = np.array(layouts.comm.allgather([growth, not decays, highest, -lowest, amplifies]))
+    growth, persists, adds, takes, amplifies = found.max(axis=0).tolist()
     return Kinetics(
         is_linear=linear,
         is_uniform=is_uniform,
         keeps_sign=keeps_sign and not takes,
+        amplifies_ripples=keeps_sign and not takes and bool(growth and amplifies),
         only_decays=not (persists or adds or takes or setup.is_driven),
         growth_rate=growth,
         needs_tails=bool(growth * setup.time.duration > _TENFOLD),
@@ -54,22 +55,24 @@ def survey_reaction(setup: Setup, layouts: Layouts, switches: Mapping[Field, Swi
 
 def _near_zero(
     setup: Setup, field: Computed, block: Block, times: list[float], size: float
-) -> tuple[float, float, float]:
-    """The largest slope at u = 0, and the range of the value there; 0 is among them all."""
-    growth = lowest = highest = 0.0
+) -> tuple[float, float, float, bool]:
+    """The largest slope at u = 0, the range of the value, and whether negative values grow."""
+    growth, lowest, highest, amplifies = 0.0, 0.0, 0.0, False
     for slab in block.slabs():
         sample = field.sampler(setup.grid, slab)
         for t in times:
             value = sample(u=np.zeros(slab.shape), t=t)
             lowest = min(lowest, float(np.nan_to_num(value).min()))
             highest = max(highest, float(np.nan_to_num(value).max()))
+            sides = (sample(u=np.full(slab.shape, k * _NUDGES[0] * size), t=t) for k in (-1, 1))
+            amplifies |= bool(continues_downward(*sides).any())
             for nudge in _NUDGES:
                 with np.errstate(all="ignore"):
                     slope = (
                         (sample(u=np.full(slab.shape, nudge * size), t=t) - value) / nudge / size
                     )
                 growth = max(growth, float(np.nan_to_num(slope, posinf=0).max()))
-    return growth, lowest, highest
+    return growth, lowest, highest, amplifies
 
 
 def _decays(field: Computed, dimension: int, times: list[float], size: float, sign: bool) -> bool:

@@ -1,0 +1,121 @@
+"""Ends, starts and the checks around them."""
+
+import numpy as np
+import pytest
+from commands import read, write_case, wsld
+from field_cases import BANDS, BESIDE_A_WALL, HEAT, LATE_FLOW, QUENCH, case, line, spill
+from problems import changed, distance, error, order, solve
+
+import wsld_mpi
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+ROD = line(0, 1, 100, 2, riesz=1)
+
+
+def test_zero_ends_keep_order_four_at_alpha_two():
+    assert error(HEAT) < 1e-4
+    errors = [error(HEAT, x__cells=cells, time__order=4) for cells in (32, 64)]
+    assert 3.7 < order(*errors) < 5.1
+
+
+def test_a_release_beside_a_wall_keeps_a_positive_mass():
+    assert solve(BESIDE_A_WALL).diagnostics["mass"][-1] == pytest.approx(0.043, rel=0.15)
+
+
+@pytest.mark.parametrize("alpha, share", [(2, 0.5), (1.5, 0.5), (1.3, 1), (1.6, 0)])
+@pytest.mark.parametrize("at", [0.003, 0.013, 0.987, 0.997])
+def test_what_survives_a_wall_is_within_twice_that_on_a_fine_grid(alpha, share, at):
+    axis = line(0, 1, 100, alpha, left=share, right=1 - share)
+    tables = changed(case(axis, 0.1, 20, releases=spill(1, at)), scheme__walls="corrected")
+    coarse, fine = (solve(tables, x__cells=n).diagnostics["mass"][-1] for n in (100, 2000))
+    assert fine / 2 < coarse < 2 * fine
+
+
+def test_a_quench_does_not_ring():
+    assert error(QUENCH) < 0.1
+
+
+def is_damped(tables, **settings):
+    found = solve(tables, **settings).u[-1]
+    both = [distance(found, solve(tables, time__damped_steps=n, **settings).u[-1]) for n in (0, 2)]
+    assert min(both) == 0 < max(both)
+    return both[1] == 0
+
+
+NODES = np.linspace(0, 1, 101)
+
+
+@pytest.mark.parametrize(
+    "initial, expected",
+    [
+        (1, True),
+        ("abs(x - 0.5) < 0.1", True),
+        ("sin(pi * x) * (1 + 0.01 * (x > 0.123))", True),
+        (lambda x: np.sin(np.pi * x) * (x > 0.4), True),
+        (1.0 * (np.abs(NODES - 0.5) < 0.1), True),
+        ("sin(pi * x)", False),
+        ("exp(-((x - 0.5) / 0.004)**2)", False),
+        ("(abs(x - 0.5) < 0.25) * cos(2 * pi * x)**2", False),
+        (lambda x: np.tanh(300 * np.sin(np.pi * x)), False),
+        (np.exp(-(((NODES - 0.5) / 0.01) ** 2)), False),
+    ],
+)
+def test_only_a_rough_start_is_damped(initial, expected):
+    assert is_damped(case(ROD, 0.01, 4, initial=initial)) == expected
+
+
+def test_a_start_read_from_a_result_is_not_damped():
+    wsld_mpi.solve(wsld_mpi.Case(**case(ROD, 1, 2, initial="abs(x - 0.5) < 0.1")), "a.h5").close()
+    assert not is_damped(case(ROD, 0.01, 4, initial={"file": "a.h5", "snapshot": 0}))
+
+
+@pytest.mark.parametrize("on", [0.25, 0.2537])
+def test_a_boundary_value_that_switches_is_damped(on):
+    tables = case(line(0, 1, 1000, 2, riesz=0.01, boundary=[f"t > {on}", 0]), 1, 20)
+    assert error(tables, problem__exact=f"erfc(x / sqrt(0.04 * max(t - {on}, 0)))") < 2e-3
+
+
+def test_a_boundary_pulse_within_one_step_is_not_lost():
+    tables = case(line(0, 1, 200, 2, riesz=0.01, boundary=["abs(t - 0.33) < 0.01", 0]), 1, 10)
+    exact = "erfc(x / sqrt(0.04 * max(t - 0.32, 0))) - erfc(x / sqrt(0.04 * max(t - 0.34, 0)))"
+    result = solve(tables, problem__exact=exact)
+    assert result.diagnostics["max_error"][-1] < 0.1 * result.u[-1].max()
+
+
+@pytest.mark.parametrize("velocity", ["t > 1", "exp(-((t - 20.05) / 0.01)**2)"])
+def test_the_peclet_warning_covers_the_whole_run(velocity):
+    with pytest.warns(RuntimeWarning, match="Péclet number reaches 50") as said:
+        solve(LATE_FLOW, x__velocity=velocity)
+    assert len(said) == 1
+
+
+def test_more_cells_cure_the_late_flow():
+    assert error(LATE_FLOW, x__cells=2500, time__steps=1020) < 0.02
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_direct_solver_takes_over_where_gmres_fails(ranks):
+    done = wsld(write_case(BANDS), "--no-estimate", ranks=ranks)
+    assert "direct, since GMRES did not converge" in done.stdout
+    assert read("case.h5", "u")[-1].max() == pytest.approx(0.959, rel=0.002)
+
+
+def test_a_named_gmres_is_not_replaced():
+    with pytest.raises(wsld_mpi.RunError, match="did not converge"):
+        solve(BANDS, solver__method="gmres")
+
+
+@pytest.mark.parametrize("cells", [4, 5, 6])
+def test_the_dense_matrix_on_the_smallest_grids(cells):
+    axis = line(0, 1, cells, 2, riesz=1, boundary=[1, 0])
+    tables = case(axis, 100, 20, source=2, exact="1 - x + x * (1 - x)")
+    assert error(tables, time__damped_steps=20, solver__matrix="dense") < 1e-12
+
+
+def test_a_result_that_is_held_open_does_not_hide_later_snapshots():
+    wsld(write_case(HEAT), "--wall-time", "0s", code=75)
+    with wsld_mpi.open_result("case.h5") as held:
+        assert held.u[0].max() == 1
+        wsld("case.toml", "--resume")
+        with wsld_mpi.open_result("case.h5") as again:
+            assert again.status == "finished" and distance(again.u[:], solve(HEAT).u[:]) < 1e-8
