@@ -36,7 +36,7 @@ def test_a_terminal_gets_a_bar():
 
 def test_outputs_are_numbered_refused_or_replaced():
     case = write_case(uneven(8))
-    done = wsld(case, "--quiet")
+    done = wsld(case, "--quiet", "--no-estimate")
     assert done.stdout == done.stderr == ""
     wsld("run", case)
     assert "--force" in the_error(wsld(case, "--output", "case.h5", code=2))

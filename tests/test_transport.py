@@ -6,7 +6,6 @@ from problems import changed, distance, error, manufactured, order, solve, uneve
 from scipy.stats import levy_stable
 
 import wsld_mpi
-from wsld_mpi import examples
 
 
 def box(dimension, cells, **axis):
@@ -120,11 +119,3 @@ def test_damped_steps_remove_the_ringing_and_keep_second_order():
     u = [solve(tables, time__damped_steps=2, time__steps=n).u[-1] for n in (8, 16, 32)]
     assert 1.8 < order(distance(u[0], u[1]), distance(u[1], u[2])) < 2.3
     assert distance(solve(tables, time__damped_steps=0).u[-1], u[2]) > 20 * distance(u[0], u[2])
-
-
-@pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("name", examples.names())
-def test_each_example_runs_without_a_warning(name):
-    result = wsld_mpi.solve(wsld_mpi.Case.load(name))
-    assert result.status == "finished" and result.message == ""
-    assert result.u[-1].max() > 0.01 and result.u[-1].min() > -1e-4

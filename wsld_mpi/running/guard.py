@@ -21,7 +21,7 @@ _SMALLEST_CHANGE = 1e-4  # of max|u| in a step; a wave below this has not yet do
 _WINDOW = 6  # steps, over which the beats of stable waves even out
 _FEWEST_STEPS_BETWEEN_TRIALS = 24  # so that trials cost a short run at most half its time
 _HARMFUL_RIPPLE = 0.01  # of max|u|
-_DIED_OUT = 1e-4  # of the bound
+_DIED_OUT = 1e-3  # of the bound
 _HARMFUL_NOISE = 1e-3  # of max|u|, once growth has amplified it
 
 

@@ -1,8 +1,8 @@
 """How far a finished result is from another run of its case. All functions are collective."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from mpi4py import MPI
@@ -11,13 +11,14 @@ from wsld_mpi.case.model import AUTO_DAMPED_STEPS, Point, Setup
 from wsld_mpi.errors import Error
 from wsld_mpi.grid import Array, Block, Grid, magnitude
 from wsld_mpi.parallel.faults import together
-from wsld_mpi.results.choices import Choices
 from wsld_mpi.results.reader import Result
 from wsld_mpi.running.simulation import Simulation
+from wsld_mpi.running.sizing import require_memory
 
 _FADED = 1e-3  # of the most mass so far: a state with less is measured as if it had this much
 _FAINT_PROBE = 1e-2  # of the usual max|u|, or of the strongest probe
 _POINT_REACH = 3  # cells, within which a point mass is a matter of the grid
+_WIDEST_REACH = 0.1  # of an axis; a grid on which that is fewer cells is too coarse anyway
 
 
 class Interrupted(Error):
@@ -50,10 +51,15 @@ class Rerun:
     """A run that records nothing but its outline, and the sizes to measure differences against."""
 
     def __init__(
-        self, setup: Setup, comm: MPI.Comm, choices: Choices, wishes: Callable[[], Sequence[float]]
+        self, setup: Setup, result: Result, comm: MPI.Comm, wishes: Callable[[], Sequence[float]]
     ) -> None:
-        self.setup, self._comm = setup, comm
-        simulation, rows = Simulation(setup, comm, choices), {}
+        self.setup, self._result, self._comm = setup, result, comm
+        self._cells = [count - 1 for count in reversed(result.u.shape[1:])]
+        self._finer_axes = [
+            axis for axis, n in enumerate(self._cells) if setup.grid.cells[axis] > n
+        ]
+        require_memory(setup, comm)
+        simulation, rows = Simulation(setup, comm, result.choices), {}
         with simulation.running():
             while True:
                 if simulation.position.is_between_steps:
@@ -70,20 +76,24 @@ class Rerun:
         self._peaks, self._masses = history[:, 0], history[:, 1]
         self.outline = Outline(values, setup.time.at(np.arange(len(history))), history[:, 2:])
 
-    def outline_of(self, result: Result, grid: Grid) -> Outline:
-        """Of a result on `grid`, at this run's nodes."""
+    def stored_outline(self) -> Outline:
+        """The result's, at this run's nodes."""
         with together(self._comm):
-            values = _resampled(result, grid, self.setup.grid, self.slab)
-            probes = result.probes
+            values = _resampled(self._result, self._cells, self.setup.grid, self.slab)
+            probes = self._result.probes
         if probes is None:
             return Outline(values, self.outline.times, self.outline.curves)
         return Outline(values, probes.t, probes.u)
 
     def difference(self, first: Outline, second: Outline, largest: float) -> Difference:
         """Of two outlines on this run's grid. `largest` is max|u| of the result."""
+        time = self.setup.time
         grid, slab, errors = self.setup.grid, self.slab, np.abs(first.values - second.values)
         for well in self.setup.problem.wells if grid.dimension > 1 else ():
-            errors[self._is_near(grid.coordinates(slab), well.at)] = 0  # u is infinite at a well
+            if well.rate.at_points({})(t=time.end - 2 * time.instant):
+                errors[self._is_near(grid.coordinates(slab), well.at)] = 0  # u is infinite there
+        for axis in self._finer_axes:  # the result has only every other node
+            errors *= slab.along(axis, np.array(slab.nodes[axis]) % 2 == 0)
         size = magnitude(errors)
         own = size, grid.locate(slab, errors >= size) if slab.size else ""
         size, place = max(self._comm.allgather(own), key=lambda found: found[0])
@@ -111,22 +121,23 @@ class Rerun:
         return np.array([_share(*pair) for pair in zip(differences, scales, strict=True)])
 
     def _is_near(self, coordinates: dict[str, Array], point: Point) -> Array:
-        offsets = zip(coordinates.values(), point, self.setup.grid.spacing, strict=True)
-        return math.prod(np.abs(x - at) < _POINT_REACH * h for x, at, h in offsets) > 0  # type: ignore[return-value]
+        grid, is_near = self.setup.grid, np.array(True)
+        for axis, x in enumerate(coordinates.values()):
+            cells = min(_POINT_REACH, _WIDEST_REACH * grid.cells[axis])
+            is_near = is_near & (np.abs(x - point[axis]) < cells * grid.spacing[axis])
+        return is_near
 
 
 def _share(part: float, whole: float) -> float:
     return part / whole if whole else float(part > 0)
 
 
-def _resampled(result: Result, grid: Grid, target: Grid, slab: Block) -> Array:
+def _resampled(result: Result, cells: list[int], target: Grid, slab: Block) -> Array:
     """The final state at the nodes of `slab`, by cubics. Only the planes it needs are read."""
     if not slab.size:
         return np.zeros(slab.shape)
     stencils = [
-        _cubics(
-            np.array(slab.nodes[axis]) * grid.cells[axis] / target.cells[axis], grid.cells[axis]
-        )
+        _cubics(np.array(slab.nodes[axis]) * cells[axis] / target.cells[axis], cells[axis])
         for axis in slab.order
     ]
     planes = stencils[0][0]
@@ -134,8 +145,8 @@ def _resampled(result: Result, grid: Grid, target: Grid, slab: Block) -> Array:
     planes -= planes.min()
     for along, (nodes, weights) in enumerate(stencils):
         values = np.moveaxis(values, along, -1)
-        values = sum(values[..., n] * w for n, w in zip(nodes, weights, strict=True) if w.any())  # type: ignore[assignment]
-        values = np.moveaxis(values, -1, along)
+        parts = [values[..., n] * w for n, w in zip(nodes, weights, strict=True) if w.any()]
+        values = np.moveaxis(reduce(np.add, parts), -1, along)
     return values
 
 

@@ -21,7 +21,10 @@ from wsld_mpi.studies.variants import on_grid, with_time, with_walls
 
 _TOO_LARGE = 0.05
 _RESOLVED = 0.01
-_MOST_GAIN = 3  # no more than order 2 is trusted from grids this coarse
+_DOUBTFUL = 0.3  # at order 4, a result that is 2% wrong differs this much from the coarse run
+_REMAINDER = 1.5  # the error over its difference from a finer run: 2 at order 1, 4/3 at order 2
+# Unknowns times steps that take a few seconds, and the unknowns that a step's overhead is worth.
+_SMALL_WORK, _STEP_OVERHEAD = 1e7, 2000
 _FEWEST_CELLS_TO_HALVE = 8
 _LOOSER_TOLERANCE = 8  # lets a step of order 2 be twice as long
 _SUGGESTED_TOLERANCE = 1e-5
@@ -51,6 +54,12 @@ def _halved(setup: Setup) -> Setup:
     return with_time(on_grid(setup, cells), steps=steps, tolerance=tolerance)
 
 
+def _is_small(setup: Setup, result: Result) -> bool:
+    steps = result.diagnostics.get("substeps", np.array(setup.time.steps)).sum()
+    work = (setup.grid.interior.size * 2**setup.grid.dimension + _STEP_OVERHEAD) * 2 * steps
+    return bool(work <= _SMALL_WORK)
+
+
 class _Study:
     def __init__(
         self, setup: Setup, result: Result, comm: MPI.Comm, wishes: Callable[[], Sequence[float]]
@@ -64,11 +73,11 @@ class _Study:
 
     def estimate(self, reaches_walls: bool) -> Estimate:
         self._coarse = coarse = self._coarse_run(reaches_walls)
-        self._stored = coarse.outline_of(self._result, self._setup.grid)
+        self._stored = coarse.stored_outline()
         found = self._difference(self._stored, coarse.outline)
-        if _TOO_LARGE < found.worst < _MOST_GAIN * _TOO_LARGE:
+        if _TOO_LARGE < found.worst < _DOUBTFUL and _is_small(self._setup, self._result):
             with suppress(InputError, RunError):
-                found = self._extrapolated(found)
+                found = self._against_finer_run()
         error = found.state
         if error < _RESOLVED:  # halving the cells multiplied the error by up to 2^order
             error /= 2 ** max(self._setup.scheme.shifts.order - 4, 0)
@@ -93,22 +102,15 @@ class _Study:
         except RunError:  # its steps may be too long for a reaction
             return self._run(with_time(coarse, steps=2 * self._setup.time.steps))
 
-    def _extrapolated(self, found: Difference) -> Difference:
-        """If each halving multiplies the error by r, the result's is the difference over r − 1."""
-        setup, coarse = self._setup, self._coarse.setup
-        is_halved = min(coarse.grid.cells) >= _FEWEST_CELLS_TO_HALVE and setup.time.steps >= 4
-        if not is_halved or coarse.scheme != setup.scheme or coarse.time.steps > setup.time.steps:
-            return found
-        coarsest = self._run(_halved(coarse))
-        stored = coarsest.outline_of(self._result, setup.grid)
-        further = coarsest.difference(stored, coarsest.outline, self._largest)
-        with np.errstate(all="ignore"):  # `further` is 1 + r times `found`
-            state, *probes = np.append(found.state, found.probes) / np.clip(
-                np.append(further.state, further.probes) / np.append(found.state, found.probes) - 2,
-                1,
-                _MOST_GAIN,
-            )
-        return Difference(float(np.nan_to_num(state)), found.place, np.nan_to_num(probes))
+    def _against_finer_run(self) -> Difference:
+        """The coarse run may be far worse than the result. A finer one is the better judge."""
+        setup, time = self._setup, self._setup.time
+        finer = on_grid(setup, [2 * n for n in setup.grid.cells])
+        tolerance = time.tolerance and time.tolerance / _LOOSER_TOLERANCE
+        finer = with_time(finer, steps=2 * time.steps, tolerance=tolerance)
+        run = self._run(with_walls(finer, self._coarse.setup.scheme.walls))
+        found = run.difference(run.stored_outline(), run.outline, self._largest)
+        return Difference(_REMAINDER * found.state, found.place, _REMAINDER * found.probes)
 
     def _diagnosis(self) -> str:
         """Undo the coarse run's changes one at a time, and see which one matters most."""
@@ -153,7 +155,7 @@ class _Study:
         return f"The grid is too coarse: try {', '.join(counts)}"
 
     def _run(self, setup: Setup) -> Rerun:
-        return Rerun(setup, self._comm, self._result.choices, self._wishes)
+        return Rerun(setup, self._result, self._comm, self._wishes)
 
     def _difference(self, first: Outline, second: Outline) -> Difference:
         return self._coarse.difference(first, second, self._largest)
