@@ -4,7 +4,7 @@ import signal
 import numpy as np
 import pytest
 from commands import finish, kill, python, ranks_of, read, started, wait_until, write_case, wsld
-from field_cases import HEAT, RIVER, SQUARE_DECAY, STEADY, case, line, spill
+from field_cases import HEAT, RIVER, STEADY, case, line, spill
 from problems import changed, manufactured, pulse
 
 import wsld_mpi
@@ -35,7 +35,7 @@ def test_the_estimate_is_near_the_error_of_a_resolved_case(tables):
     assert 0.5 < result.diagnostics["error_estimate"] / error < 30
 
 
-@pytest.mark.parametrize("tables", [STEADY[1], STEADY[2], RIVER, SQUARE_DECAY])
+@pytest.mark.parametrize("tables", [STEADY[1], STEADY[2], RIVER])
 def test_long_steps_are_named(tables):
     with pytest.warns(RuntimeWarning, match=r"steps are too long: set time.tolerance = 1e-05"):
         estimated(tables)

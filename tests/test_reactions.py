@@ -9,6 +9,7 @@ from field_cases import (
     FISHER_INLET,
     GOMPERTZ,
     MONOD,
+    SQUARE_DECAY,
     STRIP,
     case,
     in_a_stream,
@@ -129,6 +130,10 @@ def test_a_solver_that_loses_the_tails_warns(settings, cure):
 def test_gompertz_growth_from_a_release():
     result = solve(GOMPERTZ)
     assert (result.u[-1].max(), mass(result)) == pytest.approx((0.987, 54.8), rel=0.02)
+
+
+def test_a_release_that_reacts_while_it_is_a_spike():
+    assert solve(SQUARE_DECAY).u[-1].max() == pytest.approx(0.111, rel=0.02)
 
 
 def test_amplified_ripples_get_a_warning_whose_cure_works():

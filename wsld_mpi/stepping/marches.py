@@ -147,7 +147,7 @@ class Substeps(March):
         """Give up where the error is noise, or time itself has no digits left."""
         setup, span = self._equation.setup, attempt.span
         self._rejections += 1
-        if error <= max(setup.solver.rtol / 10, _ROUND_OFF) * size:
+        if error <= max(2 * setup.solver.rtol, _ROUND_OFF) * size:
             cause = (
                 "the error left is the linear solver's. Raise the tolerance, or lower solver.rtol"
             )

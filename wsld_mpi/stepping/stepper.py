@@ -1,7 +1,9 @@
 """A step of the case's whole equation: transport, sources, boundary values and reaction."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,6 +22,8 @@ from wsld_mpi.stepping.sweeps import Sweeps
 from wsld_mpi.stepping.timeline import Damping, Span, Timeline
 
 _NOTHING = np.zeros(())
+_FELT_BY_A_SPIKE = 0.02  # τ × its decay rate, which is about the share of its mass at stake
+_STEPS_PER_DOUBLING = 3  # of a spike's age; each wave then meets steps that damp it a millionfold
 
 
 @dataclass(frozen=True)
@@ -80,13 +84,7 @@ class Stepper:
         if reaction is None:
             return self._transport(u, span, damping)
         if damping is Damping.AFTER_RELEASE and not reaction.is_shared:
-            # A spike spreads within a sliver of the step, and only then has it time to react.
-            self.sweeps.prepare(span.middle, span.length / 2)
-            for half in span.parts(2):
-                u = self._react(
-                    reaction, self._damped(u, self._drive(half, half.end), damping), half
-                )
-            return u
+            return self._after_release(reaction, u, span)
         if kinetics.only_decays:  # the only steady state is 0, which Strang's splitting keeps
             first, second = span.parts(2)
             u = self._transport(self._react(reaction, u, first), span, damping)
@@ -99,6 +97,23 @@ class Stepper:
         """Transport alone, with zero ends."""
         self.sweeps.prepare(span.middle, self._scheme.theta * span.length)
         return self._scheme.step(u, Drive())
+
+    def _after_release(self, reaction: Reaction, u: Array, span: Span) -> Array:
+        """A spike spreads within a sliver of the step, and its reaction changes as fast."""
+        _, fastest = reaction.decay_rates(u, _NOTHING, span, self.scale)
+        if fastest * span.length * self.parts > _FELT_BY_A_SPIKE and self.sweeps.fastest_rate:
+            age = self._equation.timeline.since_release(span.start)
+            first, last = max(age, 1 / self.sweeps.fastest_rate), age + span.length
+            count = math.ceil(_STEPS_PER_DOUBLING * math.log2(max(last / first, 1)))
+            inner = span.start - age + np.geomspace(first, last, count + 1)[int(first == age) : -1]
+            for start, end in pairwise([span.start, *inner.tolist(), span.end]):
+                u = self.step(u, Span(start, end, end - start), Damping.NONE) if end > start else u
+            return u
+        self.sweeps.prepare(span.middle, span.length / 2)
+        for half in span.parts(2):
+            u = self._damped(u, self._drive(half, half.end), Damping.AFTER_RELEASE)
+            u = self._react(reaction, u, half)
+        return u
 
     def _transport(self, u: Array, span: Span, damping: Damping) -> Array:
         if damping is Damping.NONE:

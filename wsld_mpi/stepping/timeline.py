@@ -89,6 +89,10 @@ class Timeline:
         instant = self._time.instant
         return bool(len(_within(self._rough_times, t - 2 * instant, t + 2 * instant)))
 
+    def since_release(self, t: float) -> float:
+        past = _within(self._release_times, -np.inf, t + 2 * self._time.instant)
+        return max(t - past[-1], 0.0)
+
     def damping(self, t: float, tau: float) -> Damping:
         """Of a step from t, in a run with equal steps of length τ."""
 

@@ -21,7 +21,6 @@ from wsld_mpi.studies.variants import on_grid, with_time, with_walls
 
 _TOO_LARGE = 0.05
 _RESOLVED = 0.01
-_DOUBTFUL = 0.3  # at order 4, a result that is 2% wrong differs this much from the coarse run
 _REMAINDER = 1.5  # the error over its difference from a finer run: 2 at order 1, 4/3 at order 2
 # Unknowns times steps that take a few seconds, and the unknowns that a step's overhead is worth.
 _SMALL_WORK, _STEP_OVERHEAD = 1e7, 2000
@@ -75,7 +74,7 @@ class _Study:
         self._coarse = coarse = self._coarse_run(reaches_walls)
         self._stored = coarse.stored_outline()
         found = self._difference(self._stored, coarse.outline)
-        if _TOO_LARGE < found.worst < _DOUBTFUL and _is_small(self._setup, self._result):
+        if found.worst > _TOO_LARGE and _is_small(self._setup, self._result):
             with suppress(InputError, RunError):
                 found = self._against_finer_run()
         error = found.state
