@@ -20,14 +20,15 @@ def test_the_examples_run(page):
     for language, text in BLOCK.findall(page.read_text()):
         if language == "toml":
             Path("spill.toml").write_text(text)
-            assert "finished" in wsld("spill.toml", "--output", "trial.h5").stdout
+            done = wsld("spill.toml", "--output", "trial.h5", "--force")
+            assert "finished" in done.stdout and "warning" not in done.stderr
         elif language == "python":
-            execute([sys.executable, "-c", text])
+            assert "Warning" not in execute([sys.executable, "-c", text]).stderr
         else:
             for line in text.splitlines():
                 program, *words = shlex.split(line, comments=True)
                 folder = ROOT if "/" in program else Path(sys.executable).parent
-                execute([folder / program, *words])
+                assert "warning" not in execute([folder / program, *words]).stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
