@@ -2,6 +2,8 @@
 
 import copy
 import math
+import warnings
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -15,6 +17,14 @@ def changed(tables, **settings):
         table, name = key.split("__")
         tables.setdefault(table, {})[name] = value
     return tables
+
+
+@contextmanager
+def tolerating(start=""):
+    """Lets one warning through in a module whose mark turns them all into errors."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", start, RuntimeWarning)
+        yield
 
 
 def solve(tables, comm=None, **settings):

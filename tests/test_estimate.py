@@ -75,8 +75,8 @@ def test_a_state_that_has_died_out_raises_no_alarm(end):
 
 
 def test_points_do_not_alarm_for_the_nodes_beside_them():
-    axis = line(-8, 8, 96, 2, riesz=0.5)
-    tables = case(axis, 1, 40, wells=[{"at": [2, 0], "rate": 1}], releases=spill(1, -2, 0))
+    axis = line(-8, 8, 192, 2, riesz=0.5)
+    tables = case(axis, 1, 80, wells=[{"at": [2, 0], "rate": 1}], releases=spill(1, -2, 0))
     probes = [[-2, 0], [2, 0], [0, 0], [7, 7]]
     assert estimated(tables | {"y": axis}, output__probes=probes).estimate.warning == ""
 

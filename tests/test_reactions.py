@@ -16,7 +16,7 @@ from field_cases import (
     line,
     spill,
 )
-from problems import changed, distance, error, solve
+from problems import changed, distance, error, solve, tolerating
 
 import wsld_mpi
 
@@ -118,7 +118,7 @@ def test_a_long_front_in_a_plane_keeps_its_tails():
         ({"x__riesz": "1 + y"}, "x.riesz differs"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:u fell")
+@tolerating("u fell")
 def test_a_solver_that_loses_the_tails_warns(settings, cure):
     tables = changed(
         FISHER_FRONT, x__range=[-75, 75], x__cells=600, time__end=20, time__steps=100
@@ -143,7 +143,7 @@ def test_amplified_ripples_get_a_warning_whose_cure_works():
     assert solve(tables, problem__reaction="max(u, 0) * (1 - u)").u[-1].min() > -0.03
 
 
-@pytest.mark.filterwarnings("ignore:the scheme is unstable")
+@tolerating("the scheme is unstable")
 def test_the_guard_does_not_credit_an_instability_to_the_reaction():
     left, right = np.random.default_rng(3).uniform(size=(2, 257))
     axis = line(0, 1, 256, 1.05, left=left, right=right)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from commands import assert_same_run, the_error, write_case, wsld
 from field_cases import NARROW, PULSE, case, line, spill
-from problems import changed, distance, order, solve
+from problems import changed, distance, order, solve, tolerating
 from scipy.special import erfc
 
 import wsld_mpi
@@ -19,7 +19,7 @@ def mass(tables, **settings):
 
 
 @pytest.mark.parametrize("steps", [1, 100, 250])
-@pytest.mark.filterwarnings("ignore:the solution overshot")
+@tolerating("the solution overshot")
 def test_a_pulse_between_half_steps(steps):
     assert mass(PULSE, time__steps=steps) == pytest.approx(1, rel=0.002)
 

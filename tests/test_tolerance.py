@@ -20,7 +20,7 @@ from commands import (
     wsld,
 )
 from field_cases import HEAT, QUENCH, RIVER, SQUARE_DECAY, STEADY, case, line
-from problems import changed, distance, error, solve
+from problems import changed, distance, error, solve, tolerating
 from sweep import draw
 
 import wsld_mpi
@@ -43,7 +43,7 @@ def test_against_exact_solutions(tables, peak):
 
 
 @pytest.mark.parametrize("seed", [4, 10, 11, 14, 16, 17])
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@tolerating()
 def test_a_random_case_in_one_step(seed):
     drawn = draw(seed)
     expected, peak = reference.Equation(drawn.tables).solve(drawn.switches)

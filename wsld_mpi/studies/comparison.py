@@ -17,7 +17,7 @@ from wsld_mpi.running.sizing import require_memory
 
 _FADED = 1e-3  # of the most mass so far: a state with less is measured as if it had this much
 _FAINT_PROBE = 1e-2  # of the usual max|u|, or of the strongest probe
-_POINT_REACH = 3  # cells, within which a point mass is a matter of the grid
+_POINT_REACH = 4  # cells, within which the stencil ripples around a point mass on any grid
 _WIDEST_REACH = 0.1  # of an axis; a grid on which that is fewer cells is too coarse anyway
 
 
@@ -76,6 +76,10 @@ class Rerun:
         self._peaks, self._masses = history[:, 0], history[:, 1]
         self.outline = Outline(values, setup.time.at(np.arange(len(history))), history[:, 2:])
 
+    @property
+    def has_faded(self) -> bool:
+        return bool(self._masses[-1] < _FADED * self._masses.max())
+
     def stored_outline(self) -> Outline:
         """The result's, at this run's nodes."""
         with together(self._comm):
@@ -121,10 +125,12 @@ class Rerun:
         return np.array([_share(*pair) for pair in zip(differences, scales, strict=True)])
 
     def _is_near(self, coordinates: dict[str, Array], point: Point) -> Array:
+        """On the coarser of the two grids."""
         grid, is_near = self.setup.grid, np.array(True)
         for axis, x in enumerate(coordinates.values()):
-            cells = min(_POINT_REACH, _WIDEST_REACH * grid.cells[axis])
-            is_near = is_near & (np.abs(x - point[axis]) < cells * grid.spacing[axis])
+            (lower, upper), cells = grid.ranges[axis], min(grid.cells[axis], self._cells[axis])
+            reach = min(_POINT_REACH / cells, _WIDEST_REACH) * (upper - lower)
+            is_near = is_near & (np.abs(x - point[axis]) < reach)
         return is_near
 
 

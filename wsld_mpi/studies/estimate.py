@@ -9,11 +9,12 @@ import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.case.model import Setup
+from wsld_mpi.case.switches import find_switches
 from wsld_mpi.errors import Error, InputError, RunError
 from wsld_mpi.grid import magnitude
 from wsld_mpi.linalg import options
 from wsld_mpi.parallel import ownership
-from wsld_mpi.parallel.faults import together
+from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.results.estimate import Estimate
 from wsld_mpi.results.reader import Result
 from wsld_mpi.studies.comparison import Difference, Outline, Rerun
@@ -25,6 +26,7 @@ _REMAINDER = 1.5  # the error over its difference from a finer run: 2 at order 1
 # Unknowns times steps that take a few seconds, and the unknowns that a step's overhead is worth.
 _SMALL_WORK, _STEP_OVERHEAD = 1e7, 2000
 _FEWEST_CELLS_TO_HALVE = 8
+_FEWEST_STEPS_PER_JUMP = 4
 _LOOSER_TOLERANCE = 8  # lets a step of order 2 be twice as long
 _SUGGESTED_TOLERANCE = 1e-5
 
@@ -44,11 +46,19 @@ def estimate_error(
         return Estimate(math.nan, f"none, since the run to compare with did not finish: {error}")
 
 
-def _halved(setup: Setup) -> Setup:
+def _jump_count(setup: Setup) -> int:
+    jumps = [find_switches(field, setup.grid, setup.time).jumps for field in setup.fields]
+    later = [each.time for each in setup.problem.releases if each.time > setup.time.start]
+    return len(np.unique(np.concatenate([later, *jumps])))
+
+
+def _halved(setup: Setup, jumps: int) -> Setup:
     """Half the cells and half the steps; twice as many where there are too few to halve."""
     time = setup.time
     cells = [-(-n // 2) if n >= _FEWEST_CELLS_TO_HALVE else 2 * n for n in setup.grid.cells]
-    steps = -(-time.steps // 2) if time.steps > 1 or time.tolerance else 2
+    # Steps are cut at jumps, so with few steps both runs could take the very same ones.
+    is_halved = time.tolerance or time.steps > max(1, _FEWEST_STEPS_PER_JUMP * jumps)
+    steps = -(-time.steps // 2) if is_halved else 2 * (time.steps + jumps)
     tolerance = time.tolerance and min(_LOOSER_TOLERANCE * time.tolerance, 0.9)
     return with_time(on_grid(setup, cells), steps=steps, tolerance=tolerance)
 
@@ -69,17 +79,19 @@ class _Study:
             spans = (slab.nodes[-1] for slab in planes.slabs())
             own = max((magnitude(result.u[-1, s.start : s.stop]) for s in spans), default=0.0)
         self._largest = comm.allreduce(own, op=MPI.MAX)
+        self._jumps = on_root(comm, lambda: _jump_count(setup))
 
     def estimate(self, reaches_walls: bool) -> Estimate:
         self._coarse = coarse = self._coarse_run(reaches_walls)
         self._stored = coarse.stored_outline()
         found = self._difference(self._stored, coarse.outline)
-        if found.worst > _TOO_LARGE and _is_small(self._setup, self._result):
-            with suppress(InputError, RunError):
-                found = self._against_finer_run()
         error = found.state
         if error < _RESOLVED:  # halving the cells multiplied the error by up to 2^order
             error /= 2 ** max(self._setup.scheme.shifts.order - 4, 0)
+        if (found.worst > _RESOLVED or coarse.has_faded) and _is_small(self._setup, self._result):
+            with suppress(InputError, RunError):
+                found = self._against_finer_run()
+                error = found.state
         text = f"an error of about {error:.1e} of max|u| in the final state"
         if found.probes.size:
             text += f", and {magnitude(found.probes):.1e} of a probe's peak"
@@ -91,7 +103,7 @@ class _Study:
         return Estimate(error, text, f"{self._finding(found)}. {cure}")
 
     def _coarse_run(self, reaches_walls: bool) -> Rerun:
-        coarse = _halved(self._setup)
+        coarse = _halved(self._setup, self._jumps)
         if reaches_walls:
             # A plain wall's error barely changes with the grid, so a plain run would hide it.
             with suppress(InputError, RunError):
@@ -102,11 +114,12 @@ class _Study:
             return self._run(with_time(coarse, steps=2 * self._setup.time.steps))
 
     def _against_finer_run(self) -> Difference:
-        """The coarse run may be far worse than the result. A finer one is the better judge."""
+        """The coarse run may be far worse than the result, and lacks the nodes beside a wall."""
         setup, time = self._setup, self._setup.time
         finer = on_grid(setup, [2 * n for n in setup.grid.cells])
         tolerance = time.tolerance and time.tolerance / _LOOSER_TOLERANCE
-        finer = with_time(finer, steps=2 * time.steps, tolerance=tolerance)
+        steps = max(2 * time.steps, self._coarse.setup.time.steps)
+        finer = with_time(finer, steps=steps, tolerance=tolerance)
         run = self._run(with_walls(finer, self._coarse.setup.scheme.walls))
         found = run.difference(run.stored_outline(), run.outline, self._largest)
         return Difference(_REMAINDER * found.state, found.place, _REMAINDER * found.probes)
