@@ -15,7 +15,9 @@ from wsld_mpi.results.reader import Result
 from wsld_mpi.running.simulation import Simulation
 from wsld_mpi.running.sizing import require_memory
 
-_FADED = 1e-3  # of the most mass so far: a state with less is measured as if it had this much
+# Of the most mass so far: a state with less is measured as if it had this much. It lies a margin
+# below the thousandth that still has to be judged in full.
+_FADED = 3e-4
 _FAINT_PROBE = 1e-2  # of the usual max|u|, or of the strongest probe
 _POINT_REACH = 4  # cells, within which the stencil ripples around a point mass on any grid
 _WIDEST_REACH = 0.1  # of an axis; a grid on which that is fewer cells is too coarse anyway
