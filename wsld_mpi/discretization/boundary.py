@@ -1,10 +1,11 @@
-"""Boundary values: which ends may have one, and a smooth field that takes them."""
+"""The ends of all axes: which kind each is, and their data."""
 
 import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.case.fields import Field, Sampler, check_field, require_valid
 from wsld_mpi.case.model import Setup
+from wsld_mpi.discretization.ends import Absorbing, End, Extrapolated
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array, Block, magnitude
 from wsld_mpi.parallel.faults import together
@@ -16,12 +17,10 @@ _CHECKED_TIMES = 17
 
 
 class Boundary:
-    """An end is open, and may hold a value, if no fractional derivative starts there."""
-
     def __init__(self, setup: Setup, layouts: Layouts) -> None:
         """Collective."""
         self._setup, self._grid = setup, setup.grid
-        self.open_ends = [_smooth_ends(setup, axis) for axis in range(setup.grid.dimension)]
+        self.ends = self._ends([_smooth_ends(setup, axis) for axis in range(setup.grid.dimension)])
         self._zero = np.inf
         self._samplers: dict[tuple[Field, Block], Sampler] = {}
         if not setup.has_boundary_values:
@@ -39,48 +38,50 @@ class Boundary:
                 self._check_faces(layouts.slab),
             )
         anywhere = np.any(comm.allgather(used), axis=0)
-        self.open_ends = [
-            tuple(end for end in (0, 1) if axis.alpha == 2 or not starts[end])
-            for axis, starts in zip(setup.axes, anywhere, strict=True)
-        ]
+        # An end may hold a value if no fractional derivative starts there.
+        self.ends = self._ends(
+            [
+                tuple(side for side in (0, 1) if axis.alpha == 2 or not starts[side])
+                for axis, starts in zip(setup.axes, anywhere, strict=True)
+            ]
+        )
         self._zero = _ZERO * (comm.allreduce(largest, op=MPI.MAX) or 1.0)
         with together(comm):
             self._check_faces(layouts.slab)
 
-    def values(self, axis: int, end: int, block: Block, t: float) -> Array:
-        """At one end of the lines of `block`; the result broadcasts over the block."""
-        face, field = self._grid.face(block, axis, end), self._setup.axes[axis].boundary[end]
+    def values(self, end: End, block: Block, t: float) -> Array:
+        """The end's datum on the lines of `block`; the result broadcasts over the block."""
+        face, field = self._grid.face(block, end.axis, end.side), end.field
         if (field, face) not in self._samplers:
             self._samplers[field, face] = field.sampler(self._grid, face)
         values = self._samplers[field, face](t=t)
         require_valid(field, values, self._grid, face, t)
-        if end not in self.open_ends[axis] and face.size and magnitude(values) > self._zero:
+        if not end.has_data and face.size and magnitude(values) > self._zero:
             where = self._grid.locate(face, np.abs(values) > self._zero)
+            wall, start = (("lower", "left"), ("upper", "right"))[end.side]
             raise InputError(
-                f"{field.key}: is not zero at {where}, t = {t:.6g}, the {('lower', 'upper')[end]} "
-                f"end, where the {('left', 'right')[end]} derivative starts. That derivative would "
-                "be infinite there. A value is possible at this end only if alpha = 2 or "
-                f"{self._grid.names[axis]}.{('left', 'right')[end]} is zero everywhere"
+                f"{field.key}: is not zero at {where}, t = {t:.6g}, the {wall} end, where the "
+                f"{start} derivative starts. That derivative would be infinite there. A value is "
+                f"possible at this end only if alpha = 2 or {self._grid.names[end.axis]}.{start} "
+                "is zero everywhere"
             )
         return values
 
     def largest(self, block: Block, t: float) -> float:
         """The largest magnitude on the end nodes in `block`, all of which are checked."""
         largest = 0.0
-        for axis, given in enumerate(self._setup.axes):
-            for end in (end for end in (0, 1) if not given.boundary[end].is_zero):
-                face = self._grid.face(block, axis, end).overlap(block)
-                if face.size:
-                    largest = max(largest, magnitude(self.values(axis, end, face, t)))
+        for end in (end for pair in self.ends for end in pair if not end.field.is_zero):
+            face = self._grid.face(block, end.axis, end.side).overlap(block)
+            if face.size:
+                largest = max(largest, magnitude(self.values(end, face, t)))
         return largest
 
     def fill(self, values: Array, block: Block, t: float) -> None:
         """Write the end nodes that lie in `block`. Where faces meet, the earlier axis wins."""
-        for axis in reversed(range(self._grid.dimension)):
-            for end in self.open_ends[axis]:
-                face = self._grid.face(block, axis, end).overlap(block)
-                if face.size and not self._setup.axes[axis].boundary[end].is_zero:
-                    values[block.index(face)] = self.values(axis, end, face, t)
+        for end in (end for pair in reversed(self.ends) for end in pair):
+            face = self._grid.face(block, end.axis, end.side).overlap(block)
+            if face.size and end.holds_value and end.has_data:
+                values[block.index(face)] = self.values(end, face, t)
 
     def lift(self, block: Block, t: float, axes: int | None = None) -> Array:
         """Gordon's transfinite interpolation of the values on the first `axes` axes."""
@@ -91,12 +92,22 @@ class Boundary:
         nodes = block.nodes[axis]
         along = block.along(axis, np.arange(nodes.start, nodes.stop) / self._grid.cells[axis])
         # Flat at a closed end, so that the derivative from there stays smooth.
-        power = 1 if len(self.open_ends[axis]) == 2 else 4
-        for end in self.open_ends[axis]:
-            face = self._grid.face(block, axis, end)
-            missing = self.values(axis, end, face, t) - self.lift(face, t, axis)
-            lifted = lifted + (along if end else 1 - along) ** power * missing
+        held = [end for end in self.ends[axis] if end.holds_value]
+        power = 1 if len(held) == 2 else 4
+        for end in held:
+            face = self._grid.face(block, axis, end.side)
+            missing = self.values(end, face, t) - self.lift(face, t, axis)
+            lifted = lifted + (along if end.side else 1 - along) ** power * missing
         return lifted
+
+    def _ends(self, open_sides: list[tuple[int, ...]]) -> list[tuple[End, ...]]:
+        return [
+            tuple(
+                (Extrapolated if side in open_sides[axis] else Absorbing)(axis, side, field)
+                for side, field in enumerate(given.boundary)
+            )
+            for axis, given in enumerate(self._setup.axes)
+        ]
 
     def _is_used(self, coefficient: Field, block: Block) -> bool:
         return "t" in coefficient.variables or check_field(coefficient, self._grid, block, 0.0) > 0

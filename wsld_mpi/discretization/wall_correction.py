@@ -24,12 +24,23 @@ _LARGEST_PECLET = 4
 _LOWEST_ALPHA_IF_VARYING = 1.05
 
 
-def uneven_skew(axis: Axis) -> InputError:
-    return InputError(
-        'scheme.walls: "corrected" needs left / (left + right) to be constant along each line, '
-        f"since that ratio sets the solution's shape at the walls. Along {axis.name} it varies; "
-        'use "plain"'
+def line_shares(axis: Axis, left: Array, total: Array, line_comm: MPI.Comm) -> Array:
+    """Each line's left / (left + right), or NaN if it has no diffusion. Refuses one that varies.
+
+    The arrays are (lines, rows). Every rank of `line_comm` gets the same answer.
+    """
+    left_sum, total_sum = (
+        line_comm.allreduce(each.sum(axis=1, keepdims=True)) for each in (left, total)
     )
+    # Rounded, so that the round-off of the sums does not tell the lines apart.
+    shares = np.round(left_sum / np.where(total_sum > 0, total_sum, np.nan), 14)
+    if line_comm.allreduce((np.abs(left - shares * total) > SAME_SKEW * total).any(), MPI.LOR):
+        raise InputError(
+            'scheme.walls: "corrected" needs left / (left + right) to be constant along each '
+            "line, since that ratio sets the solution's shape at the walls. Along "
+            f'{axis.name} it varies; use "plain"'
+        )
+    return shares
 
 
 class WallCorrection:
@@ -65,16 +76,12 @@ class WallCorrection:
             terms[name].coefficient if name in terms else zero for name in ("left", "right", "flow")
         )
         total = left + right
-        left_sum, total_sum = (
-            self._line_comm.allreduce(each.sum(axis=1, keepdims=True)) for each in (left, total)
-        )
-        # Rounded, so that the round-off of the sums does not tell the lines apart.
-        shares = np.round(left_sum / np.where(total_sum > 0, total_sum, 1), 14)
+        shares = np.zeros((1, 1))
         with faults.deferred():
-            if (np.abs(left - shares * total) > SAME_SKEW * total).any():
-                raise uneven_skew(self._given)
+            shares = line_shares(self._given, left, total, self._line_comm)
         is_calm = peclet_number(self._given.alpha, total, flow) <= _LARGEST_PECLET
-        common = self._common_share(shares[total_sum > 0], is_calm)
+        common = self._common_share(shares[np.isfinite(shares)], is_calm)
+        shares = np.nan_to_num(shares)
         if common is not None:
             shares = np.array([[common]])
         if self._prepared_for != (shares.tobytes(), common):

@@ -1,6 +1,7 @@
 """The matrix I − Σ A_axis of equation (3.12), with a multilevel circulant preconditioner."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
@@ -16,7 +17,6 @@ from wsld_mpi.linalg.circulant.preconditioner import (
 from wsld_mpi.linalg.fft.grid_transform import GridTransform
 from wsld_mpi.linalg.fft.transforms import PairTransform
 from wsld_mpi.linalg.merging import merge_terms
-from wsld_mpi.linalg.product import Product
 from wsld_mpi.linalg.systems import WholeSystem, has_drifted, precision
 from wsld_mpi.operators.line import LineOperator, Term
 from wsld_mpi.parallel.layouts import Layouts
@@ -26,9 +26,16 @@ _FIT_TOLERANCE = 0.4
 _MOST_CIRCULANTS = 16
 
 
+class AxisProduct(Protocol):
+    @property
+    def operator(self) -> LineOperator: ...
+
+    def times(self, values: Array) -> Array: ...
+
+
 class UnsplitSystem(WholeSystem):
     def __init__(
-        self, products: Sequence[Product], layouts: Layouts, kind: str, flexible: bool
+        self, products: Sequence[AxisProduct], layouts: Layouts, kind: str, flexible: bool
     ) -> None:
         self.comm = layouts.comm
         self.shape = self.natural_shape = layouts.state.shape

@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.case.fields import Field
+from wsld_mpi.discretization.ends import Absorbing
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.running.simulation import Simulation
@@ -60,7 +61,7 @@ def wall_contacts(simulation: Simulation, values: Array) -> list[WallContact]:
         (axis, end)
         for axis, given in enumerate(simulation.setup.axes)
         for end in (0, 1)
-        if end not in simulation.plan.equation.boundary.open_ends[axis]
+        if isinstance(simulation.plan.equation.boundary.ends[axis][end], Absorbing)
         and depths[axis] > 2
         and given.has_diffusion
     ]

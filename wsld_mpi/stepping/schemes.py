@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from wsld_mpi.case.model import Setup
+from wsld_mpi.discretization.ends import EndData
 from wsld_mpi.grid import Array
 from wsld_mpi.stepping.end_terms import Ends, EndTerms
 from wsld_mpi.stepping.sweeps import Sweeps
@@ -53,23 +54,21 @@ class Scheme:
 
     def change(self, u: Array, explicit: Array, drive: Drive) -> Array:
         """δ, from the `explicit` change τ(L u + f), which it may overwrite."""
-        return self._solve(explicit, partial(self._ends.add_change, change=drive.ends(-1, 1)))
+        return self._solve(explicit, partial(self._ends.change, change=drive.ends(-1, 1)))
 
     def transport(self, u: Array, ends: Ends) -> Array:
         """Σ A_k u, in the layout of the first solve."""
-        total = self._sweeps.times(self._last, u)
-        self._ends.add(self._last, total, ends)
+        total = self._sweeps.times(self._last, u, self._ends.data(self._last, ends))
         for axis in reversed(range(self._last)):
             u, total = self._move(u, axis + 1, axis), self._move(total, axis + 1, axis)
-            total += self._sweeps.times(axis, u)
-            self._ends.add(axis, total, ends)
+            total += self._sweeps.times(axis, u, self._ends.data(axis, ends))
         return self._move(total, 0, self.first_axis)
 
     def damped_step(self, u: Array, drive: Drive) -> Array:
         """Implicit Euler axis after axis, Π(I − A_k) u⁺ = u + τf, with θ = 1 (Rannacher, 1984)."""
         rhs = self._move(u.copy(), self._last, self.first_axis)
         drive.add_source(rhs, 1.0)
-        return self._solve(rhs, partial(self._ends.add_to_solve, ends=drive.after))
+        return self._solve(rhs, partial(self._ends.data, ends=drive.after))
 
     def improve_damped(self, u: Array, guess: Array, drive: Drive) -> Array:
         """One iteration toward the unsplit implicit Euler step, which keeps steady states."""
@@ -78,13 +77,11 @@ class Scheme:
         drive.add_source(residual, 1.0)
         return guess + self._solve(residual)
 
-    def _solve(self, rhs: Array, add_ends: Callable[[int, Array], None] | None = None) -> Array:
+    def _solve(self, rhs: Array, data_of: Callable[[int], EndData] = lambda axis: {}) -> Array:
         previous = self.first_axis
         for axis in self._sweeps.solved_axes:
             rhs, previous = self._move(rhs, previous, axis), axis
-            if add_ends:
-                add_ends(axis, rhs)
-            rhs = self._sweeps.solve(axis, rhs)
+            rhs = self._sweeps.solve(axis, rhs, data_of)
         return rhs
 
 
@@ -95,8 +92,8 @@ class CrankNicolson(Scheme):
         """(I − A)⁻¹((I + A) u + τf) = 2 (I − A)⁻¹(u + τf/2) − u, which needs no product."""
         rhs = u.copy()
         drive.add_source(rhs, 0.5)
-        self._ends.add_to_solve(self.first_axis, rhs, drive.ends(0.5, 0.5))
-        solution = self._sweeps.solve(self.first_axis, rhs)
+        data_of = partial(self._ends.data, ends=drive.ends(0.5, 0.5))
+        solution = self._sweeps.solve(self.first_axis, rhs, data_of)
         solution *= 2
         solution -= u
         return solution
@@ -118,7 +115,7 @@ class Factored(CrankNicolson):
         v = known[2] if known and is_known else u + sweeps.times(last, u)
         self._known = known = None
         for axis in reversed(range(last)):
-            self._ends.add(axis + 1, v, drive.before)
+            sweeps.axes[axis + 1].add_data(v, self._ends.data(axis + 1, drive.before))
             v = self._move(v, axis + 1, axis)
             if axis:
                 v += sweeps.times(axis, v)
@@ -126,8 +123,8 @@ class Factored(CrankNicolson):
         for axis in range(1, last + 1):
             rhs = self._move(v, axis - 1, axis)
             del v
-            self._ends.add(axis, rhs, drive.after)
-            v = sweeps.solve(axis, rhs)
+            sweeps.axes[axis].add_data(rhs, self._ends.data(axis, drive.after))
+            v = sweeps.solve(axis, rhs, lambda axis: {})
         rhs *= -1
         rhs += v
         rhs += v

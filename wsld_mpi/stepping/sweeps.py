@@ -1,6 +1,7 @@
 """The products and the implicit solves of a step."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,18 +10,17 @@ from mpi4py import MPI
 from wsld_mpi.case.model import Setup
 from wsld_mpi.discretization.axis import AxisOperator
 from wsld_mpi.discretization.boundary import Boundary
+from wsld_mpi.discretization.ends import EndData
 from wsld_mpi.errors import Error
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg import options
-from wsld_mpi.linalg.direct.tails import times_keeping_tails
 from wsld_mpi.linalg.guess import Guess, LeastResidual, PreviousSolution
 from wsld_mpi.linalg.krylov import Effort, Krylov
-from wsld_mpi.linalg.product import Product
 from wsld_mpi.linalg.systems import AllLines, CirculantLines, InvertedLines, System
 from wsld_mpi.linalg.unsplit import UnsplitSystem
-from wsld_mpi.operators.line import LineOperator
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
+from wsld_mpi.stepping.axes import NodeAxis, SweptAxis
 
 _SMALL_GRID = 1 << 21
 
@@ -54,15 +54,13 @@ class Sweeps:
         self._factor: float = factor
         self._rows: Array | None = None
         self._varying = [k for k, axis in enumerate(setup.axes) if axis.depends_on_time]
-        self.axes = [
-            AxisOperator(setup, layouts, axis, ends) for axis, ends in enumerate(boundary.open_ends)
-        ]
         self._t = setup.time.at(0.5)
-        self._products = [
-            Product(axis.at(self._t, factor, faults), axis.packing) for axis in self.axes
+        self.axes: list[SweptAxis] = [
+            NodeAxis(AxisOperator(setup, layouts, ends), self._t, factor, faults, self._keeps_tails)
+            for ends in boundary.ends
         ]
         faults.agree()
-        norms = [product.operator.norm / factor for product in self._products]
+        norms = [axis.product.operator.norm / factor for axis in self.axes]
         self.fastest_rate: float = layouts.comm.allreduce(max(norms), op=MPI.MAX)  # of any L_k
         self._solvers: dict[int, Krylov] = {}
         for axis in [layouts.last] if setup.is_unsplit else range(len(self.axes)):
@@ -83,42 +81,45 @@ class Sweeps:
         self._t, self._factor, self._rows = t, factor, rows
         self.version += bool(changed)
         for axis in changed:
-            scale: float | Array = factor
+            moved = None
             if rows is not None:
                 whole = np.broadcast_to(rows, self.layouts.state.shape)
-                scale = factor * self.layouts.move(whole, self.layouts.last, axis)
-            self._products[axis].update(self.axes[axis].at(t, scale, self._faults))
+                moved = self.layouts.move(whole, self.layouts.last, axis)
+            self.axes[axis].update(t, factor, moved)
         for axis, solver in self._solvers.items():
             if axis in changed or (changed and self._setup.is_unsplit):
                 solver.refresh()
 
-    def times(self, axis: int, values: Array) -> Array:
-        if self._keeps_tails:
-            return times_keeping_tails(self._products[axis].operator, values)
-        return self._products[axis].times(values)
+    def times(self, axis: int, values: Array, data: EndData | None = None) -> Array:
+        return self.axes[axis].times(values, data)
 
-    def operator(self, axis: int) -> LineOperator:
-        return self._products[axis].operator
+    def solve(self, axis: int, rhs: Array, data_of: Callable[[int], EndData]) -> Array:
+        """`data_of` gives an axis's data. `rhs` may be overwritten."""
+        if not self._setup.is_unsplit:
+            return self.axes[axis].solve(partial(self._invert, axis), rhs, data_of(axis))
+        for number, swept in enumerate(self.axes):
+            if data := data_of(number):
+                part = np.zeros(self.layouts.blocks[number].shape)
+                swept.add_data(part, data)
+                rhs += self.layouts.move(part, number, axis)
+        return self._invert(axis, rhs)
 
-    def solve(self, axis: int, rhs: Array) -> Array:
+    def close(self) -> None:
+        for solver in self._solvers.values():
+            solver.close()
+
+    def _invert(self, axis: int, rhs: Array) -> Array:
         """After a failure, returns `rhs` so that the step can reach the point of agreement."""
         solution = rhs
         with self._faults.deferred(Error):
             solution = self._solvers[axis].solve(rhs, self.effort)
         return solution
 
-    def close(self) -> None:
-        for solver in self._solvers.values():
-            solver.close()
-
     def _system(self, axis: int) -> System:
-        settings, product, flexible = (
-            self._setup.solver,
-            self._products[axis],
-            options.is_flexible(),
-        )
+        settings, flexible = self._setup.solver, options.is_flexible()
+        product = self.axes[axis].product
         if self._setup.is_unsplit:
-            return UnsplitSystem(self._products, self.layouts, settings.preconditioner, flexible)
+            return UnsplitSystem(self.axes, self.layouts, settings.preconditioner, flexible)
         lines: System
         if settings.method == "direct":
             lines = InvertedLines(product, settings.rtol, self._keeps_tails)

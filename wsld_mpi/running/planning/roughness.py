@@ -40,7 +40,7 @@ def rough_start(setup: Setup, layouts: Layouts, boundary: Boundary) -> str | Non
             values = initial.sampler(grid, slab)(t=t)
             extremes += [values.min(), values.max()]
         for axis, end, face in _faces(setup, layouts.slab):
-            given = boundary.values(axis, end, face, inset)
+            given = boundary.values(boundary.ends[axis][end], face, inset)
             extremes += [given.min(), given.max()]
             with suppress(Exception):  # a field need only work at the interior nodes
                 difference = initial.sampler(grid, face)(t=t) - given

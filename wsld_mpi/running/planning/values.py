@@ -1,16 +1,15 @@
 """Checks of a case's values on the grid. All are collective, and light on memory."""
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
-from mpi4py import MPI
 
 from wsld_mpi.case.fields import Field, check_field, require_valid
 from wsld_mpi.case.model import Axis, Setup, Time
 from wsld_mpi.case.switches import Switches
+from wsld_mpi.discretization.lines import Lines
 from wsld_mpi.discretization.peclet import peclet_number
-from wsld_mpi.discretization.wall_correction import SAME_SKEW, uneven_skew
+from wsld_mpi.discretization.wall_correction import line_shares
 from wsld_mpi.grid import Block
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.parallel.layouts import Layouts
@@ -110,17 +109,8 @@ def _peclet_number(setup: Setup, axis: Axis, block: Block, t: float) -> float:
 
 def _require_constant_skew(setup: Setup, layouts: Layouts, number: int, t: float) -> None:
     axis, grid = setup.axes[number], setup.grid
-    spread, lowest, highest = 0.0, math.inf, -math.inf
+    lines = Lines(grid, layouts, layouts.blocks[number], grid.interior.nodes[number])
     with together(layouts.comm):
-        for slab in layouts.blocks[number].slabs():
-            left, right = (field.sampler(grid, slab)(t=t) for field in (axis.left, axis.right))
-            with np.errstate(all="ignore"):
-                share = left / (left + right)  # NaN where there is no diffusion
-            low = np.fmin.reduce(share, axis=-1, initial=math.inf)
-            high = np.fmax.reduce(share, axis=-1, initial=-math.inf)
-            spread = max(spread, float(np.max(high - low)))
-            lowest, highest = min(lowest, float(low.min())), max(highest, float(high.max()))
-    if grid.dimension == 1:  # the one line spans slabs and ranks
-        spread = layouts.comm.allreduce(highest, MPI.MAX) - layouts.comm.allreduce(lowest, MPI.MIN)
-    if layouts.comm.allreduce(spread, MPI.MAX) > SAME_SKEW:
-        raise uneven_skew(axis)
+        left, right = (lines.sample(field, t, True, False) for field in (axis.left, axis.right))
+    with together(layouts.comm):
+        line_shares(axis, left, left + right, lines.comm)

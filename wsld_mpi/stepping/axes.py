@@ -1,0 +1,82 @@
+"""One axis's part of a step: A = factor × diag(rows) × L on a rank's lines, and I − A."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from wsld_mpi.discretization.axis import AxisOperator
+from wsld_mpi.discretization.ends import EndData
+from wsld_mpi.grid import Array
+from wsld_mpi.linalg.direct.tails import times_keeping_tails
+from wsld_mpi.linalg.product import Product
+from wsld_mpi.operators.line import LineOperator
+from wsld_mpi.parallel.faults import Faults
+
+
+class SweptAxis(ABC):
+    """Arrays are in the axis's layout. Every method is collective."""
+
+    product: Product  # of the matrix that this axis's solver inverts
+
+    @property
+    @abstractmethod
+    def operator(self) -> LineOperator:
+        """A on the nodes, for a solver of all axes at once."""
+
+    @property
+    @abstractmethod
+    def peclet(self) -> float:
+        """The largest cell Péclet number so far on this rank, if it changes with time."""
+
+    @abstractmethod
+    def update(self, t: float, factor: float, rows: Array | None) -> None: ...
+
+    @abstractmethod
+    def times(self, values: Array, data: EndData | None = None) -> Array:
+        """A × `values`, with what the ends' data add."""
+
+    @abstractmethod
+    def add_data(self, values: Array, data: EndData) -> None:
+        """Add what A takes from the ends' data alone."""
+
+    @abstractmethod
+    def solve(self, invert: Callable[[Array], Array], rhs: Array, data: EndData) -> Array:
+        """The x with x = rhs + A x, with the ends' data. `rhs` may be overwritten."""
+
+
+class NodeAxis(SweptAxis):
+    """The paper's form."""
+
+    def __init__(
+        self, source: AxisOperator, t: float, factor: float, faults: Faults, keeps_tails: bool
+    ) -> None:
+        self._source, self._faults, self._keeps_tails = source, faults, keeps_tails
+        self.product = Product(source.at(t, factor, faults), source.lines.packing)
+
+    @property
+    def operator(self) -> LineOperator:
+        return self.product.operator
+
+    @property
+    def peclet(self) -> float:
+        return self._source.peclet
+
+    def update(self, t: float, factor: float, rows: Array | None) -> None:
+        scale = factor if rows is None else factor * rows
+        self.product.update(self._source.at(t, scale, self._faults))
+
+    def times(self, values: Array, data: EndData | None = None) -> Array:
+        if self._keeps_tails:
+            result = times_keeping_tails(self.operator, values)
+        else:
+            result = self.product.times(values)
+        self.add_data(result, data or {})
+        return result
+
+    def add_data(self, values: Array, data: EndData) -> None:
+        for side, datum in data.items():
+            if datum.any():
+                values += self._source.end_response(self.operator, side, datum)
+
+    def solve(self, invert: Callable[[Array], Array], rhs: Array, data: EndData) -> Array:
+        self.add_data(rhs, data)
+        return invert(rhs)
