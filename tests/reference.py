@@ -103,7 +103,8 @@ class Equation:
             u = u + sum(each["mass"] * self.point(each["at"]) for each in due)
             span = np.nextafter(start, end), np.nextafter(end, start)
             found = solve_ivp(self.rate, span, u, "BDF", jac=self.jacobian, rtol=1e-7, atol=1e-11)
-            assert found.success, found.message
+            if not found.success:
+                raise OverflowError(found.message)
             u, peak = found.y[:, -1], max(peak, np.abs(found.y).max())
         return u.reshape(self.shape).T, peak
 

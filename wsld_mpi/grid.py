@@ -69,10 +69,11 @@ class Block:
 
 @dataclass(frozen=True)
 class Grid:
-    """Nodes 0 to `cells` on each axis. The unknowns are nodes 1 to `cells` − 1."""
+    """Nodes 0 to `cells` on each axis."""
 
     ranges: tuple[tuple[float, float], ...]
     cells: tuple[int, ...]
+    solved_ends: frozenset[tuple[int, int]] = frozenset()  # (axis, side) of ends that are unknowns
 
     @property
     def dimension(self) -> int:
@@ -95,6 +96,14 @@ class Grid:
     @property
     def interior(self) -> Block:
         return replace(self.whole, nodes=tuple(range(1, n) for n in self.cells))
+
+    @property
+    def unknowns(self) -> Block:
+        nodes = (
+            range((axis, 0) not in self.solved_ends, n + ((axis, 1) in self.solved_ends))
+            for axis, n in enumerate(self.cells)
+        )
+        return replace(self.whole, nodes=tuple(nodes))
 
     def face(self, block: Block, axis: int, end: int) -> Block:
         """The nodes at the lower (0) or upper (1) end of the lines of `block` along `axis`."""

@@ -10,7 +10,7 @@ import numpy as np
 from wsld_mpi.case.data.field import DataField
 from wsld_mpi.case.data.files import array_data, open_data
 from wsld_mpi.case.fields import Computed, Field, Formula, Function
-from wsld_mpi.case.table import Table, as_list
+from wsld_mpi.case.table import Table
 from wsld_mpi.grid import Grid
 
 
@@ -22,19 +22,19 @@ class FieldReader:
         self._variables = (*grid.names, "t")
 
     def read(self, table: Table, key: str) -> Field:
-        def convert(raw: Any) -> Field:
-            if isinstance(raw, Mapping):
-                data = open_data(table.as_table(raw), self._folder, self.grid.dimension)
-            elif isinstance(raw, np.ndarray):
-                data = array_data(raw)
-            else:
-                return self._computed(table, key, raw, self._variables)
-            self.seen.append(DataField.on(self.grid, table.full_name(key), data))
-            return self.seen[-1]
-
-        field = table.read(key, convert, 0)
-        table.resolved[key] = _storable(table.resolved[key])
+        field = table.read(key, lambda raw: self.convert(table, key, raw), 0)
+        table.resolved[key] = storable(table.resolved[key])
         return field
+
+    def convert(self, table: Table, key: str, raw: Any) -> Field:
+        if isinstance(raw, Mapping):
+            data = open_data(table.as_table(raw), self._folder, self.grid.dimension)
+        elif isinstance(raw, np.ndarray):
+            data = array_data(raw)
+        else:
+            return self._computed(table, key, raw, self._variables)
+        self.seen.append(DataField.on(self.grid, table.full_name(key), data))
+        return self.seen[-1]
 
     def read_reaction(self, table: Table) -> Computed | None:
         field = self.read_computed(table, "reaction", (*self._variables, "u"))
@@ -42,17 +42,8 @@ class FieldReader:
 
     def read_computed(self, table: Table, key: str, variables: Sequence[str]) -> Computed:
         field = table.read(key, lambda raw: self._computed(table, key, raw, variables))
-        table.resolved[key] = _storable(table.resolved[key])
+        table.resolved[key] = storable(table.resolved[key])
         return field
-
-    def read_boundary(self, table: Table) -> tuple[Field, ...]:
-        def convert(raw: Any) -> tuple[Field, ...]:
-            ends = as_list(raw, 2)
-            return tuple(self._computed(table, "boundary", end, self._variables) for end in ends)
-
-        fields = table.read("boundary", convert, [0, 0])
-        table.resolved["boundary"] = [_storable(end) for end in table.resolved["boundary"]]
-        return fields
 
     def read_rate(self, well: Table) -> Computed:
         field = replace(self.read_computed(well, "rate", ["t"]), key="problem.wells: rate")
@@ -70,7 +61,7 @@ class FieldReader:
         return field
 
 
-def _storable(raw: Any) -> Any:
+def storable(raw: Any) -> Any:
     """What stands in the stored case for a value that TOML cannot hold."""
     if isinstance(raw, np.ndarray):
         return {"python": "array"}

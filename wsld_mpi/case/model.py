@@ -24,7 +24,13 @@ class Axis:
     right: Field
     scale: float  # of left and right; not 1 where both are the field `riesz`
     velocity: Field
-    boundary: tuple[Field, ...]  # at the lower and the upper end
+    form: str
+    conditions: tuple[str, ...]  # at the lower and the upper end: "value", "flux" or "outflow"
+    boundary: tuple[Field, ...]  # their data
+
+    @property
+    def is_conservative(self) -> bool:
+        return self.form == "flux"
 
     @property
     def coefficients(self) -> tuple[Field, ...]:
@@ -131,7 +137,13 @@ class Setup:
     document: Document  # the input with every default filled in
 
     @property
+    def is_conservative(self) -> bool:
+        """Whether any axis has the flux form."""
+        return any(axis.is_conservative for axis in self.axes)
+
+    @property
     def has_boundary_values(self) -> bool:
+        """Whether any end has a value or a flux other than zero."""
         return not all(field.is_zero for axis in self.axes for field in axis.boundary)
 
     @property

@@ -50,6 +50,7 @@ def as_point(table: Table, raw: Any, grid: Grid) -> Point:
 
 def _read_place(entry: Table, grid: Grid, what: str) -> Point:
     at = entry.read("at", lambda raw: as_point(entry, raw, grid))
-    if any(x in ends for x, ends in zip(at, grid.ranges, strict=True)):
+    walls = {(k, ends.index(at[k])) for k, ends in enumerate(grid.ranges) if at[k] in ends}
+    if walls - grid.solved_ends:
         raise InputError(f"{list(at)} lies on a wall, which would absorb the {what} at once")
     return at

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from wsld_mpi.case import expression
+from wsld_mpi.case.boundary import read_ends, read_forms
 from wsld_mpi.case.duration import parse_duration
 from wsld_mpi.case.field_reader import FieldReader
 from wsld_mpi.case.model import AUTO_DAMPED_STEPS, Axis, Output, Scheme, Setup, Solver, Time
@@ -20,9 +21,11 @@ from wsld_mpi.operators.stability import require_stable
 MAX_CELLS = 1 << 40
 MAX_STEPS = 10**9
 MAX_SNAPSHOTS = 10**6
+_FEWEST_FLUX_CELLS = 4
 KEYS = {
     **dict.fromkeys(
-        AXIS_NAMES, ("range", "cells", "alpha", "left", "right", "riesz", "velocity", "boundary")
+        AXIS_NAMES,
+        ("range", "cells", "alpha", "left", "right", "riesz", "velocity", "form", "boundary"),
     ),
     "problem": ("initial", "source", "exact", "reaction", "releases", "wells"),
     "time": ("start", "end", "steps", "order", "damped_steps", "tolerance"),
@@ -36,9 +39,13 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
     """`folder` is where the paths of data files start."""
     tables = _open_tables(document)
     axis_tables = [tables[name] for name in AXIS_NAMES if name in tables]
-    grid = Grid(*zip(*map(_read_extent, axis_tables), strict=True))
+    ranges, cells = zip(*map(_read_extent, axis_tables), strict=True)
+    grid = Grid(ranges, cells)
     fields = FieldReader(grid, folder)
-    axes = tuple(_read_axis(table, fields) for table in axis_tables)
+    forms = read_forms(axis_tables)
+    axes = tuple(_read_axis(*pair, fields) for pair in zip(axis_tables, forms, strict=True))
+    solved = ((k, s) for k, axis in enumerate(axes) for s in (0, 1) if axis.conditions[s] == "flux")
+    fields.grid = grid = replace(grid, solved_ends=frozenset(solved))
     time = _read_time(tables["time"])
     problem = read_problem(tables["problem"], fields, time)
     if time.damped_steps is None and any(each.time == time.start for each in problem.releases):
@@ -99,7 +106,7 @@ def _read_extent(table: Table) -> tuple[tuple[float, float], int]:
     return (lower, upper), cells
 
 
-def _read_axis(table: Table, fields: FieldReader) -> Axis:
+def _read_axis(table: Table, form: str, fields: FieldReader) -> Axis:
     alpha = table.read("alpha", table.as_number)
     if not 1 < alpha <= 2:
         raise table.refuse("alpha", f"must be above 1 and at most 2, not {alpha:g}")
@@ -110,8 +117,10 @@ def _read_axis(table: Table, fields: FieldReader) -> Axis:
         scale = -1 / (2 * math.cos(math.pi * alpha / 2))
     else:
         left, right, scale = fields.read(table, "left"), fields.read(table, "right"), 1.0
-    velocity, boundary = fields.read(table, "velocity"), fields.read_boundary(table)
-    return Axis(table.name, alpha, left, right, scale, velocity, boundary)
+    if form == "flux" and table.resolved["cells"] < _FEWEST_FLUX_CELLS:
+        raise table.refuse("cells", f"the flux form needs at least {_FEWEST_FLUX_CELLS}")
+    velocity = fields.read(table, "velocity")
+    return Axis(table.name, alpha, left, right, scale, velocity, form, *read_ends(table, fields))
 
 
 def _read_time(table: Table) -> Time:

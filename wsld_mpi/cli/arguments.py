@@ -123,7 +123,9 @@ def _add_shared(commands: Mapping[str, argparse.ArgumentParser]) -> None:
     for name in ("plot", "export"):
         add = commands[name].add_argument
         add("--time", type=float, metavar="T", help="the snapshot nearest to T (default: the last)")
-        add("--probes", action="store_true", help="the probes' curves, not the field")
+        curves = commands[name].add_mutually_exclusive_group().add_argument
+        curves("--probes", action="store_true", help="the probes' curves, not the field")
+        curves("--fluxes", action="store_true", help="the flux through each end, not the field")
     outputs = {
         "run": "the result (default: the case's name with .h5)",
         "check": "the result whose folder is to be checked",

@@ -11,18 +11,21 @@ from wsld_mpi.cli.outputs import choose_output, save_table, saving
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Block
 from wsld_mpi.results import xdmf
+from wsld_mpi.results.budget import end_fluxes
 from wsld_mpi.results.reader import Result, open_result, snapshot_at
 
 
 def main(options: argparse.Namespace) -> int:
-    suffixes = (
-        (".csv",) if options.probes or options.time is not None else (".xdmf", ".xmf", ".csv")
-    )
+    is_table = options.probes or options.fluxes or options.time is not None
+    suffixes = (".csv",) if is_table else (".xdmf", ".xmf", ".csv")
     with open_result(options.file) as result:
         default = options.file.stem + suffixes[0]
         output = choose_output(options.output, default, suffixes, options.force)
         if options.probes:
             _save_probes(output, result)
+            return 0
+        if options.fluxes:
+            _save_fluxes(output, result)
             return 0
         snapshot = snapshot_at(result, options.time)
         if output.suffix.lower() == ".csv":
@@ -52,6 +55,13 @@ def _save_probes(output: Path, result: Result) -> None:
         for point in probes.at
     ]
     save_table(output, ["t", *names], (row.tolist() for row in np.c_[probes.t, probes.u]))
+
+
+def _save_fluxes(output: Path, result: Result) -> None:
+    edges, by_end = end_fluxes(result)
+    rows = np.column_stack([edges[:-1], edges[1:], *by_end.values()])
+    names = [f"inflow at {end}" for end in by_end]
+    save_table(output, ["from t", "to t", *names], (row.tolist() for row in rows))
 
 
 def _snapshot_rows(result: Result, snapshot: int) -> Iterator[list[float]]:

@@ -11,7 +11,7 @@ from PIL import Image
 
 from wsld_mpi.cli.outputs import PICTURES, choose_output, save_figure, saving
 from wsld_mpi.errors import InputError
-from wsld_mpi.figures import fields
+from wsld_mpi.figures import curves, fields
 from wsld_mpi.results.reader import open_result, snapshot_at
 
 _FRAME_MILLISECONDS = 150
@@ -19,14 +19,16 @@ _FRAME_MILLISECONDS = 150
 
 def main(options: argparse.Namespace) -> int:
     is_gif = options.animate or (options.output and options.output.suffix.lower() == ".gif")
-    if is_gif and options.probes:
-        raise InputError("--probes draws curves over all times, so there is nothing to animate")
+    if is_gif and (options.probes or options.fluxes):
+        flag = "--probes" if options.probes else "--fluxes"
+        raise InputError(f"{flag} draws curves over all times, so there is nothing to animate")
     suffixes = (".gif",) if is_gif else PICTURES
     with open_result(options.file) as result:
         default = options.file.stem + suffixes[0]
         output = choose_output(options.output, default, suffixes, options.force)
-        if options.probes:
-            save_figure(output, fields.probes_figure(result, options.log))
+        if options.probes or options.fluxes:
+            draw = curves.draw_probes if options.probes else curves.draw_fluxes
+            save_figure(output, curves.figure_of(draw, result, options.log))
             return 0
         snapshot = snapshot_at(result, options.time)
         views = fields.choose_views(result, snapshot, _read_plane(options.slice))

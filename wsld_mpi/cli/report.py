@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from wsld_mpi.results.budget import budget_of
 from wsld_mpi.results.estimate import Estimate
 from wsld_mpi.results.reader import Result
 from wsld_mpi.units import duration_text
@@ -33,6 +34,22 @@ def estimate_lines(estimate: Estimate | None) -> list[Line]:
     return [("estimate", estimate.summary)] if estimate else []
 
 
+def _budget_lines(result: Result) -> list[Line]:
+    budget = budget_of(result)
+    if budget is None:
+        return []
+    parts = {f"in through {end}": mass for end, mass in budget.entered.items()}
+    parts |= {"sources, reaction": budget.added, "change of mass": budget.stored}
+    rows = [f"{name:<20} {mass + 0.0:13.6e}" for name, mass in parts.items()]
+    if len(budget.entered) < 2 * len(result.axes):
+        rest = "left through the ends of the paper's form, or was lost by it"
+        rows.append(f"{'the rest':<20} {budget.discrepancy:13.6e}, which {rest}")
+    else:
+        share = 100 * budget.discrepancy / (budget.turnover or 1)
+        rows.append(f"{'discrepancy':<20} {budget.discrepancy:13.6e} ({share:.1e}%)")
+    return [("" if number else "budget", row) for number, row in enumerate(rows)]
+
+
 def statistics(result: Result) -> list[Line]:
     found = result.diagnostics
     lines = [(label, str(choice)) for label, choice in result.choices.items()]
@@ -51,6 +68,7 @@ def statistics(result: Result) -> list[Line]:
     if len(result.t):
         when = f"at t = {result.t[-1]:g}"
         lines.append(("mass", f"{found['mass'][0]:.6g} at first, {found['mass'][-1]:.6g} {when}"))
+        lines += _budget_lines(result)
         if "max_error" in found:
             lines.append(("max error", f"{found['max_error'][-1]:.4e} {when}"))
         if "time_error" in found:

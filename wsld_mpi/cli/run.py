@@ -58,7 +58,7 @@ def _suits_direct(plan: Plan) -> bool:
     return (
         setup.solver.method != "direct"
         and setup.grid.dimension > 1
-        and setup.grid.interior.size >= _DIRECT_PAYS_FROM
+        and setup.grid.unknowns.size >= _DIRECT_PAYS_FROM
         and not any(axis.depends_on_time for axis in setup.axes)
         and plan.direct_obstacle is None
     )

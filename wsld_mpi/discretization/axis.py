@@ -21,7 +21,7 @@ class AxisOperator:
     def __init__(self, setup: Setup, layouts: Layouts, ends: tuple[End, ...]) -> None:
         grid, axis = setup.grid, ends[0].axis
         given = setup.axes[axis]
-        self.lines = lines = Lines(grid, layouts, layouts.blocks[axis], grid.interior.nodes[axis])
+        self.lines = lines = Lines(setup, layouts, axis)
         spacing, stencil = grid.spacing[axis], setup.scheme.shifts.stencil(given.alpha)
         diffusion = given.scale / spacing**given.alpha
         parts = {
@@ -58,8 +58,7 @@ class AxisOperator:
         for name, (field, stencil, unit) in self._parts.items():
             coefficient = lines.zeros()
             with faults.deferred():
-                values = lines.sample(field, t, name != "flow", self._depends_on_time)
-                coefficient = (unit * by_row) * values
+                coefficient = (unit * by_row) * lines.coefficient(field, t)
             columns = [each[1:] for each in self._end_columns[name].values()]
             edge = np.concatenate([lines.zeros()[:0], *columns])
             terms[name] = Term(((1.0, stencil),), coefficient, edge)

@@ -1,11 +1,15 @@
 """The ends of all axes: which kind each is, and their data."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.case.fields import Field, Sampler, check_field, require_valid
 from wsld_mpi.case.model import Setup
 from wsld_mpi.discretization.ends import Absorbing, End, Extrapolated
+from wsld_mpi.discretization.flux import Closure
+from wsld_mpi.discretization.mass import MassRule
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array, Block, magnitude
 from wsld_mpi.parallel.faults import together
@@ -17,20 +21,27 @@ _CHECKED_TIMES = 17
 
 
 class Boundary:
-    def __init__(self, setup: Setup, layouts: Layouts) -> None:
-        """Collective."""
-        self._setup, self._grid = setup, setup.grid
+    def __init__(self, setup: Setup, layouts: Layouts, closures: Mapping[int, Closure]) -> None:
+        """`closures` has the axes in the flux form. Collective."""
+        self._setup, self._grid, self.closures = setup, setup.grid, closures
         self.ends = self._ends([_smooth_ends(setup, axis) for axis in range(setup.grid.dimension)])
         self._zero = np.inf
         self._samplers: dict[tuple[Field, Block], Sampler] = {}
-        if not setup.has_boundary_values:
-            return
+        if setup.has_boundary_values:
+            self._open_for_values(layouts)
+        self.mass_rule = MassRule(setup.grid, self.ends)
+
+    def _open_for_values(self, layouts: Layouts) -> None:
+        setup = self._setup
         if min(setup.grid.cells) < _FEWEST_CELLS:
             raise InputError(f"boundary: values need at least {_FEWEST_CELLS} cells on each axis")
         comm = layouts.comm
         with together(comm):
             used = [
-                [self._is_used(field, layouts.state) for field in (axis.left, axis.right)]
+                [
+                    not axis.is_conservative and self._is_used(field, layouts.state)
+                    for field in (axis.left, axis.right)
+                ]
                 for axis in setup.axes
             ]
             largest = max(
@@ -58,12 +69,13 @@ class Boundary:
         require_valid(field, values, self._grid, face, t)
         if not end.has_data and face.size and magnitude(values) > self._zero:
             where = self._grid.locate(face, np.abs(values) > self._zero)
+            name = self._grid.names[end.axis]
             wall, start = (("lower", "left"), ("upper", "right"))[end.side]
             raise InputError(
                 f"{field.key}: is not zero at {where}, t = {t:.6g}, the {wall} end, where the "
-                f"{start} derivative starts. That derivative would be infinite there. A value is "
-                f"possible at this end only if alpha = 2 or {self._grid.names[end.axis]}.{start} "
-                "is zero everywhere"
+                f"{start} derivative starts. That derivative would be infinite there. In the "
+                f"paper's form a value is possible at this end only if alpha = 2 or {name}.{start} "
+                f'is zero everywhere. Write {name}.form = "flux", which takes a value at any end'
             )
         return values
 
@@ -72,8 +84,8 @@ class Boundary:
         largest = 0.0
         for end in (end for pair in self.ends for end in pair if not end.field.is_zero):
             face = self._grid.face(block, end.axis, end.side).overlap(block)
-            if face.size:
-                largest = max(largest, magnitude(self.values(end, face, t)))
+            size = magnitude(self.values(end, face, t)) if face.size else 0.0
+            largest = max(largest, 0.0 if end.takes_flux else size)
         return largest
 
     def fill(self, values: Array, block: Block, t: float) -> None:
@@ -82,6 +94,21 @@ class Boundary:
             face = self._grid.face(block, end.axis, end.side).overlap(block)
             if face.size and end.holds_value and end.has_data:
                 values[block.index(face)] = self.values(end, face, t)
+
+    def extrapolate(self, values: Array, slab: Block, comm: MPI.Comm) -> None:
+        """Write the end nodes that follow from their neighbours. Collective, and before `fill`."""
+        for end in (end for pair in self.ends for end in pair if len(end.from_neighbours)):
+            face = self._grid.face(slab, end.axis, end.side)
+            total = np.zeros(face.shape)
+            for distance, weight in enumerate(end.from_neighbours, 1):
+                node = abs(face.nodes[end.axis].start - distance)
+                plane = slab.with_nodes(end.axis, range(node, node + 1)).overlap(slab)
+                if plane.size:
+                    total += weight * values[slab.index(plane)]
+            if end.axis == slab.order[0]:  # the neighbours may lie on other ranks
+                comm.Allreduce(MPI.IN_PLACE, total)
+            if face.overlap(slab).size:
+                values[slab.index(face)] = total
 
     def lift(self, block: Block, t: float, axes: int | None = None) -> Array:
         """Gordon's transfinite interpolation of the values on the first `axes` axes."""
@@ -102,7 +129,9 @@ class Boundary:
 
     def _ends(self, open_sides: list[tuple[int, ...]]) -> list[tuple[End, ...]]:
         return [
-            tuple(
+            self.closures[axis].ends
+            if axis in self.closures
+            else tuple(
                 (Extrapolated if side in open_sides[axis] else Absorbing)(axis, side, field)
                 for side, field in enumerate(given.boundary)
             )

@@ -1,37 +1,51 @@
 """A rank's lines along one axis, and the case's coefficients on them."""
 
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.case.fields import Field, Sampler, require_valid
-from wsld_mpi.grid import Array, Block, Grid
-from wsld_mpi.linalg.fft.packing import choose_packing
+from wsld_mpi.case.fields import Computed, Field, Sampler, require_valid
+from wsld_mpi.case.model import Setup
+from wsld_mpi.grid import Array, Block
+from wsld_mpi.linalg.fft.packing import Packing, choose_packing
 from wsld_mpi.parallel.layouts import Layouts
 
 
 class Lines:
-    """`block` is this rank's part of lines that consist of the points `whole` of `grid`."""
+    """The points at which an axis takes its coefficients: in the paper's form, the unknowns."""
 
-    def __init__(self, grid: Grid, layouts: Layouts, block: Block, whole: range) -> None:
-        self.grid, self.block, self.size = grid, block, len(whole)
+    def __init__(self, setup: Setup, layouts: Layouts, axis: int) -> None:
+        self.grid, self.axis, self.given = setup.grid, axis, setup.axes[axis]
+        self.whole = self._points()
+        self.size = len(self.whole)
+        self.block = layouts.blocks[axis].with_nodes(axis, self.whole)
+        if setup.grid.dimension == 1:
+            self.block = layouts.parts(self.whole)[layouts.comm.rank]
         self.comm = layouts.comm if layouts.is_line_split else MPI.COMM_SELF
-        self.count, self.rows = block.size // self.size, range(self.size)
+        self.count, self.rows = self.block.size // self.size, range(self.size)
         if layouts.is_line_split:
-            first = block.nodes[0].start - whole.start
-            self.count, self.rows = 1, range(first, first + block.size)
-        self.packing = choose_packing(self.count, self.size, self.comm)
+            first = self.block.nodes[0].start - self.whole.start
+            self.count, self.rows = 1, range(first, first + self.block.size)
         self._samplers: dict[Field, Sampler] = {}
 
-    def sample(self, field: Field, t: float, nonnegative: bool, again: bool) -> Array:
-        """`again`: it will be asked for at other times, so what does not change is kept."""
+    @cached_property
+    def packing(self) -> Packing:
+        return choose_packing(self.count, self.size, self.comm)
+
+    def sample(self, field: Field, t: float, block: Block) -> Array:
+        """Checked values, which broadcast over `block`."""
+        return self._checked(field, self._sampler(field, block), t, block)
+
+    def coefficient(self, field: Field, t: float) -> Array:
+        """On all of the rank's lines. What does not change is kept for the next time."""
         if not self.block.size:
             return self.zeros()
-        sampler = self._samplers.get(field) or self._sampler(field, nonnegative)
-        if again:
+        sampler = self._samplers.get(field) or self._sampler(field, self.block)
+        if self.given.depends_on_time:
             self._samplers[field] = sampler
-        values = sampler(t=t)
-        require_valid(field, values, self.grid, self.block, t, nonnegative)
-        return self.by_line(values)
+        return self.by_line(self._checked(field, sampler, t, self.block))
 
     def by_line(self, values: Array) -> Array:
         """As (lines, rows), or as one line if all are the same."""
@@ -45,5 +59,48 @@ class Lines:
     def zeros(self) -> Array:
         return np.zeros((1, len(self.rows)))
 
-    def _sampler(self, field: Field, nonnegative: bool) -> Sampler:
-        return field.sampler(self.grid, self.block)
+    def _points(self) -> range:
+        return self.grid.unknowns.nodes[self.axis]
+
+    def _sampler(self, field: Field, block: Block) -> Sampler:
+        return field.sampler(self.grid, block)
+
+    def _checked(self, field: Field, sampler: Sampler, t: float, block: Block) -> Array:
+        values = sampler(t=t)
+        require_valid(field, values, self.grid, block, t, field is not self.given.velocity)
+        return values
+
+
+class FaceLines(Lines):
+    """In the flux form, the faces. `grid` is shifted by half a cell, so that they are its nodes."""
+
+    def __init__(self, setup: Setup, layouts: Layouts, axis: int) -> None:
+        super().__init__(setup, layouts, axis)
+        self._node_grid = grid = setup.grid
+        ranges, half = list(grid.ranges), grid.spacing[axis] / 2
+        ranges[axis] = ranges[axis][0] + half, ranges[axis][1] + half
+        self.grid = replace(grid, ranges=tuple(ranges))
+
+    def _points(self) -> range:
+        return range(self.grid.cells[self.axis])
+
+    def _sampler(self, field: Field, block: Block) -> Sampler:
+        """Data lies on the nodes. Two materials in a row act like their harmonic mean."""
+        if isinstance(field, Computed):
+            return field.sampler(self.grid, block)
+        faces, is_flow = block.nodes[self.axis], field is self.given.velocity
+        nodes = block.with_nodes(self.axis, range(faces.start, faces.stop + 1))
+        at_nodes = field.sampler(self._node_grid, nodes)
+
+        def sample(t: float) -> Array:
+            values = at_nodes(t=t)
+            require_valid(field, values, self._node_grid, nodes, t, not is_flow)
+            below, above = values[..., :-1], values[..., 1:]
+            with np.errstate(divide="ignore"):
+                return (below + above) / 2 if is_flow else 2 / (1 / below + 1 / above)
+
+        return sample
+
+
+def lines_of(setup: Setup, layouts: Layouts, axis: int) -> Lines:
+    return (FaceLines if setup.axes[axis].is_conservative else Lines)(setup, layouts, axis)

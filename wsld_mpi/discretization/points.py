@@ -1,6 +1,7 @@
 """Points between the nodes: releases and wells put mass there, and probes read the solution."""
 
 import math
+from collections import defaultdict
 from functools import reduce
 
 import numpy as np
@@ -8,23 +9,26 @@ from scipy import sparse
 
 from wsld_mpi.case.model import Point, Setup
 from wsld_mpi.discretization.boundary import Boundary
+from wsld_mpi.discretization.ends import End
 from wsld_mpi.grid import Array, Block, magnitude
 from wsld_mpi.operators.walls import wall_exponent
 
 
-def point_weights(setup: Setup, point: Point, allowed: Block) -> tuple[Block, Array]:
-    """The nodes of `allowed` around a point, with their Lagrange weights."""
+def _lagrange(setup: Setup, axis: int, x: float, allowed: range) -> tuple[range, Array]:
+    """The nodes of `allowed` around a position, with their weights."""
     order, grid = setup.scheme.shifts.order, setup.grid
     width = 2 if order == 1 else 2 + order // 2 * 2  # at order 1 no weight is negative
-    block, factors = allowed, []
-    for axis, nodes in enumerate(allowed.nodes):
-        place = (point[axis] - grid.ranges[axis][0]) / grid.spacing[axis]
-        first = max(nodes.start, min(math.floor(place) + 1 - width // 2, nodes.stop - width))
-        near = range(first, min(first + width, nodes.stop))
-        block = block.with_nodes(axis, near)
-        weights = [math.prod((place - j) / (i - j) for j in near if j != i) for i in near]
-        factors.append(block.along(axis, np.array(weights, dtype=float)))
-    return block, reduce(np.multiply, factors)
+    place = (x - grid.ranges[axis][0]) / grid.spacing[axis]
+    first = max(allowed.start, min(math.floor(place) + 1 - width // 2, allowed.stop - width))
+    near = range(first, min(first + width, allowed.stop))
+    weights = [math.prod((place - j) / (i - j) for j in near if j != i) for i in near]
+    return near, np.array(weights, dtype=float)
+
+
+def _product(setup: Setup, factors: list[tuple[range, Array]]) -> tuple[Block, Array]:
+    block = Block(tuple(nodes for nodes, _ in factors), setup.grid.whole.order)
+    along = (block.along(axis, weights) for axis, (_, weights) in enumerate(factors))
+    return block, reduce(np.multiply, along)
 
 
 def _own_part(own: Block, block: Block, weights: Array) -> tuple[tuple[slice, ...], Array]:
@@ -35,20 +39,30 @@ def _own_part(own: Block, block: Block, weights: Array) -> tuple[tuple[slice, ..
 class PointMass:
     """A unit of mass at a point, on a rank's nodes. Weights that interpolate keep its moments."""
 
-    def __init__(self, setup: Setup, point: Point, t: float, own: Block) -> None:
-        grid, share, inside = setup.grid, 1.0, list(point)
+    def __init__(
+        self, setup: Setup, boundary: Boundary, point: Point, t: float, own: Block
+    ) -> None:
+        grid, rule, factors = setup.grid, boundary.mass_rule, []
+        # For a `Tally`: all of it is added, and what the ends keep from the grid leaves at once.
+        self.masses, counted = np.append(np.zeros(2 * grid.dimension), 1.0), 1.0
         for axis, (lower, upper) in enumerate(grid.ranges):
-            spacing, end = grid.spacing[axis], int(point[axis] > (lower + upper) / 2)
-            distance = abs(point[axis] - (lower, upper)[end]) / spacing
-            if distance < 1 and setup.axes[axis].has_diffusion:
+            x, spacing, share = point[axis], grid.spacing[axis], 1.0
+            end = boundary.ends[axis][int(x > (lower + upper) / 2)]
+            distance = abs(x - (lower, upper)[end.side]) / spacing
+            if distance < 1 and setup.axes[axis].has_diffusion and not end.takes_flux:
                 # Extrapolated weights could leave a negative mass. So the first node takes what
                 # would outlive the wall from here, which falls like a power of the distance.
-                inside[axis] = upper - spacing if end else lower + spacing
-                share *= distance ** _survival_exponent(setup, point, t, axis, end)
-        block, weights = point_weights(setup, tuple(inside), grid.interior)
-        self._index, self._density = _own_part(
-            own, block, share / math.prod(grid.spacing) * weights
-        )
+                x = upper - spacing if end.side else lower + spacing
+                if not len(end.from_neighbours):
+                    share = distance ** _survival_exponent(setup, point, t, axis, end.side)
+            nodes, weights = _lagrange(setup, axis, x, grid.unknowns.nodes[axis])
+            weights *= share / rule.weights(axis, nodes, of_flux_ends=True)
+            factors.append((nodes, weights / spacing))
+            kept = float(weights @ rule.weights(axis, nodes))
+            self.masses[2 * axis + end.side], counted = counted * (kept - 1), counted * kept
+        block, density = _product(setup, factors)
+        self._index, self._density = _own_part(own, block, density)
+        self.masses *= all(a.start in b for a, b in zip(block.nodes, own.nodes, strict=True))
 
     def add_to(self, values: Array, mass: float) -> float:
         """Returns the largest magnitude added."""
@@ -72,6 +86,19 @@ def _survival_exponent(setup: Setup, point: Point, t: float, axis: int, end: int
     return float(wall_exponent(given.alpha, np.array(sides[end] / sum(sides))))
 
 
+def _probe_weights(setup: Setup, ends: tuple[End, ...], x: float) -> tuple[range, Array]:
+    """An end node that follows from its neighbours passes its weight on to them."""
+    axis = ends[0].axis
+    cells = setup.grid.cells[axis]
+    shares = defaultdict(float, zip(*_lagrange(setup, axis, x, range(cells + 1)), strict=True))
+    for end in (end for end in ends if len(end.from_neighbours) and end.side * cells in shares):
+        weight = shares.pop(end.side * cells)
+        for distance, part in enumerate(end.from_neighbours, 1):
+            shares[abs(end.side * cells - distance)] += weight * part
+    nodes = range(min(shares), max(shares) + 1)
+    return nodes, np.array([shares[node] for node in nodes])
+
+
 class Probes:
     """Gives this rank's share of each probe's value; the shares add up over the ranks."""
 
@@ -80,12 +107,15 @@ class Probes:
         self._near_ends = []
         columns, entries = [np.zeros(0, int)], [np.zeros(0)]
         for number, point in enumerate(setup.output.probes):
-            block, weights = point_weights(setup, point, setup.grid.whole)
+            factors = [
+                _probe_weights(setup, *pair) for pair in zip(boundary.ends, point, strict=True)
+            ]
+            block, weights = _product(setup, factors)
             index, part = _own_part(own, block, weights)
             mesh = np.ix_(*(np.arange(each.start, each.stop) for each in index))
             columns.append(np.ravel_multi_index(mesh, own.shape) if part.size else columns[0])
             entries.append(part)
-            touches_end = block.overlap(setup.grid.interior).size < block.size
+            touches_end = block.overlap(setup.grid.unknowns).size < block.size
             if reads_ends and setup.has_boundary_values and touches_end:
                 self._near_ends.append((number, block, weights))
         starts = np.cumsum([each.size for each in entries])

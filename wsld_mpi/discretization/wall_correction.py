@@ -20,7 +20,7 @@ from wsld_mpi.parallel.faults import Faults
 SAME_SKEW = 1e-9
 # Beyond these limits the wall columns can be unstable, and only the diagonal is used.
 _FEWEST_UNKNOWNS = 3 * WALL_NODES
-_LARGEST_PECLET = 4
+LARGEST_PECLET = 4
 _LOWEST_ALPHA_IF_VARYING = 1.05
 
 
@@ -79,7 +79,7 @@ class WallCorrection:
         shares = np.zeros((1, 1))
         with faults.deferred():
             shares = line_shares(self._given, left, total, self._line_comm)
-        is_calm = peclet_number(self._given.alpha, total, flow) <= _LARGEST_PECLET
+        is_calm = peclet_number(self._given.alpha, total, flow) <= LARGEST_PECLET
         common = self._common_share(shares[np.isfinite(shares)], is_calm)
         shares = np.nan_to_num(shares)
         if common is not None:

@@ -10,14 +10,14 @@ from matplotlib import cm, colors
 from matplotlib.figure import Figure
 
 from wsld_mpi.errors import InputError
+from wsld_mpi.figures.curves import MOST_LABELS, curves_of
+from wsld_mpi.figures.scales import extremes_of, scale_of, set_range
 from wsld_mpi.grid import Array
 from wsld_mpi.results.reader import Result
 
 _MOST_POINTS = {1: 4000, 2: 1000, 3: 96}  # per axis, by the number of axes read
 _MOST_PROFILES = 12
 _MOST_FRAMES = 120
-_MOST_LABELS = 12
-_DECADES = 8
 
 
 @dataclass(frozen=True)
@@ -67,23 +67,17 @@ def choose_views(result: Result, snapshot: int, plane: tuple[str, float] | None)
 
 
 def field_figure(views: list[View], snapshot: int, log: bool, history: bool) -> Figure:
-    """With `history`, earlier profiles and any probe curves are drawn too."""
+    """With `history`, earlier profiles and any curves over time are drawn too."""
     result = views[0].result
-    has_probes = history and result.probes is not None
-    figure, panels = _new_figure(views, has_probes)
+    curves = curves_of(result) if history else []
+    figure, panels = _new_figure(len(views) + len(curves))
     if len(views[0].axes) == 1 and history:
         _draw_profiles(panels[0], views[0], _spread(snapshot + 1, _MOST_PROFILES), log)
     else:
-        scale = _scale([view.read(snapshot) for view in views], log)
+        scale = scale_of([view.read(snapshot) for view in views], log)
         _draw_state(panels[: len(views)], views, snapshot, scale)
-    if has_probes:
-        _draw_probes(panels[-1], result, log)
-    return figure
-
-
-def probes_figure(result: Result, log: bool) -> Figure:
-    figure = Figure(figsize=(7, 4.4), layout="constrained")
-    _draw_probes(figure.subplots(), result, log)
+    for panel, draw in zip(panels[len(views) :], curves, strict=True):
+        draw(panel, result, log)
     return figure
 
 
@@ -91,50 +85,27 @@ def frames(views: list[View], log: bool) -> Iterator[Figure]:
     """All on one scale, which a tall initial spike must not flatten."""
     snapshots = _spread(len(views[0].result.t), _MOST_FRAMES)
     extremes = [
-        _extremes(view.read(snapshot), log)
+        extremes_of(view.read(snapshot), log)
         for snapshot in snapshots[1:] or snapshots
         for view in views
     ]
     for snapshot in snapshots:
-        figure, panels = _new_figure(views, has_probes=False)
-        _draw_state(panels, views, snapshot, _scale(extremes, log))
+        figure, panels = _new_figure(len(views))
+        _draw_state(panels, views, snapshot, scale_of(extremes, log))
         yield figure
 
 
-def _new_figure(views: list[View], has_probes: bool) -> tuple[Figure, list[Any]]:
-    count = len(views) + has_probes
-    columns = 2 if count == 4 else count
-    size = (7 if count == 1 else 5.6) * columns, 4.4 * (count // columns)
-    figure = Figure(figsize=size, layout="constrained")
-    return figure, list(figure.subplots(count // columns, columns, squeeze=False).flat)
+def _new_figure(count: int) -> tuple[Figure, list[Any]]:
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    figure = Figure(
+        figsize=((7 if count == 1 else 5.6) * columns, 4.4 * rows), layout="constrained"
+    )
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
 def _spread(count: int, most: int) -> list[int]:
     return sorted({round(index) for index in np.linspace(0, count - 1, min(count, most))})
-
-
-def _extremes(values: Array, log: bool) -> Array:
-    shown = values[values > 0] if log else values
-    return np.array([shown.min(), shown.max()] if shown.size else [])
-
-
-def _scale(arrays: list[Array], log: bool) -> colors.Normalize:
-    ends = np.concatenate([_extremes(values, log) for values in arrays])
-    if log:
-        top = ends.max() if ends.size else 1.0
-        return colors.LogNorm(min(max(ends.min(initial=top), top / 10**_DECADES), top / 10), top)
-    return colors.Normalize(ends.min(), ends.max() if ends.max() > ends.min() else ends.min() + 1)
-
-
-def _set_range(panel: Any, scale: Any) -> None:
-    lowest, highest = scale.vmin, scale.vmax
-    if isinstance(scale, colors.LogNorm):
-        panel.set_yscale("log", nonpositive="mask")
-        panel.set_ylim(lowest, 2 * highest)
-    else:
-        margin = 0.05 * (highest - lowest)
-        panel.set_ylim(lowest - margin, highest + margin)
-    panel.grid(alpha=0.3)
 
 
 def _draw_state(panels: list[Any], views: list[View], snapshot: int, scale: Any) -> None:
@@ -143,7 +114,7 @@ def _draw_state(panels: list[Any], views: list[View], snapshot: int, scale: Any)
         panel.set(title=view.title(snapshot), xlabel=view.axes[0], ylabel=[*view.axes, "u"][1])
         if len(nodes) == 1:
             panel.plot(nodes[0], view.read(snapshot))
-            _set_range(panel, scale)
+            set_range(panel, scale)
             continue
         extent = [end for n in nodes for end in (1.5 * n[0] - n[1] / 2, 1.5 * n[-1] - n[-2] / 2)]
         ratio = np.ptp(nodes[0]) / np.ptp(nodes[1])
@@ -157,7 +128,7 @@ def _draw_state(panels: list[Any], views: list[View], snapshot: int, scale: Any)
         )
         panel.figure.colorbar(image, ax=panel, label="u")
         probes = view.result.probes if not view.held else None
-        for number, point in enumerate(probes.at[:_MOST_LABELS] if probes else ()):
+        for number, point in enumerate(probes.at[:MOST_LABELS] if probes else ()):
             panel.plot(*point, "o", color=f"C{number}", markeredgecolor="white")
 
 
@@ -169,19 +140,6 @@ def _draw_profiles(panel: Any, view: View, snapshots: list[int], log: bool) -> N
         panel.plot(view.nodes(view.axes[0]), profile, color=shades.to_rgba(times[snapshot]))
     # A point release starts far taller than all that follows.
     is_spike = len(profiles) > 1 and profiles[0].max() > 4 * max(p.max() for p in profiles[1:])
-    _set_range(panel, _scale(profiles[1:] if is_spike else profiles, log))
+    set_range(panel, scale_of(profiles[1:] if is_spike else profiles, log))
     panel.set(xlabel=view.axes[0], ylabel="u", title=f"up to {view.title(snapshots[-1])}")
     panel.figure.colorbar(shades, ax=panel, label="t")
-
-
-def _draw_probes(panel: Any, result: Result, log: bool) -> None:
-    probes = result.probes
-    if probes is None or not len(probes.t):
-        raise InputError(f"{result.path}: holds no probe values; output.probes records them")
-    for point, curve in zip(probes.at, probes.u.T, strict=True):
-        label = ", ".join(f"{axis} = {x:g}" for axis, x in zip(result.axes, point, strict=True))
-        panel.plot(probes.t, curve, label=label)
-    _set_range(panel, _scale([probes.u], log))
-    panel.set(xlabel="t", ylabel="u", title="probes")
-    if len(probes.at) <= _MOST_LABELS:
-        panel.legend()

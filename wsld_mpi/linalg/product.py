@@ -73,12 +73,18 @@ class Product:
         """A × `values`, which hold all of the rank's lines in natural order."""
         lines = values.reshape(self.operator.lines, len(self.operator.rows))
         result = np.empty_like(lines)
-        x, y = np.empty((2, *self.packing.shape))
         for number, batch in enumerate(self.packing.batches):
-            self.packing.pack(lines[batch], x)
-            self.apply(number, x, y)
-            self.packing.unpack(np.subtract(x, y, out=y), result[batch])
+            self.times_batch(number, lines[batch], result[batch])
         return result.reshape(values.shape)
+
+    def times_batch(self, batch: int, lines: Array, out: Array | None = None) -> Array:
+        """The same for the lines of one batch."""
+        x, y = np.empty((2, *self.packing.shape))
+        out = np.empty_like(lines) if out is None else out
+        self.packing.pack(lines, x)
+        self.apply(batch, x, y)
+        self.packing.unpack(np.subtract(x, y, out=y), out)
+        return out
 
     def _profiles(self, columns: Array) -> Array:
         packed = (self.packing.spread(column[None]) for column in columns)
@@ -91,8 +97,10 @@ class Product:
             # Applying (1 − ζ)² analytically keeps the digits of the small eigenvalues, which
             # carry the solution on a fine grid.
             angles, size = self._transform.angles(), self.packing.size
-            summed = replace(stencil, power=stencil.power - 2)
+            is_summed = stencil.power >= 1  # else its symbol does not vanish at the angle 0
+            summed = replace(stencil, power=stencil.power - 2 * is_summed)
             spectrum = wrapped_spectrum(self._transform, summed, lambda j: j < size)
-            spectrum *= -4 * np.sin(angles / 2) ** 2 * np.exp(-1j * angles)
+            if is_summed:
+                spectrum *= -4 * np.sin(angles / 2) ** 2 * np.exp(-1j * angles)
             self._known_spectra[stencil] = spectrum / self._transform.length
         return self._known_spectra[stencil]

@@ -16,8 +16,8 @@ from wsld_mpi.parallel import ownership
 
 def distributed_line(whole: LineOperator, comm: MPI.Comm) -> tuple[PETSc.Mat, PETSc.PC]:
     """In natural order, and in double precision so that any Krylov method may use it."""
-    nodes = ownership.line_parts(whole.size + 1, comm.size)[comm.rank].nodes[0]
-    own = slice(nodes.start - 1, nodes.stop - 1)
+    nodes = ownership.line_parts(range(whole.size), comm.size)[comm.rank].nodes[0]
+    own = slice(nodes.start, nodes.stop)
     terms = tuple(
         replace(term, coefficient=term.coefficient[:, own], edge=np.empty((0, len(nodes))))
         for term in whole.terms

@@ -82,7 +82,11 @@ def has_drifted(old: LineOperator, new: LineOperator) -> bool:
 
 
 class CirculantLines(System):
-    def __init__(self, product: Product, kind: str, flexible: bool) -> None:
+    def __init__(
+        self, product: Product, kind: str, flexible: bool, multiply: Kernel | None = None
+    ) -> None:
+        """With `multiply`, the product's matrix only has to resemble the system's."""
+        self._multiply = multiply or product.apply
         packing, operator = product.packing, product.operator
         self.comm, self.batches, self.shape = packing.comm, packing.batches, packing.shape
         self.natural_shape = operator.lines, len(operator.rows)
@@ -110,7 +114,7 @@ class CirculantLines(System):
         self._product.packing.unpack(packed, lines)
 
     def multiply(self, batch: int, x: Array, y: Array) -> None:
-        self._product.apply(batch, x, y)
+        self._multiply(batch, x, y)
 
     def precondition(self, batch: int, x: Array, y: Array) -> None:
         self._preconditioner.apply(batch, x, y)

@@ -14,7 +14,7 @@ from wsld_mpi.linalg.circulant.preconditioner import (
     eigenvalues,
     mean_coefficient,
 )
-from wsld_mpi.linalg.fft.grid_transform import GridTransform
+from wsld_mpi.linalg.fft.grid_transform import GridTransform, Mirror
 from wsld_mpi.linalg.fft.transforms import PairTransform
 from wsld_mpi.linalg.merging import merge_terms
 from wsld_mpi.linalg.systems import WholeSystem, has_drifted, precision
@@ -35,13 +35,18 @@ class AxisProduct(Protocol):
 
 class UnsplitSystem(WholeSystem):
     def __init__(
-        self, products: Sequence[AxisProduct], layouts: Layouts, kind: str, flexible: bool
+        self,
+        products: Sequence[AxisProduct],
+        layouts: Layouts,
+        mirrors: Sequence[Mirror],
+        kind: str,
+        flexible: bool,
     ) -> None:
         self.comm = layouts.comm
         self.shape = self.natural_shape = layouts.state.shape
         self.batches = [slice(None)]
         self.matrix_description = "unsplit, matrix-free, FFT products along every axis"
-        self._products, self._layouts = products, layouts
+        self._products, self._layouts, self._mirrors = products, layouts, mirrors
         self._kind, self._flexible = kind, flexible
         self._built_for: list[LineOperator] = []
         self.refresh()
@@ -83,7 +88,9 @@ class UnsplitSystem(WholeSystem):
 
     def _build_preconditioner(self, operators: list[LineOperator]) -> None:
         kind, dtype = self._kind, precision(self.norm, self._flexible)
-        transform = GridTransform(self._layouts, dtype, mirrored=kind == "circulant")
+        transform = GridTransform(
+            self._layouts, dtype, self._mirrors if kind == "circulant" else None
+        )
         terms = [
             (axis, term)
             for axis, operator in enumerate(operators)

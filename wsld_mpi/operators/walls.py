@@ -9,7 +9,7 @@ from wsld_mpi.grid import Array
 from wsld_mpi.operators.stencil import Stencil
 
 WALL_NODES = 4
-_NEAR_ROWS = 48
+NEAR_ROWS = 48
 _WINDOW = 512
 _QUADRATURE_STEP = 0.25
 
@@ -39,28 +39,34 @@ def wall_columns(stencil: Stencil, flow: Stencil, share: float, distances: Array
     """
     alpha = stencil.power
     powers = float(wall_exponent(alpha, np.array(share))) + np.array([0, 1, alpha])
-    left, right, first = _errors_near_wall(stencil, flow, powers)
+    left, right, first = errors_near_wall(stencil, flow, powers)
     errors = np.zeros((2, len(powers), len(distances)))
     # Further out, only the left derivative feels the wall: Navot's Euler-Maclaurin formula.
     below, at, above = (stencil.matrix(distances, np.array([j]))[:, 0] for j in (1, 0, -1))
     tail = np.outer(zeta(-powers - 1), (above - below) / 2) - np.outer(zeta(-powers), at)
     errors[0] = share * tail
-    near = distances <= _NEAR_ROWS
+    near = distances <= NEAR_ROWS
     errors[:, :, near] = np.array([share * left + (1 - share) * right, first])[
         ..., distances[near] - 1
     ]
-    # The fit has a spare node, which keeps it stable; as α → 1 two of the powers merge.
-    fit = np.linalg.pinv(np.arange(1.0, WALL_NODES + 1) ** powers[:, None], 1e-7)
-    return fit @ errors
+    return power_fit(powers) @ errors
 
 
-def _errors_near_wall(stencil: Stencil, flow: Stencil, powers: Array) -> tuple[Array, Array, Array]:
+def power_fit(powers: Array) -> Array:
+    """(nodes, powers): what each of the first nodes adds to each power's coefficient.
+
+    The fit has a spare node, which keeps it stable; as α → 1 two of the powers merge.
+    """
+    return np.linalg.pinv(np.arange(1.0, len(powers) + 2) ** powers[:, None], 1e-7)
+
+
+def errors_near_wall(stencil: Stencil, flow: Stencil, powers: Array) -> tuple[Array, Array, Array]:
     """Exact less discrete left, right and first derivatives of x^power, on the first rows.
 
     The window (1 − s⁴)⁸, with s = x / _WINDOW, lets the right derivative exist.
     """
     alpha, k = stencil.power, np.arange(9)
-    rows, nodes = np.arange(1, _NEAR_ROWS + 1), np.arange(1, _WINDOW)
+    rows, nodes = np.arange(1, NEAR_ROWS + 1), np.arange(1, _WINDOW)
     mu, factors = (powers[:, None] + 4 * k)[:, None], comb(8, k) * (-1.0) ** k
     s = rows[:, None] / _WINDOW
     left = (factors * gamma(mu + 1) * rgamma(mu + 1 - alpha) * s ** (mu - alpha)).sum(axis=-1)

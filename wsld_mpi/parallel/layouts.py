@@ -30,7 +30,7 @@ class Layouts:
             for start, end in ((lower, lower + 1), (lower + 1, lower))
         }
         self._to_slab = Transpose(comm, by_axis[-1], slabs)
-        self._from_slab = Transpose(comm, [s.overlap(grid.interior) for s in slabs], by_axis[-1])
+        self._from_slab = Transpose(comm, [s.overlap(grid.unknowns) for s in slabs], by_axis[-1])
 
     def move(self, values: Array, start: int, end: int) -> Array:
         """From the layout of axis `start` to that of axis `end`. Collective."""
@@ -44,12 +44,16 @@ class Layouts:
         return self._to_slab(state, np.zeros(self.slab.shape))
 
     def from_slab(self, slab: Array) -> Array:
-        return self._from_slab(slab[self.slab.index(self.slab.overlap(self.grid.interior))])
+        return self._from_slab(slab[self.slab.index(self.slab.overlap(self.grid.unknowns))])
+
+    def parts(self, points: range) -> list[Block]:
+        """In 1D, each rank's share of the line's unknowns, or of its faces."""
+        if self.is_line_split:
+            return ownership.line_parts(points, self.comm.size)
+        return [Block((points,), (0,))] + [Block((points[:0],), (0,))] * (self.comm.size - 1)
 
     def _blocks(self, axis: int) -> list[Block]:
-        interior, ranks = self.grid.interior, self.comm.size
+        nodes = self.grid.unknowns.nodes
         if self.grid.dimension > 1:
-            return ownership.whole_lines(interior.nodes, axis, ranks)
-        if self.is_line_split:
-            return ownership.line_parts(self.grid.cells[0], ranks)
-        return [interior] + [interior.with_nodes(0, range(1, 1))] * (ranks - 1)
+            return ownership.whole_lines(nodes, axis, self.comm.size)
+        return self.parts(nodes[0])

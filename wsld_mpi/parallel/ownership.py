@@ -47,8 +47,8 @@ def fold(cells: int) -> tuple[int, int]:
     return width, next_fast_len(math.ceil(cells / width), real=True)
 
 
-def line_parts(cells: int, ranks: int) -> list[Block]:
-    """Split the unknowns of a single line between rows of its folded table."""
-    width, height = fold(cells)
+def line_parts(points: range, ranks: int) -> list[Block]:
+    """Split the points of a single line between rows of its folded table."""
+    width, height = fold(len(points) + 1)
     rows = (share(range(height), ranks, rank) for rank in range(ranks))
-    return [Block((range(1, cells)[r.start * width : r.stop * width],), (0,)) for r in rows]
+    return [Block((points[r.start * width : r.stop * width],), (0,)) for r in rows]

@@ -18,16 +18,23 @@ class Transpose:
     """`sources` and `targets` hold each rank's block. Nodes in no source are left alone."""
 
     def __init__(
-        self, comm: MPI.Comm, sources: Sequence[Block], targets: Sequence[Block], dtype: Any = float
+        self,
+        comm: MPI.Comm,
+        sources: Sequence[Block],
+        targets: Sequence[Block],
+        dtype: Any = float,
+        has_halo: bool = False,
     ) -> None:
+        """`has_halo`: the targets overlap each other."""
         self._comm = comm
         self._dtype = dtype
         self._source, self.target = sources[comm.rank], targets[comm.rank]
         self._staged = replace(self._source, order=self.target.order)
-        self._is_local = comm.size == 1 or all(
+        stays = all(
             source.overlap(target).size == source.size
             for source, target in zip(sources, targets, strict=True)
         )
+        self._is_local = comm.size == 1 or (stays and not has_halo)
         if not self._is_local:
             self._send = self._describe(self._staged, targets)
             self._receive = self._describe(self.target, sources)

@@ -8,6 +8,7 @@ import json
 import math
 import struct
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,7 @@ class SavedState:
     position: Position
     states: list[Array]
     bound: float
+    budget: Sequence[float] = ()  # none at the start
 
 
 class Checkpoint:
@@ -74,7 +76,7 @@ class Checkpoint:
                 values = np.fromfile(self.path, "<f8", slab.size, offset=offset).reshape(slab.shape)
             states.append(layouts.from_slab(values))
         position = Position(description["step"], **description.get("substeps", {}))
-        return SavedState(position, states, description["bound"])
+        return SavedState(position, states, description["bound"], description.get("budget", ()))
 
     def _save(self, saved: SavedState, layouts: Layouts) -> None:
         comm = self._comm
@@ -90,6 +92,7 @@ class Checkpoint:
             "result": self._identity,
             "step": saved.position.step,
             "bound": saved.bound,
+            "budget": saved.budget,
             "states": len(saved.states),
             "pieces": comm.reduce(pieces),
         }

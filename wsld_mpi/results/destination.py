@@ -48,6 +48,7 @@ class Stored:
 
     snapshots: int
     bound: float  # at the last of them
+    budget: list[float]  # there: the inflows, and what was added
     identity: str
     controller: dict[str, Any]  # there, under a tolerance
 
@@ -129,6 +130,9 @@ def inspect(path: Path, setup: Setup | None = None) -> Stored:
         case, fingerprints = file.attrs["case"], file.attrs["fingerprints"]
         count = int(np.isfinite(file["t"][:]).sum())
         bound = float(file["diagnostics/bound"][count - 1]) if count else 0.0
+        names = [f"diagnostics/{name}" for name in ("inflow", "added")]
+        parts = [np.ravel(file[name][count - 1]) for name in names if count and name in file]
+        budget = np.nan_to_num(np.concatenate([[], *parts])).tolist()
         controller = {
             name: float(file[f"diagnostics/controller_{name}"][count - 1])
             for name in CONTROLLER
@@ -148,7 +152,7 @@ def inspect(path: Path, setup: Setup | None = None) -> Stored:
                 f"output.checkpoint_every may change{_how_to_extend(path, case, setup)}"
             )
     identity = hashlib.sha256((case + fingerprints).encode()).hexdigest()
-    return Stored(count, bound, identity, controller)
+    return Stored(count, bound, budget, identity, controller)
 
 
 def _how_to_extend(path: Path, case: str, setup: Setup) -> str:
@@ -162,6 +166,10 @@ def _how_to_extend(path: Path, case: str, setup: Setup) -> str:
     )
 
 
+def _unsaid(key: str) -> str | None:
+    return "paper" if key.endswith(".form") else None
+
+
 def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     before, after = (
         {f"{name}.{key}": value for name, table in each.items() for key, value in table.items()}
@@ -171,7 +179,7 @@ def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
         f"{key} was {show(before[key]) if key in before else 'not set'} and is now "
         f"{show(after[key]) if key in after else 'not set'}"
         for key in before | after
-        if before.get(key) != after.get(key)
+        if before.get(key, _unsaid(key)) != after.get(key, _unsaid(key))
         and not key.startswith("solver.")
         and key != "output.checkpoint_every"
     ]

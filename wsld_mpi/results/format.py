@@ -34,6 +34,7 @@ def entries(setup: Setup) -> dict[str, Entry]:
     grid, steps, snapshot_steps = setup.grid, setup.time.steps, setup.output.snapshot_steps
     per_snapshot = Entry((len(snapshot_steps),), ("t",))
     per_step = (steps,), ("diagnostics/step",)
+    by_end = "diagnostics/axis", "diagnostics/end"
     text = Entry((), dtype=f"S{MESSAGE_BYTES}", fill=b"")
     found = {
         "t": Entry(per_snapshot.shape),
@@ -46,12 +47,18 @@ def entries(setup: Setup) -> dict[str, Entry]:
         "diagnostics/seconds": Entry(*per_step),
         "diagnostics/mass": per_snapshot,
         "diagnostics/bound": per_snapshot,
+        "diagnostics/axis": Entry((grid.dimension,), dtype="<i8", fill=0, values=_numbers),
+        "diagnostics/end": Entry((2,), dtype="<i8", fill=0, values=_numbers),
+        "diagnostics/inflow": Entry((len(snapshot_steps), grid.dimension, 2), ("t", *by_end)),
+        "diagnostics/added": per_snapshot,
         "diagnostics/status": Entry((), dtype="<i4", fill=int(Status.STARTED)),
         "diagnostics/message": text,
         "diagnostics/choices": text,
         "diagnostics/error_estimate": Entry(()),
         "diagnostics/estimate_message": text,
     }
+    if setup.is_conservative:
+        found["diagnostics/end_flux"] = Entry((steps, grid.dimension, 2), (*per_step[1], *by_end))
     if setup.time.tolerance:
         found["diagnostics/substeps"] = Entry(*per_step, dtype="<i8", fill=-1)
         found |= {f"diagnostics/controller_{name}": per_snapshot for name in CONTROLLER}

@@ -35,6 +35,8 @@ class GrowthWatch:
     def __init__(self, plan: Plan) -> None:
         setup = plan.equation.setup
         self._steps, self._comm = setup.time.steps, plan.equation.layouts.comm
+        self._sums = setup.is_conservative  # a flow may raise the maximum, but not the sum
+        self._combine = np.sum if self._sums else np.max
         varies = any(f.variables - {"t"} for axis in setup.axes for f in axis.coefficients)
         is_proved = setup.grid.dimension < 3 or setup.scheme.splitting in (
             "peaceman-rachford",
@@ -63,8 +65,8 @@ class GrowthWatch:
             sizes = []
             for _ in range(_WINDOW):
                 wave = stepper.undriven_step(wave, span)
-                sizes.append(magnitude(wave))
-            peaks.append(self._comm.allreduce(max(sizes), op=MPI.MAX))
+                sizes.append(np.abs(wave).sum() if self._sums else magnitude(wave))
+            peaks.append(np.max(self._combine(self._comm.allgather(sizes), axis=0)))
             if peaks[-1] > 2 * peaks[0]:
                 return True
             if len(peaks) > 1 and not peaks[-1] > peaks[-2]:
@@ -98,9 +100,10 @@ def overflowed() -> BlowUp:
 
 def out_of_bounds(plan: Plan, largest: float, bound: float, is_unstable: bool) -> RunError:
     cure = "Take more steps, or set time.tolerance or scheme.order = 1"
+    measure = "'s mean size" * plan.given.is_conservative
     return RunError(
-        f"the solution grew to {largest:.3g}, but the equation bounds it by {bound:.3g}, so the "
-        f"scheme is unstable here. {instability_cure(plan) if is_unstable else cure}"
+        f"the solution{measure} grew to {largest:.3g}, but the equation bounds it by {bound:.3g}, "
+        f"so the scheme is unstable here. {instability_cure(plan) if is_unstable else cure}"
     )
 
 

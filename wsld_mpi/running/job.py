@@ -193,10 +193,10 @@ class Job:
         with together(self._comm), open_result(path) as result:
             values = result.u[stored.snapshots - 1, planes.start : planes.stop]
         position = Position(step, **stored.controller)
-        return SavedState(position, [layouts.from_slab(values)], stored.bound)
+        return SavedState(position, [layouts.from_slab(values)], stored.bound, stored.budget * 2)
 
     def _march(self, recorder: Recorder, checkpoint: Checkpoint | None) -> Outcome:
-        outcome = Outcome(first_step=self.simulation.step, notes=self.simulation.plan.notes)
+        outcome = Outcome(first_step=self.simulation.step, notes=[*self.simulation.plan.notes])
         try:
             recorder.set_status(Status.STARTED)
             self._step_until_stop(recorder, checkpoint, outcome)

@@ -41,7 +41,7 @@ def max_error(simulation: Simulation, values: Array, exact: Field) -> float:
     """Over the interior nodes; NaN where `exact` is not finite, as for a release at t = 0."""
     grid, slab, error = simulation.setup.grid, simulation.layouts.slab, 0.0
     with together(simulation.comm):
-        for part in slab.overlap(grid.interior).slabs():
+        for part in slab.overlap(grid.unknowns).slabs():
             known = exact.sampler(grid, part)(t=simulation.t)
             error = max(error, magnitude(values[slab.index(part)] - known))
     error = simulation.comm.allreduce(error, op=MPI.MAX)
@@ -53,7 +53,7 @@ def wall_contacts(simulation: Simulation, values: Array) -> list[WallContact]:
     grid, slab = simulation.setup.grid, simulation.layouts.slab
 
     def height(axis: int, node: int) -> float:
-        plane = grid.interior.with_nodes(axis, range(node, node + 1)).overlap(slab)
+        plane = grid.unknowns.with_nodes(axis, range(node, node + 1)).overlap(slab)
         return magnitude(values[slab.index(plane)]) if plane.size else 0.0
 
     depths = [min(8, cells // 4) for cells in grid.cells]

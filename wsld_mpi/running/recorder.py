@@ -26,6 +26,7 @@ class Recorder:
     def _begin(self, complete: int) -> None:
         self._complete, self._step = complete, self._simulation.step
         self._waiting: list[tuple[int, float, int]] = []
+        self._end_fluxes: list[Array] = []
         self._current = 0, 0.0, 0
         is_on_time = self._simulation.position.is_between_steps
         self._probe_rows: list[Array] = [self._simulation.probe_shares] if is_on_time else []
@@ -45,13 +46,16 @@ class Recorder:
             self._waiting.append(self._current)
             self._current = 0, 0.0, 0
             self._probe_rows.append(self._simulation.probe_shares)
+            if self._simulation.setup.is_conservative:
+                balance, tau = self._simulation.balance, self._simulation.setup.time.tau
+                self._end_fluxes.append(self._by_end(balance.totals - balance.at_step) / tau)
             if len(self._waiting) >= _MOST_WAITING_STEPS:
                 self.flush()
 
     def start_over(self) -> None:
         """Take back all that was stored; the times first, since they mark what is complete."""
         blank = entries(self._simulation.setup)
-        for name in ("t", "diagnostics/iterations", "probes/u"):
+        for name in ("t", "diagnostics/iterations", "diagnostics/end_flux", "probes/u"):
             if name in blank:
                 self._store.put({name: (0, blank[name].first_values(range(blank[name].shape[0])))})
         self._begin(0)
@@ -64,7 +68,13 @@ class Recorder:
             return False
         values = simulation.solution()
         self._store.put_snapshot(index, simulation.layouts.slab, values)
-        found = {"mass": measures.mass(simulation, values), "bound": simulation.bound}
+        balance = simulation.balance
+        found = {
+            "mass": balance.mass if setup.is_conservative else measures.mass(simulation, values),
+            "inflow": self._by_end(balance.totals),
+            "added": balance.totals[-1],
+            "bound": simulation.bound,
+        }
         if setup.problem.exact is not None:
             found["max_error"] = measures.max_error(simulation, values, setup.problem.exact)
         if setup.time.order == 4:
@@ -82,6 +92,8 @@ class Recorder:
     def flush(self, more: Rows | None = None) -> None:
         setup = self._simulation.setup
         rows, first = dict(more or {}), self._step - len(self._waiting)
+        if self._end_fluxes:
+            rows["diagnostics/end_flux"] = first, self._end_fluxes
         names = ["iterations", "seconds", "substeps"][: 3 if setup.time.tolerance else 2]
         for column, name in reversed(list(enumerate(names))):  # iterations mark a step as done
             rows[f"diagnostics/{name}"] = first, [row[column] for row in self._waiting]
@@ -91,11 +103,15 @@ class Recorder:
         if setup.output.probes and self._probe_rows:
             summed = self._simulation.comm.reduce(np.array(self._probe_rows))
             rows["probes/u"] = self._step + 1 - len(self._probe_rows), summed
-        self._waiting, self._probe_rows = [], []
+        self._waiting, self._end_fluxes, self._probe_rows = [], [], []
         self._store.put(rows)
 
     def set_status(self, status: Status, notes: Sequence[str] = ()) -> None:
         self.flush(status_rows(status, notes))
+
+    def _by_end(self, masses: Array) -> Array:
+        is_counted = [[axis.is_conservative] for axis in self._simulation.setup.axes]
+        return np.where(is_counted, masses[:-1].reshape(-1, 2), np.nan)
 
 
 def status_rows(status: Status, notes: Sequence[str]) -> Rows:

@@ -21,6 +21,7 @@ from wsld_mpi.results.checkpoint import SavedState
 from wsld_mpi.results.choices import Choices
 from wsld_mpi.results.position import Position
 from wsld_mpi.running import guard
+from wsld_mpi.running.account import Account, Balance
 from wsld_mpi.running.planning.plan import Plan, make_plan
 from wsld_mpi.stepping.marches import Attempt, EqualSteps, March, Substeps
 
@@ -37,6 +38,13 @@ class Step:
     is_complete: bool = False  # it ended one of the case's steps
     is_accepted: bool = False
     started_over: bool = False  # the run is back at its start, with another plan
+
+
+class _Seen(NamedTuple):
+    """At the end of an attempt."""
+
+    probe_shares: Array
+    balance: Balance
 
 
 class _Report(NamedTuple):
@@ -75,7 +83,7 @@ class Simulation:
         self._adopt(make_plan(setup, comm, earlier))
         self.position = Position()
         self.states: list[Array] = []  # one for each run that is combined
-        self.bound = 0.0  # on max|u|, from the maximum principle
+        self.bound = 0.0  # on max|u|; in the flux form, where a flow may gather u, on its mean
         self._largest = self._floor = self._overshoot = 0.0
         self._peclet_numbers = self.plan.peclet_numbers
         self._found: dict[str, str] = {}
@@ -112,7 +120,7 @@ class Simulation:
         self._march.close()
 
     def saved(self) -> SavedState:
-        return SavedState(self.position, self.states, self.bound)
+        return SavedState(self.position, self.states, self.bound, self.balance.history)
 
     def restore(self, saved: SavedState) -> None:
         self.position, self.states = saved.position, saved.states
@@ -121,13 +129,14 @@ class Simulation:
             largest = max(*map(magnitude, self.states), self._largest_at_ends(self.t))
         self._largest = self.comm.allreduce(largest, op=MPI.MAX)
         self.bound = saved.bound or self._largest
+        self.balance = self._account.opened(self.states, self.t, saved.budget)
 
     def advance(self, requests: Callable[[], Sequence[float]] = tuple) -> Step:
         """Try a move. One reduction carries its checks, its statistics and `requests`."""
-        attempt, probe_shares, report, agreed = self._attempt(requests)
+        attempt, seen, report, agreed = self._attempt(requests)
         step = Step(int(report.iterations), report.seconds, agreed)
         try:
-            return self._settle(attempt, probe_shares, report, step)
+            return self._settle(attempt, seen, report, step)
         except Error as error:
             where = f"step {self.step + 1}, t = {attempt.span.end:.6g}"
             raise RunError(f"{where}: {error}") from error.__cause__
@@ -143,6 +152,7 @@ class Simulation:
         else:
             coarse, fine = (w * u for w, u in zip(self._march.weights, self.states, strict=True))
             slab = self.layouts.to_slab(coarse + fine)
+        self.plan.equation.boundary.extrapolate(slab, self.layouts.slab, self.comm)
         with together(self.comm):
             self.plan.equation.boundary.fill(slab, self.layouts.slab, self.t)
         return slab
@@ -180,6 +190,7 @@ class Simulation:
         self._march: March = EqualSteps(plan.equation)
         if self.setup.time.tolerance:
             self._march = Substeps(plan.equation, plan.longest_substep)
+        self._account = Account(plan.equation, self._march.weights, self._faults)
 
     def _open(self) -> None:
         with np.errstate(all="ignore"):
@@ -189,13 +200,14 @@ class Simulation:
             self._probes = Probes(self.setup, self.layouts.state, boundary, reads_ends)
 
     def _start(self) -> None:
-        setup, block = self.setup, self.layouts.state
+        setup, block, boundary = self.setup, self.layouts.state, self.plan.equation.boundary
         u, t = np.zeros(block.shape), setup.time.start
         with together(self.comm):
             for slab in block.slabs():
                 u[block.index(slab)] = setup.problem.initial.sampler(setup.grid, slab)(t=t)
             for release in (each for each in setup.problem.releases if each.time == t):
-                PointMass(setup, release.at, setup.time.at(0.5), block).add_to(u, release.mass)
+                point = PointMass(setup, boundary, release.at, setup.time.at(0.5), block)
+                point.add_to(u, release.mass)
         self._overshoot = 0.0
         self.restore(SavedState(Position(), [u] * len(self._march.weights), 0.0))
 
@@ -208,7 +220,7 @@ class Simulation:
 
     def _attempt(
         self, requests: Callable[[], Sequence[float]]
-    ) -> tuple[Attempt, Array, _Report, tuple[float, ...]]:
+    ) -> tuple[Attempt, _Seen, _Report, tuple[float, ...]]:
         began, effort, steppers = time.perf_counter(), Effort(), self._march.steppers
         for stepper in steppers:
             stepper.sweeps.effort, stepper.bound = effort, self.bound
@@ -220,9 +232,18 @@ class Simulation:
         with self._faults.deferred():
             at_ends = self._largest_at_ends(attempt.span.end)
             probe_shares = self._read_probes(attempt.states, attempt.span.end)
+        balance = self._account.after(
+            self.balance,
+            attempt.states,
+            attempt.span.end,
+            attempt.moved,
+            self.position.is_between_steps,
+        )
+        entered = self._account.mean_inflow(self.balance, balance) * self.setup.is_conservative
         own = _Report(
             failed=self._faults.first is not None,
-            bound=max(at_ends, *(max(each.bound, each.ends.largest) for each in steppers)),
+            bound=entered
+            + max(at_ends, *(max(each.bound, each.ends.largest) for each in steppers)),
             largest=max(map(magnitude, attempt.states)),
             change=change,
             error=0.0 if attempt.error is None else magnitude(attempt.error),
@@ -235,9 +256,14 @@ class Simulation:
         self.comm.Allreduce(MPI.IN_PLACE, np.nan_to_num(shared, False, np.inf, np.inf), op=MPI.MAX)
         report, peclet, agreed = np.split(shared, [len(own), len(own) + len(peclet)])
         self._peclet_numbers = peclet.tolist()
-        return attempt, probe_shares, _Report(*report.tolist()), tuple(agreed.tolist())
+        return (
+            attempt,
+            _Seen(probe_shares, balance),
+            _Report(*report.tolist()),
+            tuple(agreed.tolist()),
+        )
 
-    def _settle(self, attempt: Attempt, probe_shares: Array, report: _Report, step: Step) -> Step:
+    def _settle(self, attempt: Attempt, seen: _Seen, report: _Report, step: Step) -> Step:
         failure = self._failure(attempt, report)
         if isinstance(failure, NoConvergence):
             reason = f"GMRES did not converge in step {self.step + 1}"
@@ -251,9 +277,10 @@ class Simulation:
         if not is_accepted:
             self.position = position
             return step
-        if self._is_splitting_given_up(attempt, report):
+        if self._is_splitting_given_up(attempt, report, seen.balance):
             return replace(step, started_over=True)
-        self.position, self.states, self.probe_shares = position, attempt.states, probe_shares
+        self.position, self.states = position, attempt.states
+        self.probe_shares, self.balance = seen
         self._largest, self.bound = report.largest, report.bound
         self._floor = max(self._floor, report.floor)
         is_at_risk = "tails" not in self._found and guard.noise_matters(self.plan, attempt.span.end)
@@ -272,9 +299,10 @@ class Simulation:
             return error
         return None if is_finite else guard.overflowed()
 
-    def _is_splitting_given_up(self, attempt: Attempt, report: _Report) -> bool:
+    def _is_splitting_given_up(self, attempt: Attempt, report: _Report, balance: Balance) -> bool:
         """Check the growth of an accepted attempt, which may also warn or stop the run."""
-        overshoot = report.largest / max(report.bound, _SMALLEST_SCALE) if report.bound else 0.0
+        size = balance.mean_size if self.setup.is_conservative else report.largest
+        overshoot = size / max(report.bound, _SMALLEST_SCALE) if report.bound else 0.0
         self._overshoot, number = max(self._overshoot, overshoot), attempt.position.step
         if "growth" not in self._found and self._watch.suspects(
             number, report.change, report.largest, overshoot, attempt.is_plain
@@ -293,9 +321,7 @@ class Simulation:
                 cure = guard.instability_cure(self.plan)
                 self._found["growth"] = f"the scheme is unstable here: a wave keeps growing. {cure}"
         if overshoot > guard.MARGIN:
-            raise guard.out_of_bounds(
-                self.plan, report.largest, report.bound, "growth" in self._found
-            )
+            raise guard.out_of_bounds(self.plan, size, report.bound, "growth" in self._found)
         return False
 
     def _largest_at_ends(self, t: float) -> float:

@@ -19,7 +19,7 @@ _LARGEST_DENSE = 2**31 - 1  # entries that PETSc's usual 32-bit indices can coun
 def memory_per_rank(setup: Setup, ranks: int) -> float:
     """Bytes on the busiest rank. The constants follow measured peaks."""
     grid, solver = setup.grid, setup.solver
-    unknowns, is_direct = grid.interior.size, solver.method == "direct"
+    unknowns, is_direct = grid.unknowns.size, solver.method == "direct"
     history = 16 * guess_depth(setup)
     if grid.dimension == 1 and is_direct:
         each, ranks = 3500 + 450 * max(0, unknowns.bit_length() - 7), 1
@@ -36,6 +36,8 @@ def memory_per_rank(setup: Setup, ranks: int) -> float:
     each += 32 * (grid.dimension == 3)
     if grid.dimension == 1 and (setup.scheme.walls == "corrected" or setup.has_boundary_values):
         each += 400
+    if setup.is_conservative:
+        each += 1500 if grid.dimension == 1 else 48
     lines = unknowns // (max(grid.cells) - 1) if grid.dimension > 1 else unknowns
     runs = 2 if setup.time.order == 4 or setup.time.tolerance else 1
     return _INTERPRETER + runs * each * unknowns / min(ranks, lines)
@@ -44,7 +46,7 @@ def memory_per_rank(setup: Setup, ranks: int) -> float:
 def require_memory(setup: Setup, comm: MPI.Comm, planned_ranks: int | None = None) -> None:
     """Collective. For a job that is only planned, one of its ranks must fit on this node."""
     ranks, node = planned_ranks or comm.size, MPI.Get_processor_name()
-    entries = setup.grid.interior.size * sum(setup.grid.cells)
+    entries = setup.grid.unknowns.size * sum(setup.grid.cells)
     if setup.solver.matrix == "dense" and entries > _LARGEST_DENSE * ranks:
         raise InputError(
             f'solver.matrix: "dense" would take {size_text(12 * entries)} of memory; use "fft"'

@@ -28,7 +28,12 @@ class SweptAxis(ABC):
         """The largest cell Péclet number so far on this rank, if it changes with time."""
 
     @abstractmethod
-    def update(self, t: float, factor: float, rows: Array | None) -> None: ...
+    def update(self, t: float, factor: float, rows: Array | None) -> None:
+        """The first call builds the axis."""
+
+    def multiply(self, batch: int, x: Array, y: Array) -> None:
+        """By the matrix that its solver inverts, on one packed batch."""
+        self.product.apply(batch, x, y)
 
     @abstractmethod
     def times(self, values: Array, data: EndData | None = None) -> Array:
@@ -46,11 +51,9 @@ class SweptAxis(ABC):
 class NodeAxis(SweptAxis):
     """The paper's form."""
 
-    def __init__(
-        self, source: AxisOperator, t: float, factor: float, faults: Faults, keeps_tails: bool
-    ) -> None:
+    def __init__(self, source: AxisOperator, faults: Faults, keeps_tails: bool) -> None:
         self._source, self._faults, self._keeps_tails = source, faults, keeps_tails
-        self.product = Product(source.at(t, factor, faults), source.lines.packing)
+        self._is_built = False
 
     @property
     def operator(self) -> LineOperator:
@@ -62,7 +65,11 @@ class NodeAxis(SweptAxis):
 
     def update(self, t: float, factor: float, rows: Array | None) -> None:
         scale = factor if rows is None else factor * rows
-        self.product.update(self._source.at(t, scale, self._faults))
+        operator = self._source.at(t, scale, self._faults)
+        if self._is_built:
+            self.product.update(operator)
+        else:
+            self.product, self._is_built = Product(operator, self._source.lines.packing), True
 
     def times(self, values: Array, data: EndData | None = None) -> Array:
         if self._keeps_tails:

@@ -65,25 +65,30 @@ class Coupling:
         """The new state, and what the reaction added to it. f = source + trend × (t − middle)."""
         scheme, layouts, tau = self._scheme, self._sweeps.layouts, span.length
         scaling = self._scaling(u, source, span, scale, damped is not None)
+        counted = self._sweeps.tally.weighted
         factor = scaling.common * tau * (1 if damped else scheme.theta)
         self._sweeps.prepare(span.middle, factor, scaling.rows)
         rate = self._reaction.rate(u, span.middle, scale)
         explicit: Array = rate + source
         if not damped:
-            moved = layouts.move(scheme.transport(u, drive.before), scheme.first_axis, layouts.last)
+            with counted(tau / factor):
+                moved = scheme.transport(u, drive.before)
+            moved = layouts.move(moved, scheme.first_axis, layouts.last)
             explicit += moved / (factor if scaling.rows is None else factor * scaling.rows)
         explicit *= tau * scaling.weight
         if trend.any():
             explicit += tau**2 * scaling.weight * scaling.lead * trend
         explicit = layouts.move(explicit, layouts.last, scheme.first_axis)
-        if damped:
 
-            def add_explicit(values: Array, share: float) -> None:
-                values += share * explicit
+        def add_explicit(values: Array, share: float) -> None:
+            values += share * explicit
 
-            level = damped(u, replace(drive, add_source=add_explicit)) - u
-        else:
-            level = scheme.change(u, explicit, drive)
+        # A tally already leaves the rows' factors out.
+        with counted(1 / np.asarray(scaling.weight).item() if scaling.rows is None else 1):
+            if damped:
+                level = damped(u, replace(drive, add_source=add_explicit)) - u
+            else:
+                level = scheme.change(u, explicit, drive)
         level /= tau * scaling.weight
         level -= rate
         if trend.any():

@@ -1,6 +1,7 @@
 """The ends' data for the stages of a step. Every method is collective."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,8 +12,18 @@ from wsld_mpi.grid import Array, Block, magnitude
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.stepping.sweeps import Sweeps
 
-# A combination of the boundary values, as pairs of a time and its factor.
-Ends = Sequence[tuple[float, float]]
+Combination = Sequence[tuple[float, float]]  # times, each with a factor
+
+
+@dataclass(frozen=True)
+class Ends:
+    """A combination of the ends' data at several times."""
+
+    values: Combination = ()
+    fluxes: Combination = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.values)
 
 
 class EndTerms:
@@ -36,10 +47,11 @@ class EndTerms:
         """
         if not (change and self._moving[axis]):
             return {}
-        data = self.data(axis, change)
-        for later in () if self._setup.is_unsplit else range(axis + 1, self._layouts.last + 1):
-            moved = self._layouts.move(self._along_faces(axis, later, change), later, axis)
-            for end in self._moving[axis]:
+        data, held = self.data(axis, change), [end for end in self._moving[axis] if end.holds_value]
+        is_split = held and not self._setup.is_unsplit
+        for later in range(axis + 1, self._layouts.last + 1) if is_split else ():
+            moved = self._layouts.move(self._along_faces(held, later, change), later, axis)
+            for end in held:
                 data[end.side] = data[end.side] - moved[..., [-end.side]]
         return data
 
@@ -47,30 +59,36 @@ class EndTerms:
         """A smooth field with these boundary values, laid out like a state."""
         total = np.zeros(self._layouts.state.shape)
         with self._faults.deferred():
-            for t, factor in ends:
+            for t, factor in ends.values:
                 total += factor * self._boundary.lift(self._layouts.state, t)
         return total
 
-    def _along_faces(self, axis: int, later: int, change: Ends) -> Array:
-        """A_later × the change on each face of `axis`, held in the plane next to that face."""
+    def _along_faces(self, ends: list[End], later: int, change: Ends) -> Array:
+        """A_later × the change on the face of each end, held in the plane next to that face."""
         grid, block = self._setup.grid, self._layouts.blocks[later]
         inner = np.zeros(block.shape)
-        sides = [side for side in self._boundary.ends[later] if side.holds_value]
+        sides = [s for s in self._boundary.ends[later] if s.holds_value or s in self._moving[later]]
         edges = {side.side: np.zeros((*block.shape[:-1], 1)) for side in sides}
-        for end in self._moving[axis]:
-            node = grid.cells[axis] - 1 if end.side else 1
-            plane = block.with_nodes(axis, range(node, node + 1)).overlap(block)
+        for end in ends:
+            node = grid.unknowns.nodes[end.axis][-end.side]
+            plane = block.with_nodes(end.axis, range(node, node + 1)).overlap(block)
             if plane.size:
                 inner[block.index(plane)] = self._combined(end, plane, change)
                 for side in sides:
-                    edge = self._combined(end, grid.face(plane, later, side.side), change)
+                    corner = grid.face(plane, later, side.side)
+                    edge = self._combined(end if side.holds_value else side, corner, change)
                     edges[side.side][block.index(plane)[:-1]] = edge
-        return self._sweeps.axes[later].times(inner, edges)
+        with self._sweeps.tally.weighted(0):
+            return self._sweeps.times(later, inner, edges)
 
     def _combined(self, end: End, block: Block, ends: Ends) -> Array:
         total = np.zeros((1,) * len(block.nodes))
+        combination = ends.fluxes if end.takes_flux else ends.values
+        if "t" not in end.field.variables:
+            combination = [(self._setup.time.start, sum(factor for _, factor in ends.values))]
         with self._faults.deferred():
-            for t, factor in ends if block.size else ():
+            for t, factor in combination if self._setup.grid.face(block, end.axis, 0).size else ():
                 values = self._boundary.values(end, block, t)
-                total, self.largest = total + factor * values, max(self.largest, magnitude(values))
+                total = total + factor * values
+                self.largest = max(self.largest, magnitude(values) if end.holds_value else 0)
         return total

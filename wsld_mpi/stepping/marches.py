@@ -30,6 +30,7 @@ class Attempt:
     span: Span
     position: Position  # if it is accepted
     is_plain: bool  # an ordinary step: not cut, not damped, with no release
+    moved: Array  # the masses of a `Tally`
     error: Array | None = None
 
 
@@ -88,7 +89,8 @@ class EqualSteps(March):
             and not timeline.turns_rough(pieces[0].start)
             and timeline.damping(pieces[0].start, self._time.tau) is Damping.NONE
         )
-        return Attempt(advanced, pieces[-1], Position(position.step + 1), is_plain)
+        moved = np.dot(self.weights, [stepper.sweeps.tally.take() for stepper in self.steppers])
+        return Attempt(advanced, pieces[-1], Position(position.step + 1), is_plain, moved)
 
 
 class Substeps(March):
@@ -115,6 +117,7 @@ class Substeps(March):
             )
         damping = Damping.FIRST if damped else Damping.NONE
         whole = coarse.step(u, span, damping)
+        coarse.sweeps.tally.take()
         for half in span.parts(2):
             u = fine.step(u, half, damping)
         after = position._replace(done=position.done + share, damped=max(damped - 1, 0))
@@ -123,7 +126,8 @@ class Substeps(March):
         if after.piece == len(pieces):
             after = after._replace(step=after.step + 1, piece=0)
         # At order p, the two half steps err by their difference from the whole one over 2^p − 1.
-        return Attempt([u], span, after, False, (whole - u) / (1 if damped else 3))
+        error = (whole - u) / (1 if damped else 3)
+        return Attempt([u], span, after, False, fine.sweeps.tally.take(), error)
 
     def judge(
         self, attempt: Attempt, before: Position, error: float, largest: float

@@ -9,11 +9,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+from scipy.special import roots_sh_legendre
+
 from wsld_mpi.case.model import Setup
 from wsld_mpi.discretization.ends import EndData
 from wsld_mpi.grid import Array
 from wsld_mpi.stepping.end_terms import Ends, EndTerms
 from wsld_mpi.stepping.sweeps import Sweeps
+
+_GAUSS = np.transpose(roots_sh_legendre(3)).tolist()
 
 
 @dataclass(frozen=True)
@@ -22,14 +27,31 @@ class Drive:
 
     # Adds a multiple of f times the step's length to an array in the layout of the first solve.
     add_source: Callable[[Array, float], None] = lambda values, factor: None
-    # The boundary values at the step's start and at its end.
-    before: Ends = ()
-    after: Ends = ()
+    # The times at which the ends' data start and finish the step, if there are any.
+    times: tuple[float, float] | None = None
+
+    @property
+    def before(self) -> Ends:
+        return self.ends(1, 0)
+
+    @property
+    def after(self) -> Ends:
+        return self.ends(0, 1)
+
+    @property
+    def held(self) -> Ends:
+        """For an implicit Euler step: the final values, and the mean fluxes."""
+        return Ends(self.after.values, self.ends(0.5, 0.5).fluxes)
 
     def ends(self, before: float, after: float) -> Ends:
-        """That combination of the two."""
-        pairs = (self.before, before), (self.after, after)
-        return [(t, weight * factor) for ends, factor in pairs if factor for t, weight in ends]
+        """That combination of the two. Fluxes are shifted so that their mean is exact."""
+        if self.times is None:
+            return Ends()
+        start, end = self.times
+        mean = [(start + s * (end - start), (before + after) * w) for s, w in _GAUSS]
+        trend = [(start, (before - after) / 2), (end, (after - before) / 2)]
+        combinations = [(start, before), (end, after)], mean + trend
+        return Ends(*([(t, factor) for t, factor in each if factor] for each in combinations))
 
 
 class Scheme:
@@ -42,12 +64,13 @@ class Scheme:
 
     def __init__(self, sweeps: Sweeps, ends: EndTerms) -> None:
         self._sweeps, self._ends = sweeps, ends
-        self._move = sweeps.layouts.move
+        self._move, self._counted = sweeps.layouts.move, sweeps.tally.weighted
         self._last = sweeps.layouts.last
         self.first_axis = sweeps.solved_axes[0]
 
     def step(self, u: Array, drive: Drive) -> Array:
-        explicit = self.transport(u, drive.before)
+        with self._counted(1 / self.theta):
+            explicit = self.transport(u, drive.before)
         explicit /= self.theta
         drive.add_source(explicit, 1.0)
         return u + self.change(u, explicit, drive)
@@ -68,11 +91,11 @@ class Scheme:
         """Implicit Euler axis after axis, Π(I − A_k) u⁺ = u + τf, with θ = 1 (Rannacher, 1984)."""
         rhs = self._move(u.copy(), self._last, self.first_axis)
         drive.add_source(rhs, 1.0)
-        return self._solve(rhs, partial(self._ends.data, ends=drive.after))
+        return self._solve(rhs, partial(self._ends.data, ends=drive.held))
 
     def improve_damped(self, u: Array, guess: Array, drive: Drive) -> Array:
         """One iteration toward the unsplit implicit Euler step, which keeps steady states."""
-        residual = self.transport(guess, drive.after)
+        residual = self.transport(guess, drive.held)
         residual += self._move(u - guess, self._last, self.first_axis)
         drive.add_source(residual, 1.0)
         return guess + self._solve(residual)
@@ -93,7 +116,8 @@ class CrankNicolson(Scheme):
         rhs = u.copy()
         drive.add_source(rhs, 0.5)
         data_of = partial(self._ends.data, ends=drive.ends(0.5, 0.5))
-        solution = self._sweeps.solve(self.first_axis, rhs, data_of)
+        with self._counted(2):
+            solution = self._sweeps.solve(self.first_axis, rhs, data_of)
         solution *= 2
         solution -= u
         return solution
@@ -109,8 +133,9 @@ class Factored(CrankNicolson):
 
     def step(self, u: Array, drive: Drive) -> Array:
         sweeps, last, known = self._sweeps, self._last, self._known
-        if drive.before and (last == 2 or self._ends.depend_on_time):
-            return Scheme.step(self, u, drive)  # the stages below have no simple boundary values
+        # The stages below have no simple boundary values, and keep no tally.
+        if sweeps.is_conservative or (drive.before and (last == 2 or self._ends.depend_on_time)):
+            return Scheme.step(self, u, drive)
         is_known = known is not None and known[0] is u and known[1] == sweeps.version
         v = known[2] if known and is_known else u + sweeps.times(last, u)
         self._known = known = None
@@ -133,10 +158,11 @@ class Factored(CrankNicolson):
 
     def change(self, u: Array, explicit: Array, drive: Drive) -> Array:
         if self._last == 2:  # Π(I + A_k) − Π(I − A_k) has the term 2 A_x A_y A_z
-            cubic = self._sweeps.times(2, u - self._ends.lift(drive.before))
-            for axis in (1, 0):
-                cubic = self._sweeps.times(axis, self._move(cubic, axis + 1, axis))
-            explicit += 2 * cubic
+            with self._counted(0):
+                cubic = self._sweeps.times(2, u - self._ends.lift(drive.before))
+                cubic = self._sweeps.times(1, self._move(cubic, 2, 1))
+            with self._counted(2):
+                explicit += 2 * self._sweeps.times(0, self._move(cubic, 1, 0))
         return super().change(u, explicit, drive)
 
 
@@ -149,8 +175,10 @@ class HundsdorferVerwer(Scheme):
     theta = 0.5 + math.sqrt(3) / 6
 
     def change(self, u: Array, explicit: Array, drive: Drive) -> Array:
-        first = super().change(u, explicit.copy(), drive)
-        explicit += self.transport(first, drive.ends(-1, 1)) / (2 * self.theta)
+        with self._counted(0):
+            first = super().change(u, explicit.copy(), drive)
+        with self._counted(1 / (2 * self.theta)):
+            explicit += self.transport(first, drive.ends(-1, 1)) / (2 * self.theta)
         explicit -= self._move(first, self._last, self.first_axis)
         return first + self._solve(explicit)
 

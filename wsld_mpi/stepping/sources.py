@@ -11,6 +11,7 @@ from wsld_mpi.case.fields import Computed, Field, Formula, Sampler
 from wsld_mpi.case.model import Setup
 from wsld_mpi.case.structure import separated
 from wsld_mpi.case.switches import Switches
+from wsld_mpi.discretization.boundary import Boundary
 from wsld_mpi.discretization.points import PointMass
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array, Block, magnitude
@@ -24,7 +25,10 @@ _PANELS = 1024  # over the run, so that a long step does not hide a brief rise f
 class Sources:
     """A source with no switch is taken at one time, as in the paper. All else is integrated."""
 
-    def __init__(self, setup: Setup, block: Block, switches: Mapping[Field, Switches]) -> None:
+    def __init__(
+        self, setup: Setup, boundary: Boundary, block: Block, switches: Mapping[Field, Switches]
+    ) -> None:
+        self._block, self._rule = block, boundary.mass_rule
         grid, source, time = setup.grid, setup.problem.source, setup.time
         self._switches = switches[source]
         panel = time.duration / _PANELS
@@ -42,31 +46,37 @@ class Sources:
                 for signal, profile in terms
             ]
         self._parts = [
-            (signal, [(block.index(slab), field.sampler(grid, slab)) for slab in block.slabs()])
+            (signal, [(slab, field.sampler(grid, slab)) for slab in block.slabs()])
             for signal, field in parts
         ]
         self._wells = [
             (
                 _Signal(well.rate, switches[well.rate], panel),
-                PointMass(setup, well.at, time.at(0.5), block),
+                PointMass(setup, boundary, well.at, time.at(0.5), block),
             )
             for well in setup.problem.wells
         ]
 
-    def add_to(self, values: Array, span: Span, t: float, factor: float) -> float:
-        """Add factor × the mean over `span`, or the value at `t`. Returns a bound on that."""
-        total = 0.0
+    def add_to(self, values: Array, span: Span, t: float, factor: float) -> tuple[float, Array]:
+        """Add factor × the mean over `span`, or the value at `t`.
+
+        Returns a bound on that, and its masses for a `Tally`.
+        """
+        total, masses = 0.0, np.zeros(2 * values.ndim + 1)
         for signal, slabs in self._parts:
             largest, weight = 0.0, factor * signal.mean(span) if signal else factor
-            for index, sample in slabs if weight else ():
+            for slab, sample in slabs if weight else ():
                 is_integrated = signal is None and len(self._switches.times)
                 added = weight * (self._mean(sample, span) if is_integrated else sample(t=t))
-                values[index] += added
+                values[self._block.index(slab)] += added
+                masses[-1] += self._rule.weigh(added, slab)
                 largest = max(largest, magnitude(added))
             total += largest
         for signal, point in self._wells:
-            total += point.add_to(values, factor * signal.mean(span))
-        return total
+            mass = factor * signal.mean(span)
+            total += point.add_to(values, mass)
+            masses += mass * point.masses
+        return total, masses
 
     def _mean(self, sample: Sampler, span: Span) -> Array:
         edges = [span.start, *self._switches.between(span.start, span.end).tolist(), span.end]

@@ -37,6 +37,13 @@ class Equation:
     kinetics: Kinetics
 
 
+def _can_scale_rows(setup: Setup) -> bool:
+    """Whether the solver allows each node a factor of its own."""
+    if setup.is_conservative and not setup.is_unsplit:  # there it only has the product
+        return setup.solver.method != "direct" and setup.solver.matrix != "dense"
+    return setup.solver.method != "direct" or setup.grid.dimension == 1
+
+
 class Stepper:
     """Cuts each span into `parts` steps. Local failures wait in `faults`."""
 
@@ -58,13 +65,12 @@ class Stepper:
             self._reaction = (
                 LinearReaction(*where) if is_linear else NonlinearReaction(*where, kinetics)
             )
-            rows_may_differ = setup.solver.method != "direct" or setup.grid.dimension == 1
             self._coupling = Coupling(
-                self._reaction, kinetics, self._scheme, self.sweeps, rows_may_differ, parts
+                self._reaction, kinetics, self._scheme, self.sweeps, _can_scale_rows(setup), parts
             )
         with faults.deferred():
             block = layouts.blocks[self._scheme.first_axis if field is None else layouts.last]
-            self._sources = Sources(setup, block, equation.timeline.switches)
+            self._sources = Sources(setup, equation.boundary, block, equation.timeline.switches)
         faults.agree()
         switches = [equation.timeline.switches[f] for axis in setup.axes for f in axis.boundary]
         self._ends_switch = any(len(each.times) for each in switches)
@@ -75,8 +81,15 @@ class Stepper:
         for release in equation.timeline.releases_in(piece):
             u = u.copy()
             with self._faults.deferred():
-                point = PointMass(equation.setup, release.at, piece.middle, equation.layouts.state)
+                point = PointMass(
+                    equation.setup,
+                    equation.boundary,
+                    release.at,
+                    piece.middle,
+                    equation.layouts.state,
+                )
                 self.bound += point.add_to(u, release.mass)
+                self.sweeps.tally.masses += release.mass * point.masses
         return u
 
     def step(self, u: Array, span: Span, damping: Damping) -> Array:
@@ -96,7 +109,8 @@ class Stepper:
     def undriven_step(self, u: Array, span: Span) -> Array:
         """Transport alone, with zero ends."""
         self.sweeps.prepare(span.middle, self._scheme.theta * span.length)
-        return self._scheme.step(u, Drive())
+        with self.sweeps.tally.weighted(0):
+            return self._scheme.step(u, Drive())
 
     def _after_release(self, reaction: Reaction, u: Array, span: Span) -> Array:
         """A spike spreads within a sliver of the step, and its reaction changes as fast."""
@@ -131,26 +145,35 @@ class Stepper:
         if len(self.sweeps.solved_axes) == 1 or not (setup.has_boundary_values or is_coupled):
             return scheme.damped_step(u, drive)
         is_smooth = damping is Damping.LATER and setup.grid.dimension == 2
-        return scheme.improve_damped(u, u if is_smooth else scheme.damped_step(u, drive), drive)
+        with self.sweeps.tally.weighted(0):
+            guess = u if is_smooth else scheme.damped_step(u, drive)
+        return scheme.improve_damped(u, guess, drive)
 
     def _coupled(self, u: Array, span: Span, damping: Damping) -> Array:
         setup, is_damped = self._equation.setup, damping is not Damping.NONE
-        source, trend = self._source(span, span.end if is_damped else span.middle), _NOTHING
+        source, masses = self._source(span, span.end if is_damped else span.middle)
+        self.sweeps.tally.masses += span.length * masses
+        trend = _NOTHING
         self.bound += span.length * magnitude(source)
         if "t" in setup.problem.source.variables or setup.problem.wells:
-            early, late = (self._source(half, half.middle) for half in span.parts(2))
+            early, late = (self._source(half, half.middle)[0] for half in span.parts(2))
             trend = _NOTHING if is_damped else (late - early) * (2 / span.length)
         damped = partial(self._damped, damping=damping) if is_damped else None
         drive = self._drive(span, span.middle)
         new, added = self._coupling.step(u, source, trend, span, drive, self.scale, damped)
         self._raise_bound(u, new, added)
+        self.sweeps.tally.masses[-1] += self._mass(added)
         return new
 
     def _react(self, reaction: Reaction, u: Array, span: Span) -> Array:
         new = reaction.follow(u, _NOTHING, _NOTHING, span, self.scale)
         if not self._equation.kinetics.only_decays:
             self._raise_bound(u, new, new - u)
+        self.sweeps.tally.masses[-1] += self._mass(new) - self._mass(u)
         return new
+
+    def _mass(self, values: Array) -> float:
+        return self._equation.boundary.mass_rule.weigh(values, self._equation.layouts.state)
 
     def _raise_bound(self, old: Array, new: Array, added: Array) -> None:
         """By what the reaction added, but not for the part of a node that was out of bounds."""
@@ -159,14 +182,15 @@ class Stepper:
             outward = np.sign(new) * added * np.fmin(1, bound / np.abs(old))
             self.bound += float(np.minimum(np.abs(new) - bound, outward).max(initial=0))
 
-    def _source(self, span: Span, t: float) -> Array:
-        problem = self._equation.setup.problem
+    def _source(self, span: Span, t: float) -> tuple[Array, Array]:
+        """Its values, and its masses for the tally."""
+        problem, masses = self._equation.setup.problem, _NOTHING
         if problem.source.is_zero and not problem.wells:
-            return _NOTHING
+            return _NOTHING, masses
         values = np.zeros(self._equation.layouts.state.shape)
         with self._faults.deferred():
-            self._sources.add_to(values, span, t, 1.0)
-        return values
+            _, masses = self._sources.add_to(values, span, t, 1.0)
+        return values, masses
 
     def _drive(self, span: Span, t: float) -> Drive:
         """`t` is where a source with no switch is taken."""
@@ -174,18 +198,20 @@ class Stepper:
 
         def add_source(values: Array, factor: float) -> None:
             nonlocal counted
-            added, factor = 0.0, factor * span.length
+            added, masses, length = 0.0, _NOTHING, factor * span.length
             if self._reaction is None:
                 with self._faults.deferred():
-                    added = self._sources.add_to(values, span, t, factor)
-            elif (source := self._source(span, t)) is not _NOTHING:
-                values += layouts.move(factor * source, layouts.last, self._scheme.first_axis)
-                added = factor * magnitude(source)
-            self.bound += 0 if counted else added * span.length / factor
+                    added, masses = self._sources.add_to(values, span, t, length)
+            elif (found := self._source(span, t))[0] is not _NOTHING:
+                values += layouts.move(length * found[0], layouts.last, self._scheme.first_axis)
+                added, masses = length * magnitude(found[0]), length * found[1]
+            if not counted:
+                self.bound += added / factor
+                self.sweeps.tally.masses += masses / factor
             counted = True
 
         if not setup.has_boundary_values:
             return Drive(add_source)
         # A value that switches at the span's start or end counts from inside the span.
         inset = min(2 * setup.time.instant, span.length / 4) if self._ends_switch else 0.0
-        return Drive(add_source, [(span.start + inset, 1.0)], [(span.end - inset, 1.0)])
+        return Drive(add_source, (span.start + inset, span.end - inset))

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from wsld_mpi.case.model import Setup
 from wsld_mpi.discretization.axis import AxisOperator
 from wsld_mpi.discretization.boundary import Boundary
-from wsld_mpi.discretization.ends import EndData
+from wsld_mpi.discretization.ends import Absorbing, EndData
 from wsld_mpi.errors import Error
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg import options
@@ -21,6 +21,8 @@ from wsld_mpi.linalg.unsplit import UnsplitSystem
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.stepping.axes import NodeAxis, SweptAxis
+from wsld_mpi.stepping.face_axis import FaceAxis
+from wsld_mpi.stepping.tally import Tally
 
 _SMALL_GRID = 1 << 21
 
@@ -29,7 +31,7 @@ def guess_depth(setup: Setup) -> int:
     """Earlier solutions kept by each solver, at 16 bytes per unknown each."""
     if setup.solver.guess != "auto" or setup.solver.method == "direct":
         return 0
-    if setup.grid.interior.size <= _SMALL_GRID:
+    if setup.grid.unknowns.size <= _SMALL_GRID:
         return 8
     return 4 if setup.grid.dimension == 3 else 6
 
@@ -46,19 +48,23 @@ class Sweeps:
         factor: float,
         keeps_tails: bool,
     ) -> None:
-        self.layouts = layouts
-        self.effort = Effort()
+        self.layouts, self.is_conservative = layouts, setup.is_conservative
+        self.effort, self.tally = Effort(), Tally(setup.grid.dimension)
         self.version = 0  # counts the changes of A
-        self._setup, self._faults = setup, faults
-        self._keeps_tails = keeps_tails and setup.solver.method == "direct"
+        self._setup, self._boundary, self._faults = setup, boundary, faults
+        self._keeps_tails = tails = keeps_tails and setup.solver.method == "direct"
         self._factor: float = factor
         self._rows: Array | None = None
         self._varying = [k for k, axis in enumerate(setup.axes) if axis.depends_on_time]
         self._t = setup.time.at(0.5)
         self.axes: list[SweptAxis] = [
-            NodeAxis(AxisOperator(setup, layouts, ends), self._t, factor, faults, self._keeps_tails)
-            for ends in boundary.ends
+            FaceAxis(setup, layouts, boundary, axis, faults, self.tally, tails)
+            if axis in boundary.closures
+            else NodeAxis(AxisOperator(setup, layouts, ends), faults, tails)
+            for axis, ends in enumerate(boundary.ends)
         ]
+        for swept in self.axes:
+            swept.update(self._t, factor, None)
         faults.agree()
         norms = [axis.product.operator.norm / factor for axis in self.axes]
         self.fastest_rate: float = layouts.comm.allreduce(max(norms), op=MPI.MAX)  # of any L_k
@@ -102,11 +108,29 @@ class Sweeps:
                 part = np.zeros(self.layouts.blocks[number].shape)
                 swept.add_data(part, data)
                 rhs += self.layouts.move(part, number, axis)
-        return self._invert(axis, rhs)
+        with self.tally.weighted(0):  # these products are only the solver's trials
+            solution = self._invert(axis, rhs)
+        if self.is_conservative:
+            self._account_for(solution, rhs)
+        return solution
 
     def close(self) -> None:
         for solver in self._solvers.values():
             solver.close()
+
+    def _account_for(self, solution: Array, rhs: Array) -> None:
+        """Tally an unsplit solve. In a closed box, also undo what its residual did to the mass."""
+        layouts, is_open = (
+            self.layouts,
+            [not all(e.takes_flux for e in p) for p in self._boundary.ends],
+        )
+        for axis in (axis for axis in self._boundary.closures if is_open[axis]):
+            self.times(axis, layouts.move(solution, layouts.last, axis))
+        if self._rows is None and not any(is_open):
+            sizes, rule = np.abs(solution), self._boundary.mass_rule
+            own = [rule.weigh(each, layouts.state) for each in (rhs - solution, sizes)]
+            lost, size = layouts.comm.allreduce(np.array(own))
+            solution += sizes * (lost / size if size else 0)
 
     def _invert(self, axis: int, rhs: Array) -> Array:
         """After a failure, returns `rhs` so that the step can reach the point of agreement."""
@@ -119,12 +143,21 @@ class Sweeps:
         settings, flexible = self._setup.solver, options.is_flexible()
         product = self.axes[axis].product
         if self._setup.is_unsplit:
-            return UnsplitSystem(self.axes, self.layouts, settings.preconditioner, flexible)
+            is_odd = [
+                [isinstance(end, Absorbing) or end.holds_value for end in pair]
+                for pair in self._boundary.ends
+            ]
+            mirrors = [tuple(-1 if odd else 1 for odd in pair) for pair in is_odd]
+            return UnsplitSystem(
+                self.axes, self.layouts, mirrors, settings.preconditioner, flexible
+            )
         lines: System
         if settings.method == "direct":
             lines = InvertedLines(product, settings.rtol, self._keeps_tails)
         else:
-            lines = CirculantLines(product, settings.preconditioner, flexible)
+            lines = CirculantLines(
+                product, settings.preconditioner, flexible, self.axes[axis].multiply
+            )
         if settings.matrix == "dense" or options.wants_one_solve():
             return AllLines(lines, product, self.layouts.comm)
         return lines

@@ -65,7 +65,7 @@ def _halved(setup: Setup, jumps: int) -> Setup:
 
 def _is_small(setup: Setup, result: Result) -> bool:
     steps = result.diagnostics.get("substeps", np.array(setup.time.steps)).sum()
-    work = (setup.grid.interior.size * 2**setup.grid.dimension + _STEP_OVERHEAD) * 2 * steps
+    work = (setup.grid.unknowns.size * 2**setup.grid.dimension + _STEP_OVERHEAD) * 2 * steps
     return bool(work <= _SMALL_WORK)
 
 

@@ -22,10 +22,11 @@ def on_grid(setup: Setup, cells: Sequence[int]) -> Setup:
         fields = {name: value for name, value in vars(part).items() if isinstance(value, DataField)}
         return replace(part, **{name: placed.get(field, field) for name, field in fields.items()})
 
+    axes = (replace(a, boundary=tuple(placed.get(f, f) for f in a.boundary)) for a in setup.axes)
     return replace(
         setup,
         grid=replace(grid, cells=tuple(cells)),
-        axes=tuple(map(with_placed, setup.axes)),
+        axes=tuple(map(with_placed, axes)),
         problem=with_placed(setup.problem),
         fields=tuple(placed.get(field, field) for field in setup.fields),
     )

@@ -1,6 +1,7 @@
 """The FFT of a whole distributed grid, an axis at a time."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,20 +13,23 @@ from wsld_mpi.parallel import ownership
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.parallel.transpose import Transpose
 
+Mirror = tuple[int, ...]
+
 
 class GridTransform(Transform):
     """From the layout of the last axis to a spectrum in whole lines along x.
 
-    `mirrored` doubles each axis with the odd image of the data, which keeps the walls at zero.
+    `mirrors` gives for each axis the signs of the data's images in its two ends. An odd image
+    keeps a wall at zero, and an even one keeps it closed.
     """
 
-    def __init__(self, layouts: Layouts, dtype: Any, mirrored: bool) -> None:
+    def __init__(self, layouts: Layouts, dtype: Any, mirrors: Sequence[Mirror] | None) -> None:
         comm, last = layouts.comm, layouts.last
-        self._sizes = [cells - 1 for cells in layouts.grid.cells]
-        self._mirrored = mirrored
+        self._sizes = [len(nodes) for nodes in layouts.grid.unknowns.nodes]
+        self._mirrors = mirrors
         self.lengths = [
-            2 * cells if mirrored else fft.next_fast_len(cells, real=True)
-            for cells in layouts.grid.cells
+            _period(size, mirrors[axis]) if mirrors else fft.next_fast_len(size + 1, real=True)
+            for axis, size in enumerate(self._sizes)
         ]
         self.length = math.prod(self.lengths)
         complex_type = np.result_type(dtype, np.complex64)
@@ -65,6 +69,15 @@ class GridTransform(Transform):
         size = self._sizes[axis]
         extended = np.zeros((*lines.shape[:-1], self.lengths[axis]), lines.dtype)
         extended[..., :size] = lines
-        if self._mirrored:
-            np.negative(lines[..., ::-1], out=extended[..., size + 1 : -1])
+        if self._mirrors:
+            lower, upper = self._mirrors[axis]
+            start, half = size + (upper < 0), self.lengths[axis] // 2
+            np.multiply(lines[..., ::-1], upper, out=extended[..., start : start + size])
+            if lower != upper:
+                np.negative(extended[..., :half], out=extended[..., half:])
         return extended
+
+
+def _period(size: int, mirror: Mirror) -> int:
+    """An odd image has a zero between it and the data. Unlike images repeat only after four."""
+    return (2 * size + mirror.count(-1)) * len(set(mirror))

@@ -14,6 +14,7 @@ from wsld_mpi.parallel.faults import on_root
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.results.choices import Choice, Choices
 from wsld_mpi.running.planning import roughness, values, visibility
+from wsld_mpi.running.planning.closures import choose_closures
 from wsld_mpi.running.planning.kinetics import survey_reaction
 from wsld_mpi.running.planning.splitting import choose_splitting
 from wsld_mpi.running.sizing import fits_in_memory
@@ -27,6 +28,7 @@ class Plan:
     equation: Equation
     choices: Choices
     warnings: list[str]
+    notes: list[str]
     peclet_numbers: list[float]
     unequal_lines: str | None
     longest_substep: float
@@ -36,15 +38,6 @@ class Plan:
         if self.equation.setup.is_unsplit:
             return 'it solves along lines, and scheme.splitting = "none" has none'
         return self.unequal_lines and f"{self.unequal_lines}, so they share no matrix"
-
-    @property
-    def notes(self) -> list[str]:
-        time = self.given.time
-        return [
-            f"the release at {list(release.at)} is skipped: its time, {release.time:g}, is not "
-            f"from {time.start:g} to before {time.end:g}"
-            for release in self.given.problem.skipped_releases
-        ]
 
     def advice(self) -> list[str]:
         """Warnings about the case as it stands."""
@@ -103,11 +96,10 @@ def make_plan(given: Setup, comm: MPI.Comm, earlier: Choices | None = None) -> P
     found = on_root(comm, lambda: [find_switches(field, grid, time) for field in given.fields])
     switches = dict(zip(given.fields, found, strict=True))
     values.check_values(given, layouts, switches)
-    boundary = Boundary(given, layouts)
+    closures, choices, warnings = choose_closures(given, layouts, switches)
+    boundary = Boundary(given, layouts, closures)
     kinetics = survey_reaction(given, layouts, switches)
     unequal = values.unequal_lines(given, layouts)
-    choices: Choices = {}
-    warnings: list[str] = []
 
     rough_times = on_root(comm, lambda: roughness.switch_times(given, switches))
     cause = roughness.rough_start(given, layouts, boundary) if time.damped_steps is None else None
@@ -127,6 +119,11 @@ def make_plan(given: Setup, comm: MPI.Comm, earlier: Choices | None = None) -> P
     elif splitting == "auto" and grid.dimension == 3:
         chosen = on_root(comm, lambda: choose_splitting(given, kinetics, unequal, switches))
         choices["splitting"] = _affordable(given, comm, chosen, unequal, warnings)
+    elif splitting == "peaceman-rachford" and grid.dimension == 3 and _has_flux_data(given):
+        raise InputError(
+            'scheme.splitting: in 3D, "peaceman-rachford" cannot take values or fluxes at the ends '
+            'of the flux form; use "auto"'
+        )
     elif splitting == "peaceman-rachford" and _may_be_unstable_factored(given, unequal):
         warnings.append(
             f'scheme.splitting = "peaceman-rachford" may be unstable in 3D, since {unequal}. '
@@ -138,7 +135,8 @@ def make_plan(given: Setup, comm: MPI.Comm, earlier: Choices | None = None) -> P
     setup = given.using(splitting, "direct" if given.solver.method == "direct" else "gmres")
     equation = Equation(setup, layouts, boundary, Timeline(setup, switches, rough_times), kinetics)
     peclet_numbers = values.peclet_numbers(given, layouts, switches)
-    plan = Plan(given, equation, choices, warnings, peclet_numbers, unequal, longest_substep)
+    notes = _skipped_releases(given) + values.unconserved(given, layouts)
+    plan = Plan(given, equation, choices, warnings, notes, peclet_numbers, unequal, longest_substep)
     if setup.solver.method == "direct" and (obstacle := plan.direct_obstacle):
         raise InputError(f'solver.method: "direct" does not apply: {obstacle}; use "gmres"')
     if kinetics.needs_tails:
@@ -149,8 +147,22 @@ def make_plan(given: Setup, comm: MPI.Comm, earlier: Choices | None = None) -> P
     return plan
 
 
+def _skipped_releases(setup: Setup) -> list[str]:
+    return [
+        f"the release at {list(release.at)} is skipped: its time, {release.time:g}, is not "
+        f"from {setup.time.start:g} to before {setup.time.end:g}"
+        for release in setup.problem.skipped_releases
+    ]
+
+
 def _layouts(setup: Setup, comm: MPI.Comm) -> Layouts:
     return Layouts(setup.grid, comm, split_line=setup.solver.method != "direct")
+
+
+def _has_flux_data(setup: Setup) -> bool:
+    """The factored form's extra term would need a field that has these data, and none is known."""
+    has_three = all(axis.has_transport for axis in setup.axes)
+    return has_three and setup.is_conservative and setup.has_boundary_values
 
 
 def _may_be_unstable_factored(setup: Setup, unequal: str | None) -> bool:
@@ -169,7 +181,7 @@ def _affordable(
         obstacle = "the unsplit scheme does not fit in memory"
     else:
         return chosen
-    if not unequal:
+    if not unequal and not _has_flux_data(given):
         return Choice("peaceman-rachford", f"the axes commute, and {obstacle}")
     warnings.append(f"{chosen.reason}, and {obstacle}. Take more steps, or use more nodes")
     return Choice("hundsdorfer-verwer", obstacle)

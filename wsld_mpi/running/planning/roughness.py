@@ -34,13 +34,16 @@ def rough_start(setup: Setup, layouts: Layouts, boundary: Boundary) -> str | Non
     inset = t + 2 * setup.time.instant
     if any(well.rate.at_points({})(t=inset) for well in setup.problem.wells):
         return "a well starts"
-    extremes, mismatch, jump = [], 0.0, 0.0
+    extremes, mismatch, jump, has_kink = [], 0.0, 0.0, False
     with together(layouts.comm):
-        for slab in layouts.slab.overlap(grid.interior).slabs():
+        for slab in layouts.slab.overlap(grid.unknowns).slabs():
             values = initial.sampler(grid, slab)(t=t)
             extremes += [values.min(), values.max()]
         for axis, end, face in _faces(setup, layouts.slab):
             given = boundary.values(boundary.ends[axis][end], face, inset)
+            if boundary.ends[axis][end].takes_flux:
+                has_kink |= _differs_from_flow(setup, axis, end, face, given)
+                continue
             extremes += [given.min(), given.max()]
             with suppress(Exception):  # a field need only work at the interior nodes
                 difference = initial.sampler(grid, face)(t=t) - given
@@ -52,7 +55,9 @@ def rough_start(setup: Setup, layouts: Layouts, boundary: Boundary) -> str | Non
         for axis in (axis for axis, given in enumerate(setup.axes) if given.has_transport):
             with suppress(Exception), np.errstate(all="ignore"):
                 jump = max(jump, _largest_jump(initial, grid, slab, axis, t, spread))
-    mismatch, jump = np.max(layouts.comm.allgather((mismatch, jump)), axis=0)
+    mismatch, jump, kink = np.max(layouts.comm.allgather((mismatch, jump, has_kink)), axis=0)
+    if kink:
+        return "the start disagrees with the flux at an end"
     if mismatch > _NOTICEABLE * spread:
         return "the start disagrees with a boundary value"
     return "the start has a jump" if jump > _NOTICEABLE * spread else None
@@ -84,9 +89,18 @@ def switch_times(setup: Setup, switches: Mapping[Field, Switches]) -> list[float
 def _faces(setup: Setup, slab: Block) -> Iterator[tuple[int, int, Block]]:
     for axis, given in enumerate(setup.axes):
         for end in (0, 1) if given.has_transport else ():
-            face = setup.grid.face(setup.grid.interior, axis, end).overlap(slab)
-            if face.size:
+            face = setup.grid.face(setup.grid.unknowns, axis, end).overlap(slab)
+            if face.size and given.conditions[end] != "outflow":
                 yield axis, end, face
+
+
+def _differs_from_flow(setup: Setup, axis: int, side: int, face: Block, flux: Array) -> bool:
+    """Whether a flux is not what the flow carries there, so that dispersion must make it up."""
+    fields, t = (setup.axes[axis].velocity, setup.problem.initial), setup.time.start
+    with suppress(Exception), np.errstate(all="ignore"):  # a velocity need only work at the faces
+        velocity, u = (field.sampler(setup.grid, face)(t=t) for field in fields)
+        return magnitude(flux - (1 - 2 * side) * velocity * u) > _NOTICEABLE * magnitude(flux)
+    return True
 
 
 def _largest_jump(

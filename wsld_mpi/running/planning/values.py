@@ -1,16 +1,16 @@
 """Checks of a case's values on the grid. All are collective, and light on memory."""
 
 from collections.abc import Mapping
+from itertools import product
 
 import numpy as np
 
 from wsld_mpi.case.fields import Field, check_field, require_valid
-from wsld_mpi.case.model import Axis, Setup, Time
+from wsld_mpi.case.model import Setup, Time
 from wsld_mpi.case.switches import Switches
-from wsld_mpi.discretization.lines import Lines
+from wsld_mpi.discretization.lines import Lines, lines_of
 from wsld_mpi.discretization.peclet import peclet_number
 from wsld_mpi.discretization.wall_correction import line_shares
-from wsld_mpi.grid import Block
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.parallel.layouts import Layouts
 
@@ -37,10 +37,10 @@ def checked_times(
 def check_values(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switches]) -> None:
     grid, problem, time, block = setup.grid, setup.problem, setup.time, layouts.state
     with together(layouts.comm):
-        for axis in setup.axes:
-            for field in dict.fromkeys(axis.coefficients):
-                for t in checked_times(time, switches, field):
-                    check_field(field, grid, block, t, field is not axis.velocity)
+        for lines in _all_lines(setup, layouts):
+            for field in dict.fromkeys(lines.given.coefficients):
+                for t, slab in product(checked_times(time, switches, field), lines.block.slabs()):
+                    lines.sample(field, t, slab)
         check_field(problem.initial, grid, block, time.start)
         for field in (problem.source, *(well.rate for well in problem.wells)):
             check_field(field, grid, block, time.at(0.5))
@@ -51,9 +51,15 @@ def check_values(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switch
                 u = np.broadcast_to(problem.initial.sampler(grid, slab)(t=time.start), slab.shape)
                 rates = problem.reaction.sampler(grid, slab)(u=u, t=time.at(0.5))
                 require_valid(problem.reaction, rates, grid, slab, time.at(0.5))
-    for number, axis in enumerate(setup.axes) if setup.scheme.walls == "corrected" else ():
-        for t in checked_times(time, switches, axis.left, axis.right):
-            _require_constant_skew(setup, layouts, number, t)
+    for lines in _all_lines(setup, layouts) if setup.scheme.walls == "corrected" else ():
+        axis = lines.given
+        for t in (
+            () if axis.is_conservative else checked_times(time, switches, axis.left, axis.right)
+        ):
+            with together(layouts.comm):
+                left, right = (lines.coefficient(field, t) for field in (axis.left, axis.right))
+            with together(layouts.comm):
+                line_shares(axis, left, left + right, lines.comm)
 
 
 def peclet_numbers(
@@ -63,10 +69,10 @@ def peclet_numbers(
     with together(layouts.comm):
         own = [
             max(
-                _peclet_number(setup, axis, layouts.state, t)
-                for t in checked_times(setup.time, switches, *axis.coefficients)
+                _peclet_number(lines, t)
+                for t in checked_times(setup.time, switches, *lines.given.coefficients)
             )
-            for axis in setup.axes
+            for lines in _all_lines(setup, layouts)
         ]
     return np.max(layouts.comm.allgather(own), axis=0).tolist()
 
@@ -75,42 +81,54 @@ def unequal_lines(setup: Setup, layouts: Layouts) -> str | None:
     """Names a coefficient that differs between the lines of its axis, if there is one."""
     with together(layouts.comm):
         varying = [
-            (number, f"{field.key} differs between the lines along {axis.name}")
-            for number, axis in enumerate(setup.axes)
-            for field in axis.coefficients
-            if _varies_across_lines(setup, field, number, layouts.state)
+            (lines.axis, f"{field.key} differs between the lines along {lines.given.name}")
+            for lines in _all_lines(setup, layouts)
+            for field in lines.given.coefficients
+            if _varies(setup, lines, field, {*range(setup.grid.dimension)} - {lines.axis})
         ]
     return min(layouts.comm.allreduce(varying), default=(0, None))[1]
 
 
-def _varies_across_lines(setup: Setup, field: Field, axis: int, block: Block) -> bool:
-    grid, t = setup.grid, setup.time.at(0.5)
-    if not field.variables - {grid.names[axis], "t"}:
+def unconserved(setup: Setup, layouts: Layouts) -> list[str]:
+    """A note for each axis along which the paper's form makes or loses mass."""
+    with together(layouts.comm):
+        varying = [
+            (lines.axis, field.key)
+            for lines in _all_lines(setup, layouts)
+            for field in (() if lines.given.is_conservative else lines.given.coefficients)
+            if _varies(setup, lines, field, {lines.axis})
+        ]
+    keys = dict(sorted(layouts.comm.allreduce(varying), reverse=True))
+    return [
+        f"mass is not conserved, since {key} varies along {setup.grid.names[axis]} and the paper's "
+        f'form keeps it outside the derivative. {setup.grid.names[axis]}.form = "flux" conserves it'
+        for axis, key in sorted(keys.items())
+    ]
+
+
+def _all_lines(setup: Setup, layouts: Layouts) -> list[Lines]:
+    return [lines_of(setup, layouts, axis) for axis in range(setup.grid.dimension)]
+
+
+def _varies(setup: Setup, lines: Lines, field: Field, axes: set[int]) -> bool:
+    """Whether a coefficient changes along any of `axes`."""
+    if not field.variables & {setup.grid.names[axis] for axis in axes}:
         return False
     if "t" in field.variables:
         return True
-    for slab in block.slabs():
-        first_line = Block((range(1, 2),) * grid.dimension, slab.order)
-        first_line = first_line.with_nodes(axis, slab.nodes[axis])
-        if (field.sampler(grid, slab)(t=t) != field.sampler(grid, first_line)(t=t)).any():
+    for slab in lines.block.slabs():
+        first, t = slab, setup.time.at(0.5)
+        for axis in axes:
+            first = first.with_nodes(axis, range(1, 2))
+        if (lines.sample(field, t, slab) != lines.sample(field, t, first)).any():
             return True
     return False
 
 
-def _peclet_number(setup: Setup, axis: Axis, block: Block, t: float) -> float:
-    grid, largest = setup.grid, 0.0
-    spacing = grid.spacing[grid.names.index(axis.name)]
-    for slab in () if axis.velocity.is_zero else block.slabs():
-        left, right, flow = (field.sampler(grid, slab)(t=t) for field in axis.coefficients)
+def _peclet_number(lines: Lines, t: float) -> float:
+    axis, spacing, largest = lines.given, lines.grid.spacing[lines.axis], 0.0
+    for slab in () if axis.velocity.is_zero else lines.block.slabs():
+        left, right, flow = (lines.sample(field, t, slab) for field in axis.coefficients)
         diffusion = axis.scale * (left + right) / spacing**axis.alpha
         largest = max(largest, peclet_number(axis.alpha, diffusion, flow / spacing))
     return largest
-
-
-def _require_constant_skew(setup: Setup, layouts: Layouts, number: int, t: float) -> None:
-    axis, grid = setup.axes[number], setup.grid
-    lines = Lines(grid, layouts, layouts.blocks[number], grid.interior.nodes[number])
-    with together(layouts.comm):
-        left, right = (lines.sample(field, t, True, False) for field in (axis.left, axis.right))
-    with together(layouts.comm):
-        line_shares(axis, left, left + right, lines.comm)

@@ -36,7 +36,7 @@ def unseen_in_space(
         return []
     times = checked_times(setup.time, switches, source, count=3)
     ratio = int(
-        np.clip((_POINTS / grid.interior.size) ** (1 / grid.dimension), 1, _MOST_REFINEMENT)
+        np.clip((_POINTS / grid.unknowns.size) ** (1 / grid.dimension), 1, _MOST_REFINEMENT)
     )
     offsets = (np.arange(ratio) + 0.5) / ratio - 0.5 if ratio > 1 else np.array([_OFF_NODE])
     totals = np.zeros((3, len(times)))  # at the nodes, between them, and of |f| between them

@@ -1,0 +1,91 @@
+"""Read an axis's ends, and which form of the equation they ask for."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from wsld_mpi.case.field_reader import FieldReader, storable
+from wsld_mpi.case.fields import Field
+from wsld_mpi.case.table import Table, as_list
+from wsld_mpi.errors import InputError
+
+_WORDS = {"no-flux": "flux", "outflow": "outflow"}
+_CLOSED = 'write "no-flux" for a closed wall'
+_OTHER_WORDS = {
+    "dirichlet": 'write the value itself, as in boundary = [1, 0], and "outflow" for a free outlet',
+    "absorbing": "write 0 for a wall that absorbs",
+    "neumann": f'{_CLOSED}, {{ flux = 1 }} for a given inflow, or "outflow" for a zero gradient',
+    "robin": 'write { flux = "v * c" } for an inlet of concentration c',
+    "periodic": "there are no periodic ends",
+    "flux": "write { flux = 1 }, with the total flux into the domain",
+    **dict.fromkeys(("reflecting", "reflective", "closed", "noflux", "zeroflux"), _CLOSED),
+    **dict.fromkeys(("outflow", "outlet", "open"), 'write "outflow" for a free outlet'),
+}
+
+
+def read_forms(tables: Sequence[Table]) -> list[str]:
+    """The flux form is every axis's default once any axis asks for it."""
+    asks = [table.given.get("form") == "flux" or _needs_flux_form(table) for table in tables]
+    forms = []
+    for table in tables:
+        form = "paper"
+        if any(asks) or "form" in table:
+            form = table.choice("form", ("flux", "paper") if any(asks) else ("paper", "flux"))
+        if form == "paper" and _needs_flux_form(table):
+            raise table.refuse(
+                "boundary", f'the paper\'s form has only values; set {table.name}.form = "flux"'
+            )
+        forms.append(form)
+    return forms
+
+
+def read_ends(table: Table, fields: FieldReader) -> tuple[tuple[str, ...], tuple[Field, ...]]:
+    """Each end's condition, which is "value", "flux" or "outflow", and its datum."""
+
+    def as_end(raw: Any) -> tuple[str, Field]:
+        condition = _condition(table, raw)
+        if condition != "value" and isinstance(raw, Mapping):
+            table.as_table(raw).allow(("flux",))
+            raw = raw["flux"]
+        elif condition != "value":
+            raw = 0
+        elif isinstance(raw, Mapping) and "file" not in raw:
+            raise InputError(
+                'an end is a value, { flux = … }, "no-flux", "outflow" or data with a file, not a '
+                f"table of {', '.join(map(str, raw)) or 'nothing'}"
+            )
+        elif isinstance(raw, str) and not _is_defined(table, raw):
+            _refuse_other_words(raw)
+        return condition, fields.convert(table, "boundary", raw)
+
+    ends = table.read("boundary", lambda raw: [as_end(end) for end in as_list(raw, 2)], [0, 0])
+    table.resolved["boundary"] = [
+        {"flux": storable(raw["flux"])}
+        if isinstance(raw, Mapping) and "flux" in raw
+        else storable(raw)
+        for raw in table.resolved["boundary"]
+    ]
+    return tuple(condition for condition, _ in ends), tuple(field for _, field in ends)
+
+
+def _refuse_other_words(text: str) -> None:
+    if advice := _OTHER_WORDS.get("".join(filter(str.isalpha, text.lower()))):
+        raise InputError(f'"{text}" is not a kind of end; {advice}')
+
+
+def _needs_flux_form(table: Table) -> bool:
+    ends = table.given.get("boundary")
+    return isinstance(ends, list | tuple) and any(_condition(table, e) != "value" for e in ends)
+
+
+def _condition(table: Table, raw: Any) -> str:
+    if isinstance(raw, Mapping) and "flux" in raw:
+        return "flux"
+    if isinstance(raw, str) and raw in _WORDS and not _is_defined(table, raw):
+        return _WORDS[raw]
+    return "value"
+
+
+def _is_defined(table: Table, text: str) -> bool:
+    """Whether the text uses names from [define], which keep their meaning."""
+    names = "".join(c if c.isalnum() or c == "_" else " " for c in text).split()
+    return all(name in table.definitions for name in names if not name[0].isdigit())

@@ -1,0 +1,56 @@
+"""Curves over time: the probes, and the fluxes through the ends."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from wsld_mpi.errors import InputError
+from wsld_mpi.figures.scales import scale_of, set_range
+from wsld_mpi.results.budget import end_fluxes
+from wsld_mpi.results.reader import Result
+
+MOST_LABELS = 12
+
+Draw = Callable[[Any, Result, bool], None]  # on a panel, with a log scale or not
+
+
+def curves_of(result: Result) -> list[Draw]:
+    """Those that the result has."""
+    has_fluxes = np.nan_to_num(result.diagnostics.get("end_flux", 0)).any()
+    return [draw_probes] * (result.probes is not None) + [draw_fluxes] * bool(has_fluxes)
+
+
+def figure_of(draw: Draw, result: Result, log: bool) -> Figure:
+    figure = Figure(figsize=(7, 4.4), layout="constrained")
+    draw(figure.subplots(), result, log)
+    return figure
+
+
+def draw_fluxes(panel: Any, result: Result, log: bool) -> None:
+    """Each end in the direction in which it mostly passes mass, so that outlets peak upward."""
+    edges, by_end = end_fluxes(result)
+    shown = {
+        f"{'in' if flux.sum() >= 0 else 'out'} at {end}": flux if flux.sum() >= 0 else -flux
+        for end, flux in by_end.items()
+        if flux.any() or not np.any([*by_end.values()])
+    }
+    for label, flux in shown.items():
+        panel.plot((edges[:-1] + edges[1:]) / 2, flux, label=label)
+    set_range(panel, scale_of([*shown.values()], log))
+    panel.set(xlabel="t", ylabel="mass per time", title="flux through the ends")
+    panel.legend()
+
+
+def draw_probes(panel: Any, result: Result, log: bool) -> None:
+    probes = result.probes
+    if probes is None or not len(probes.t):
+        raise InputError(f"{result.path}: holds no probe values; output.probes records them")
+    for point, curve in zip(probes.at, probes.u.T, strict=True):
+        label = ", ".join(f"{axis} = {x:g}" for axis, x in zip(result.axes, point, strict=True))
+        panel.plot(probes.t, curve, label=label)
+    set_range(panel, scale_of([probes.u], log))
+    panel.set(xlabel="t", ylabel="u", title="probes")
+    if len(probes.at) <= MOST_LABELS:
+        panel.legend()

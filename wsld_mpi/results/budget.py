@@ -1,0 +1,61 @@
+"""A result's mass budget, and the fluxes through its ends. Both need the flux form."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tomli
+
+from wsld_mpi.case.schema import stored_end
+from wsld_mpi.errors import InputError
+from wsld_mpi.grid import Array
+from wsld_mpi.results.reader import Result
+
+
+class EndFluxes(NamedTuple):
+    """Each is the mean rate of inflow during a step."""
+
+    edges: Array  # the times at which the steps begin, and the last one ends
+    by_end: dict[str, Array]
+
+
+class Budget(NamedTuple):
+    """From the start to the last snapshot."""
+
+    entered: dict[str, float]  # by end
+    added: float
+    stored: float  # the change of mass
+    turnover: float  # the most mass so far, or the largest of those parts
+
+    @property
+    def discrepancy(self) -> float:
+        return sum(self.entered.values()) + self.added - self.stored
+
+
+def end_fluxes(result: Result) -> EndFluxes:
+    found = result.diagnostics.get("end_flux", ())
+    if not len(found) or not len(result.t):
+        raise InputError(
+            f'{result.path}: holds no fluxes; a run with form = "flux" records them at every step'
+        )
+    end = stored_end(tomli.loads(result.case))
+    edges = np.linspace(result.t[0], end, result.planned_steps + 1)[: len(found) + 1]
+    return EndFluxes(edges, _by_end(result, np.asarray(found)))
+
+
+def budget_of(result: Result) -> Budget | None:
+    found = result.diagnostics
+    if "end_flux" not in found or not len(result.t):
+        return None
+    entered = {name: float(each[-1]) for name, each in _by_end(result, found["inflow"]).items()}
+    masses, added = found["mass"], float(found["added"][-1])
+    turnover = np.abs([*masses, added, *entered.values()]).max()
+    return Budget(entered, added, float(masses[-1] - masses[0]), float(turnover))
+
+
+def _by_end(result: Result, values: Array) -> dict[str, Array]:
+    return {
+        f"{axis}={result.nodes(axis, -side):.12g}": values[:, number, side]
+        for number, axis in enumerate(result.axes)
+        for side in (0, 1)
+        if not np.isnan(values[0, number, side])
+    }
