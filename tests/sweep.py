@@ -90,3 +90,22 @@ def _medium(chance, names, kind):
         for _ in range(8)
     ]
     return f"exp({chance.choice([0.5, 1, 2]) / 2} * ({' + '.join(waves)}))"  # variance up to 4
+
+
+def draw_with_ends(seed):
+    """The same in the flux form, with ends of every kind."""
+    case, chance = draw(seed), np.random.default_rng([seed, 1])
+    tables, (early, late) = case.tables, case.switches
+    names = [name for name in "xyz" if name in tables]
+    for name in names:
+        along = " + ".join(other for other in names if other != name) or "0"
+        datum = [
+            "1",
+            f"(t > {early}) * (t < {late})",
+            f"sin({along} + t / {late})**2",
+        ][chance.integers(3)]
+        upstream = int(tables[name].get("velocity", "").startswith("-"))
+        kinds = [0, datum, {"flux": f"0.1 * {datum}"}, "no-flux", "no-flux", "outflow", "outflow"]
+        ends = [kinds[chance.integers(5 if side == upstream else 7)] for side in (0, 1)]
+        tables[name] |= {"form": "flux", "boundary": ends}
+    return case

@@ -31,6 +31,7 @@ class End:
 
     holds_value: ClassVar[bool] = False  # its node takes the datum
     takes_flux: ClassVar[bool] = False  # the datum is a flux, and its node an unknown
+    free_powers: ClassVar[int] = 0  # of the distance, in fluxes that meet its condition
 
     @property
     def has_data(self) -> bool:
@@ -93,6 +94,7 @@ class HeldValue(End):
     """The first unknown stands in for the end node, so that a source there counts in full."""
 
     holds_value = True
+    free_powers = 1
 
     @property
     def extra_mass(self) -> Array:
@@ -123,6 +125,8 @@ class GivenFlux(End):
 
 class Outflow(End):
     """u is flat at the end, and whatever flux arrives there leaves."""
+
+    free_powers = 2
 
     @property
     def from_neighbours(self) -> Array:

@@ -40,6 +40,7 @@ class FluxStencils:
         self._size, self._rows, self._is_monotone = size, rows, closure.is_monotone
         stencil = (resolve_shifts(1, None) if closure.is_monotone else shifts).stencil(alpha)
         flow = flow_stencil(shifts.order)
+        self._free_powers = tuple(end.free_powers for end in closure.ends)
         self._parts = {"left": dispersive_flux(stencil), "right": dispersive_flux(stencil).mirror()}
         if closure.is_monotone:
             self._parts["forward"] = advective_flux(grunwald_stencil(1.0, 0))
@@ -82,7 +83,8 @@ class FluxStencils:
             part = self._parts[name]
             stencil = part.whole if is_whole else part.of_differences
             terms.append(Term(((1.0, stencil),), coefficient, self._edges[name][is_whole]))
-        return LineOperator(self._size, lines, self._rows, tuple(terms), self._nodes[is_whole])
+        nodes, free = self._nodes[is_whole], self._free_powers
+        return LineOperator(self._size, lines, self._rows, tuple(terms), nodes, free_powers=free)
 
 
 def _closing_columns(end: End, part: FaceStencil, corrections: Array, faces: Array) -> Array:

@@ -44,13 +44,17 @@ class Krylov:
         self._system, self._name, self._settings = system, name, settings
         self._guesses = [new_guess() for _ in system.batches]
         self._shells: list[matrices.StepMatrix | matrices.Preconditioner] = []
+        self._entries = None
         if settings.matrix == "dense" and isinstance(system, WholeSystem):
-            self._matrix = matrices.assembled(system)
+            self._entries = matrices.assembled(system)
+        if self._entries is not None and system.has_entries:
+            self._matrix = self._entries
         else:
             self._matrix = matrices.matrix_free(system, name)
             self._shells.append(self._matrix.getPythonContext())
         self._b, self._x, self._work = (self._matrix.createVecRight() for _ in range(3))
         self._owned = [self._matrix, self._b, self._x, self._work]
+        self._owned += [] if self._entries is None else [self._entries]
         printing = options.printing_options()
         self._ksps = [self._create_ksp({} if talks else printing)]
         if talks and printing and len(system.batches) > 1:
@@ -73,9 +77,9 @@ class Krylov:
         """Follow new coefficients."""
         self._system.refresh()
         self._guesses = [guess.for_another_matrix() for guess in self._guesses]
-        if self._settings.matrix == "dense" and isinstance(self._system, WholeSystem):
-            matrices.assembled(self._system, self._matrix)
-        else:
+        if self._entries is not None and isinstance(self._system, WholeSystem):
+            matrices.assembled(self._system, self._entries)
+        if self._matrix is not self._entries:
             self._matrix.assemble()  # tells the PC that the matrix has changed
 
     def close(self) -> None:
@@ -85,7 +89,7 @@ class Krylov:
     def _create_ksp(self, hidden: dict[str, str | None]) -> PETSc.KSP:
         settings = self._settings
         ksp = PETSc.KSP().create(self._system.comm)
-        ksp.setOperators(self._matrix)
+        ksp.setOperators(self._matrix, self._entries)
         ksp.setType("preonly" if self._system.is_inverted else "fgmres")
         pc = ksp.getPC()
         self._owned += ksp, pc

@@ -50,7 +50,7 @@ class Product:
         self._kept = None if operator.diagonal is None else packing.spread(1 - operator.diagonal)
         self._saved = np.empty_like(self._transform.spectrum) if len(self.terms) > 1 else None
 
-    def apply(self, batch: int, x: Array, y: Array) -> None:
+    def apply(self, batch: int, x: Array, y: Array, with_edges: bool = True) -> None:
         """y = (I − A) x on one packed batch."""
         transform, packing, edge_nodes = self._transform, self.packing, self.operator.edge_nodes
         transform.data[...] = x
@@ -59,7 +59,7 @@ class Product:
         if self._saved is not None:
             self._saved[...] = spectrum
             spectrum = self._saved
-        picked = packing.pick(x, edge_nodes) if edge_nodes else None
+        picked = packing.pick(x, edge_nodes) if edge_nodes and with_edges else None
         rest = x if self._kept is None else np.multiply(x, self._kept[batch], out=y)
         for term, coefficients in enumerate(self.coefficients):
             np.multiply(spectrum, self._spectra[term], out=transform.spectrum)

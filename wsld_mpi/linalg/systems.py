@@ -37,6 +37,7 @@ class System(ABC):
     matrix_description: str
     preconditioner_description = "no preconditioner"
     is_inverted = False  # whether the preconditioner alone meets the tolerance
+    has_entries = True  # whether an assembled matrix is the system's own, or only resembles it
 
     def pack(self, lines: Array, packed: Array) -> None:
         packed[: len(lines)] = lines
@@ -82,11 +83,7 @@ def has_drifted(old: LineOperator, new: LineOperator) -> bool:
 
 
 class CirculantLines(System):
-    def __init__(
-        self, product: Product, kind: str, flexible: bool, multiply: Kernel | None = None
-    ) -> None:
-        """With `multiply`, the product's matrix only has to resemble the system's."""
-        self._multiply = multiply or product.apply
+    def __init__(self, product: Product, kind: str, flexible: bool) -> None:
         packing, operator = product.packing, product.operator
         self.comm, self.batches, self.shape = packing.comm, packing.batches, packing.shape
         self.natural_shape = operator.lines, len(operator.rows)
@@ -114,7 +111,7 @@ class CirculantLines(System):
         self._product.packing.unpack(packed, lines)
 
     def multiply(self, batch: int, x: Array, y: Array) -> None:
-        self._multiply(batch, x, y)
+        self._product.apply(batch, x, y)
 
     def precondition(self, batch: int, x: Array, y: Array) -> None:
         self._preconditioner.apply(batch, x, y)
@@ -174,6 +171,44 @@ class InvertedLines(System):
         )
 
 
+class ResembledLines(System):
+    """Lines with a product of their own, which the matrix of `similar` preconditions."""
+
+    has_entries = False
+
+    def __init__(self, similar: System, product: Callable[[int, Array], Array]) -> None:
+        """`product` gives A times some natural lines, from the number of their batch."""
+        self.comm, self.batches, self.shape = similar.comm, similar.batches, similar.shape
+        self.natural_shape = similar.natural_shape
+        self.matrix_description = similar.matrix_description
+        self._similar, self._product = similar, product
+        self._adopt()
+
+    def pack(self, lines: Array, packed: Array) -> None:
+        self._similar.pack(lines, packed)
+
+    def unpack(self, packed: Array, lines: Array) -> None:
+        self._similar.unpack(packed, lines)
+
+    def refresh(self) -> None:
+        self._similar.refresh()
+        self._adopt()
+
+    def multiply(self, batch: int, x: Array, y: Array) -> None:
+        own = self.batches[batch]
+        lines = np.empty((own.stop - own.start, self.natural_shape[1]))
+        self.unpack(x, lines)
+        self.pack(self._product(batch, lines), y)
+        np.subtract(x, y, out=y)
+
+    def precondition(self, batch: int, x: Array, y: Array) -> None:
+        self._similar.precondition(batch, x, y)
+
+    def _adopt(self) -> None:
+        self.norm = self._similar.norm
+        self.preconditioner_description = self._similar.preconditioner_description
+
+
 class AllLines(WholeSystem):
     """The block diagonal matrix of all lines of an axis, with the kernels of its batches."""
 
@@ -182,7 +217,7 @@ class AllLines(WholeSystem):
         self.shape = self.natural_shape = lines.natural_shape
         self.batches = [slice(None)]
         self.matrix_description = f"a block per line; {lines.matrix_description}"
-        self._lines, self._product = lines, product
+        self._lines, self._product, self.has_entries = lines, product, lines.has_entries
         self._adopt()
 
     def refresh(self) -> None:

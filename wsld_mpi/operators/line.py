@@ -39,6 +39,8 @@ class LineOperator:
     terms: tuple[Term, ...]
     edge_nodes: tuple[int, ...] = ()
     diagonal: Array | None = None  # shaped like a coefficient
+    # For each end, how many powers of the distance it lets pass: none, constants, or slopes too.
+    free_powers: tuple[int, ...] = (0, 0)
 
     @cached_property
     def norm(self) -> float:

@@ -12,6 +12,8 @@ from wsld_mpi.grid import Array, Block
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.stepping.stepper import Equation
 
+_RIPPLES = 3  # mass that has just entered one node ripples, so that Σ|u| exceeds it
+
 
 @dataclass(frozen=True)
 class Balance:
@@ -54,7 +56,7 @@ class Account:
 
     def mean_inflow(self, before: Balance, after: Balance) -> float:
         """By how much the ends can have raised the mean of |u|."""
-        return float(np.abs(after.totals - before.totals)[:-1].sum()) / self._volume
+        return _RIPPLES * float(np.abs(after.totals - before.totals)[:-1].sum()) / self._volume
 
     def _measure(
         self, states: list[Array], t: float, moved: Array

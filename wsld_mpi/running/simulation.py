@@ -267,7 +267,10 @@ class Simulation:
         failure = self._failure(attempt, report)
         if isinstance(failure, NoConvergence):
             reason = f"GMRES did not converge in step {self.step + 1}"
-            if plan := self.plan.with_direct(reason):
+            plan = self.plan.with_direct(reason)
+            if plan is None and self.setup.is_conservative:
+                plan = self.plan.unsplit(f"{reason} along lines")
+            if plan is not None:
                 self._replan(plan)
                 return step
         if failure is not None and not (isinstance(failure, BlowUp) and self.setup.time.tolerance):

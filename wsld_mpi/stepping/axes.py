@@ -31,10 +31,6 @@ class SweptAxis(ABC):
     def update(self, t: float, factor: float, rows: Array | None) -> None:
         """The first call builds the axis."""
 
-    def multiply(self, batch: int, x: Array, y: Array) -> None:
-        """By the matrix that its solver inverts, on one packed batch."""
-        self.product.apply(batch, x, y)
-
     @abstractmethod
     def times(self, values: Array, data: EndData | None = None) -> Array:
         """A × `values`, with what the ends' data add."""

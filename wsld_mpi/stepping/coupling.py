@@ -43,13 +43,12 @@ class Coupling:
         kinetics: Kinetics,
         scheme: Scheme,
         sweeps: Sweeps,
-        rows_may_differ: bool,
         parts: int,
     ) -> None:
         """A run with `parts` steps for each of another's makes the same choices as that one."""
         self._reaction, self._kinetics = reaction, kinetics
         self._scheme, self._sweeps = scheme, sweeps
-        self._rows_may_differ, self._parts = rows_may_differ, parts
+        self._parts = parts
         self._kept: tuple[tuple[float, bool], _Scaling] | None = None
 
     def step(
@@ -103,7 +102,7 @@ class Coupling:
         rates, fastest = self._reaction.decay_rates(u, source, span, scale)
         scaling = _Scaling(common=1.0 if damped else self._against_ringing(tau))
         is_shared = self._reaction.is_shared
-        if is_shared or (self._rows_may_differ and self._parts * tau * fastest > _STIFF):
+        if is_shared or (self._sweeps.can_scale_rows and self._parts * tau * fastest > _STIFF):
             z = -tau * rates
             phi, ahead = exprel(z), lead(z)
             # s = 1 − 2 × lead, which tends to −2/z and would cancel there.

@@ -94,24 +94,16 @@ class FaceAxis(SweptAxis):
             self.product, self._is_built = Product(whole, lines.packing), True
             self._gradient: Product = Product(of_differences, lines.packing)
 
-    def multiply(self, batch: int, x: Array, y: Array) -> None:
-        if self._rows is None:
-            return super().multiply(batch, x, y)
-        packing = self._lines.packing
-        own = packing.batches[batch]
-        q = np.empty((own.stop - own.start, len(self._lines.rows)))
-        packing.unpack(x, q)
-        change = self._rows[own] * self._staggering.to_nodes(q, {})[0]
-        below, above = self._staggering.to_faces(change, {})
-        q = self._gradient.times_batch(batch, above - below)
-        if self._flow is not None:
-            q += (self._flow[own] if len(self._flow) > 1 else self._flow) * (below + above) / 2
-        packing.pack(q, y)
-        np.subtract(x, y, out=y)
+    def scaled_product(self, batch: int, q: Array) -> Array:
+        """G diag(rows) D q, on one batch of lines."""
+        own = self._lines.packing.batches[batch]
+        change = self._staggering.to_nodes(q, {})[0]
+        change = change if self._rows is None else self._rows[own] * change
+        return self._faces(change, {}, batch)
 
     def times(self, values: Array, data: EndData | None = None) -> Array:
         by_line = self._by_line(data or {})
-        return self._change(self._faces(values, by_line), by_line)
+        return self._change(self._faces(values.reshape(self._shape), by_line), by_line)
 
     def add_data(self, values: Array, data: EndData) -> None:
         values += self.times(np.zeros_like(values), data)
@@ -120,7 +112,7 @@ class FaceAxis(SweptAxis):
         by_line = self._by_line(data)
         if any(self._ends[side].takes_flux for side in data):
             rhs += self._change(np.zeros((self._lines.count, len(self._lines.rows))), by_line)
-        return rhs + self._change(invert(self._faces(rhs, by_line)), {})
+        return rhs + self._change(invert(self._faces(rhs.reshape(self._shape), by_line)), {})
 
     def _coefficients(self, t: float, factor: float) -> dict[str, Array]:
         lines, given = self._lines, self._lines.given
@@ -148,15 +140,19 @@ class FaceAxis(SweptAxis):
             found[side] = unit * np.broadcast_to(datum, face).reshape(-1)[: self._lines.count]
         return found
 
-    def _faces(self, values: Array, data: dict[int, Datum]) -> Array:
-        """G."""
-        below, above = self._staggering.to_faces(values.reshape(self._shape), data)
+    def _faces(self, lines: Array, data: dict[int, Datum], batch: int | None = None) -> Array:
+        """G, on all lines or on one batch."""
+        below, above = self._staggering.to_faces(lines, data)
         if self._keeps_tails:
             q = times_keeping_tails(self._gradient.operator, above - below)
-        else:
+        elif batch is None:
             q = self._gradient.times(above - below)
-        if self._flow is not None:
-            q += self._flow / 2 * (below + above)
+        else:
+            q = self._gradient.times_batch(batch, above - below)
+        if (flow := self._flow) is not None:
+            if batch is not None and len(flow) > 1:
+                flow = flow[self._lines.packing.batches[batch]]
+            q += flow / 2 * (below + above)
         return q
 
     def _change(self, q: Array, data: dict[int, Datum]) -> Array:
@@ -172,4 +168,5 @@ class FaceAxis(SweptAxis):
         if self._flow is not None:
             q += self._flow[line % len(self._flow)] / 2 * (below + above)
         change = self._staggering.to_nodes(q, {})[0]
-        return (change if self._rows is None else self._rows[line] * change).T
+        change = change if self._rows is None else self._rows[line] * change
+        return change.T.copy()  # PETSc reads it row by row

@@ -32,6 +32,7 @@ class Kinetics:
     only_decays: bool = False  # uniformly, toward 0, and nothing feeds the solution
     growth_rate: float = 0.0  # the largest ∂R/∂u at u = 0, if positive
     needs_tails: bool = False  # growth lasts long enough to amplify a solver's noise
+    may_be_stiff: bool = False  # at some nodes more than at others
 
 
 class Reaction(ABC):

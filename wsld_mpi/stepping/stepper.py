@@ -37,13 +37,6 @@ class Equation:
     kinetics: Kinetics
 
 
-def _can_scale_rows(setup: Setup) -> bool:
-    """Whether the solver allows each node a factor of its own."""
-    if setup.is_conservative and not setup.is_unsplit:  # there it only has the product
-        return setup.solver.method != "direct" and setup.solver.matrix != "dense"
-    return setup.solver.method != "direct" or setup.grid.dimension == 1
-
-
 class Stepper:
     """Cuts each span into `parts` steps. Local failures wait in `faults`."""
 
@@ -53,8 +46,8 @@ class Stepper:
         self.scale = 1.0  # a typical size of u
         self.bound = 0.0  # on |u|; a step raises it by what sources and the reaction add
         scheme = scheme_of(setup)
-        factor, keeps_tails = scheme.theta * (setup.time.tau / parts), kinetics.needs_tails
-        self.sweeps = Sweeps(setup, layouts, equation.boundary, faults, factor, keeps_tails)
+        factor = scheme.theta * (setup.time.tau / parts)
+        self.sweeps = Sweeps(setup, layouts, equation.boundary, faults, factor, kinetics)
         self.ends = EndTerms(setup, equation.boundary, self.sweeps, faults)
         self._scheme = scheme(self.sweeps, self.ends)
         field = setup.problem.reaction
@@ -65,9 +58,7 @@ class Stepper:
             self._reaction = (
                 LinearReaction(*where) if is_linear else NonlinearReaction(*where, kinetics)
             )
-            self._coupling = Coupling(
-                self._reaction, kinetics, self._scheme, self.sweeps, _can_scale_rows(setup), parts
-            )
+            self._coupling = Coupling(self._reaction, kinetics, self._scheme, self.sweeps, parts)
         with faults.deferred():
             block = layouts.blocks[self._scheme.first_axis if field is None else layouts.last]
             self._sources = Sources(setup, equation.boundary, block, equation.timeline.switches)

@@ -16,12 +16,13 @@ from wsld_mpi.grid import Array
 from wsld_mpi.linalg import options
 from wsld_mpi.linalg.guess import Guess, LeastResidual, PreviousSolution
 from wsld_mpi.linalg.krylov import Effort, Krylov
-from wsld_mpi.linalg.systems import AllLines, CirculantLines, InvertedLines, System
+from wsld_mpi.linalg.systems import AllLines, CirculantLines, InvertedLines, ResembledLines, System
 from wsld_mpi.linalg.unsplit import UnsplitSystem
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.stepping.axes import NodeAxis, SweptAxis
 from wsld_mpi.stepping.face_axis import FaceAxis
+from wsld_mpi.stepping.reactions import Kinetics
 from wsld_mpi.stepping.tally import Tally
 
 _SMALL_GRID = 1 << 21
@@ -46,13 +47,16 @@ class Sweeps:
         boundary: Boundary,
         faults: Faults,
         factor: float,
-        keeps_tails: bool,
+        kinetics: Kinetics,
     ) -> None:
         self.layouts, self.is_conservative = layouts, setup.is_conservative
         self.effort, self.tally = Effort(), Tally(setup.grid.dimension)
         self.version = 0  # counts the changes of A
         self._setup, self._boundary, self._faults = setup, boundary, faults
-        self._keeps_tails = tails = keeps_tails and setup.solver.method == "direct"
+        is_direct = setup.solver.method == "direct"
+        self._keeps_tails = tails = kinetics.needs_tails and is_direct
+        # Lines that share a direct solver cannot have a factor for each node.
+        self.can_scale_rows = kinetics.may_be_stiff and (not is_direct or setup.grid.dimension == 1)
         self._factor: float = factor
         self._rows: Array | None = None
         self._varying = [k for k, axis in enumerate(setup.axes) if axis.depends_on_time]
@@ -141,7 +145,7 @@ class Sweeps:
 
     def _system(self, axis: int) -> System:
         settings, flexible = self._setup.solver, options.is_flexible()
-        product = self.axes[axis].product
+        swept, product = self.axes[axis], self.axes[axis].product
         if self._setup.is_unsplit:
             is_odd = [
                 [isinstance(end, Absorbing) or end.holds_value for end in pair]
@@ -152,12 +156,14 @@ class Sweeps:
                 self.axes, self.layouts, mirrors, settings.preconditioner, flexible
             )
         lines: System
+        is_resembled = self.can_scale_rows and isinstance(swept, FaceAxis)
         if settings.method == "direct":
             lines = InvertedLines(product, settings.rtol, self._keeps_tails)
         else:
-            lines = CirculantLines(
-                product, settings.preconditioner, flexible, self.axes[axis].multiply
-            )
+            # Where the factors jump, the product would amplify single precision's noise.
+            lines = CirculantLines(product, settings.preconditioner, flexible and not is_resembled)
+        if is_resembled and isinstance(swept, FaceAxis):
+            lines = ResembledLines(lines, swept.scaled_product)
         if settings.matrix == "dense" or options.wants_one_solve():
             return AllLines(lines, product, self.layouts.comm)
         return lines

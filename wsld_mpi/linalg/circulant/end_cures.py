@@ -4,7 +4,7 @@ A circulant joins the two ends. Sources in the padding part them again: their st
 answer vanish on the ghost nodes just outside each end. Each cure acts on a transform's result.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -13,8 +13,10 @@ from wsld_mpi.linalg.fft.transforms import LineTransform
 from wsld_mpi.linalg.product import Product
 
 GHOSTS_PER_END = 4
+_REFINEMENTS = 3  # lines that differ would each leave GMRES an outlier; this many gather them
 
 Cure = Callable[[int], None]  # of a batch
+Stage = Callable[[int, Array], None]  # leaves its answer for a batch in the transform's result
 
 
 def _ghosts(size: int, length: int, stiffness: Array) -> tuple[list[int], Array]:
@@ -73,30 +75,88 @@ def ghost_cure_by_line(
     return cure
 
 
-def edge_cure(
-    product: Product, transform: LineTransform, precondition: Callable[[int, Array], None]
-) -> Cure:
-    """Woodbury's formula for the operator's edge columns. A batch's first line stands for all."""
+def shared_edge_cure(product: Product, transform: LineTransform, precondition: Stage) -> Cure:
+    """Woodbury's formula for the edge columns U on the nodes V, of lines that share one matrix.
+
+    `precondition` applies P ≈ T⁻¹. For any basis W that spans V, and Z = T⁻¹ U Vᵀ W,
+
+        (T − U Vᵀ)⁻¹ = T⁻¹ + Z (Vᵀ (W − Z))⁻¹ Vᵀ T⁻¹.
+    """
     packing, nodes = product.packing, product.operator.edge_nodes
-    profiles = []
-    for batch in range(len(packing.batches) if product.lines_differ else 1):
-        responses, at_nodes = [], []
-        for column in range(len(nodes)):
-            precondition(batch, _edge_column(product, batch, column))
-            responses.append(packing.first_line(transform.result))
-            at_nodes.append(packing.pick(transform.result, nodes)[0].real)
-        profiles.append(_combine(np.linalg.pinv(np.eye(len(nodes)) - at_nodes), responses))
+    responses, at_nodes = [], []
+    for basis, response in _edge_responses(product, transform, precondition, 0):
+        responses.append(packing.first_line(response))
+        at_nodes.append(packing.pick(basis - response, nodes)[0].real)
+    profiles = _combine(_inverse(np.array(at_nodes)), responses)
+    profiles = profiles.astype(packing.first_line(transform.result).dtype)
     return lambda batch: packing.add_multiples(
-        transform.result, packing.pick(transform.result, nodes), profiles[batch % len(profiles)]
+        transform.result, packing.pick(transform.result, nodes), profiles
     )
 
 
-def _edge_column(product: Product, batch: int, column: int) -> Array:
-    packing = product.packing
-    packed = np.zeros(packing.shape)
-    for term, coefficients in zip(product.terms, product.coefficients, strict=True):
-        packed += coefficients[batch] * packing.spread(term.edge[None, column])[0]
-    return packed
+def edge_cure_by_line(product: Product, transform: LineTransform, precondition: Stage) -> Cure:
+    """The same for paired lines that differ."""
+    packing, nodes = product.packing, list(product.operator.edge_nodes)
+    profiles = []
+    for batch in range(len(packing.batches)):
+        bases, responses = np.empty((2, 2 * packing.shape[0], len(nodes), packing.size))
+        for column, pair in enumerate(_edge_responses(product, transform, precondition, batch)):
+            packing.unpack(pair[0], bases[:, column])
+            packing.unpack(pair[1], responses[:, column])
+        strengths = _inverse(bases[..., nodes] - responses[..., nodes])
+        profiles.append((strengths @ responses).astype(transform.result.dtype))
+
+    def cure(batch: int) -> None:
+        picked = packing.pick(transform.result, nodes)
+        for half, values in enumerate((picked.real, picked.imag)):
+            own = np.ascontiguousarray(values)[:, None]
+            transform.result[:, half::2] += (own @ profiles[batch][half::2])[:, 0]
+
+    return cure
+
+
+def _edge_responses(
+    product: Product, transform: LineTransform, precondition: Stage, batch: int
+) -> Iterator[tuple[Array, Array]]:
+    """The columns of W and Z.
+
+    Where an end lets constants or slopes pass, W − Z nearly vanishes on them, and P's error on the
+    tall spike U would swamp it. So W has these smooth functions, and W − Z = T⁻¹ (T − U Vᵀ) W.
+    """
+    packing, operator = product.packing, product.operator
+    rows, image = np.array(operator.rows), np.empty(packing.shape)
+
+    def packed(column: Array) -> Array:
+        return np.broadcast_to(packing.spread(column[None])[0], packing.shape).copy()
+
+    def solved(rhs: Array, refinements: int = 0) -> Array:
+        solution = np.zeros(packing.shape)
+        for refinement in range(1 + refinements):
+            if refinement:
+                product.apply(batch, solution, image, with_edges=False)
+            precondition(batch, rhs - image if refinement else rhs)
+            solution += transform.result
+            packing.clear_padding(solution)
+        return solution
+
+    for number, node in enumerate(operator.edge_nodes):
+        is_upper = 2 * node >= operator.size
+        degree = operator.size - 1 - node if is_upper else node
+        if degree < operator.free_powers[is_upper]:
+            along = (operator.size - 1 - rows if is_upper else rows) / operator.size
+            basis = packed(along**degree * (1 - along**3) ** 3)
+            product.apply(batch, basis, image)
+            yield basis, basis - solved(image.copy(), _REFINEMENTS * product.lines_differ)
+        else:
+            parts = zip(product.coefficients, product.terms, strict=True)
+            column = np.sum([c[batch] * packed(term.edge[number]) for c, term in parts], axis=0)
+            yield packed((rows == node) * 1.0), solved(column)
+
+
+def _inverse(matrices: Array) -> Array:
+    """Their rows differ widely in size."""
+    sizes = np.abs(matrices).max(axis=-1, keepdims=True)
+    return np.linalg.pinv(matrices / sizes, 1e-13) / sizes.swapaxes(-1, -2)
 
 
 def _combine(strengths: Array, responses: list[Array]) -> Array:

@@ -128,4 +128,7 @@ class LinePreconditioner:
             cure = end_cures.shared_ghost_cure(product, transform, self._sum.inverse_spectrum)
         self._cures.append(cure)
         if has_edges:
-            self._cures.append(end_cures.edge_cure(product, transform, self._transform_result))
+            make = (
+                end_cures.edge_cure_by_line if product.lines_differ else end_cures.shared_edge_cure
+            )
+            self._cures.append(make(product, transform, self._transform_result))

@@ -42,14 +42,16 @@ def survey_reaction(setup: Setup, layouts: Layouts, switches: Mapping[Field, Swi
         decays = is_uniform and _decays(field, grid.dimension, times, size, keeps_sign)
     found = np.array(layouts.comm.allgather([growth, not decays, highest, -lowest, amplifies]))
     growth, persists, adds, takes, amplifies = found.max(axis=0).tolist()
+    only_decays = not (persists or adds or takes or setup.is_driven)
     return Kinetics(
         is_linear=linear,
         is_uniform=is_uniform,
         keeps_sign=keeps_sign and not takes,
         amplifies_ripples=keeps_sign and not takes and bool(growth and amplifies),
-        only_decays=not (persists or adds or takes or setup.is_driven),
+        only_decays=only_decays,
         growth_rate=growth,
         needs_tails=bool(growth * setup.time.duration > _TENFOLD),
+        may_be_stiff=not (only_decays or (linear and is_uniform)),
     )
 
 
