@@ -54,9 +54,17 @@ class Account:
         at_step = before.totals if begins_step else before.at_step
         return Balance(totals, at_step, in_half_cells, mass, size)
 
-    def mean_inflow(self, before: Balance, after: Balance) -> float:
-        """By how much the ends can have raised the mean of |u|."""
-        return _RIPPLES * float(np.abs(after.totals - before.totals)[:-1].sum()) / self._volume
+    def mean_inflow(self, before: Balance, after: Balance, most_by_value: float) -> float:
+        """By how much the ends' data can have raised the mean of |u|.
+
+        An unstable mode can draw mass through an open end, so an end that holds a value gets
+        credit only up to what that value can do to one cell: `most_by_value`.
+        """
+        entered, credit = _RIPPLES * np.abs(after.totals - before.totals) / self._volume, 0.0
+        for end in (end for each in self._boundary.closures.values() for end in each.ends):
+            most = math.inf if end.takes_flux else most_by_value / self._setup.grid.cells[end.axis]
+            credit += min(entered[2 * end.axis + end.side], most) if end.has_data else 0.0
+        return credit
 
     def _measure(
         self, states: list[Array], t: float, moved: Array

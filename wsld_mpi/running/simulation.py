@@ -239,7 +239,9 @@ class Simulation:
             attempt.moved,
             self.position.is_between_steps,
         )
-        entered = self._account.mean_inflow(self.balance, balance) * self.setup.is_conservative
+        duration, held = attempt.span.end - self.t, steppers[0].ends.largest
+        most = held * duration * steppers[0].sweeps.fastest_rate
+        entered = self._account.mean_inflow(self.balance, balance, most)
         own = _Report(
             failed=self._faults.first is not None,
             bound=entered

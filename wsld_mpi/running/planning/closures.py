@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from wsld_mpi.running.planning.values import checked_times
 _WITH_FLOW, _CORRECTED, _PLAIN, _MONOTONE = range(4)  # ever safer, and less accurate
 _FEWEST_CELLS = 14  # the two ends' fits then share no node
 _MODEL_CELLS = 64  # an end's own modes lie within a few cells of it
+_SURVEYED_FACES = 12  # beside each end; a line that varies there can be unstable on its own
 _ROUND_OFF = 1e-10  # of the largest eigenvalue
 # Measured: the flow's power helps from this α and up to this cell Péclet number, and harms beyond.
 _FLOW_ALPHA, _FLOW_PECLET = 1.5, 2
@@ -33,10 +34,15 @@ _STILL = 1e-9  # of the fastest flow at the two ends: sin(pi) is meant as zero
 
 @dataclass(frozen=True)
 class _Wall:
-    """The extremes of an end's coefficients, over its lines and the checked times."""
+    """The coefficients beside an end, on the lines and at the times at which they are extreme."""
 
     alpha: float
-    samples: Array  # (left / h^α, right / h^α, velocity / h) in rows
+    profiles: Array  # (lines, 3, faces from the end): left / h^α, right / h^α, velocity / h
+
+    @property
+    def samples(self) -> Array:
+        """At the first face."""
+        return self.profiles[..., 0]
 
     @property
     def left_shares(self) -> Array:
@@ -83,24 +89,31 @@ def choose_closures(
 
 
 def _survey(lines: FaceLines, layouts: Layouts, side: int, times: list[float]) -> _Wall:
-    given, face, spacing = lines.given, lines.whole[-side], lines.grid.spacing[lines.axis]
-    plane = lines.block.with_nodes(lines.axis, range(face, face + 1)).overlap(lines.block)
-    units = [given.scale / spacing**given.alpha] * 2 + [1 / spacing]
-    own = np.zeros((0, 3))
+    given, spacing = lines.given, lines.grid.spacing[lines.axis]
+    faces = lines.whole[-_SURVEYED_FACES:] if side else lines.whole[:_SURVEYED_FACES]
+    block = lines.block.with_nodes(lines.axis, faces)
+    units = np.array([given.scale / spacing**given.alpha] * 2 + [1 / spacing])[:, None]
+    own = np.zeros((0, 3, len(faces)))
     with together(layouts.comm):
-        for t in times if plane.size else ():
-            values = np.broadcast_arrays(*(lines.sample(f, t, plane) for f in given.coefficients))
-            own = _extremes(np.vstack([own, np.reshape(values, (3, -1)).T * units]))
-    return _Wall(given.alpha, _extremes(np.vstack(layouts.comm.allgather(own))))
+        for t in times if block.size else ():
+            values = [
+                np.broadcast_to(lines.sample(f, t, block), block.shape) for f in given.coefficients
+            ]
+            found = np.stack(values, axis=-2).reshape(-1, 3, len(faces)) * units
+            own = _extremes(np.concatenate([own, found[..., ::-1] if side else found]))
+    return _Wall(given.alpha, _extremes(np.concatenate(layouts.comm.allgather(own))))
 
 
-def _extremes(samples: Array) -> Array:
-    """Those with the least and the most skew, flow, and flow against diffusion."""
-    left, right, flow = samples.T
+def _extremes(profiles: Array) -> Array:
+    """Those with the least and the most skew, flow, Péclet number, and change along the line."""
+    profiles = np.unique(profiles, axis=0)  # sorted, so that ties fall alike on any ranks
+    left, right, flow = profiles.swapaxes(0, 1)
     with np.errstate(all="ignore"):
-        keys = left / (left + right), flow / (left + right), flow
-    ends = [np.argsort(key)[: np.sum(~np.isnan(key))] for key in keys]
-    return np.unique(samples[[order[k] for order in ends if len(order) for k in (0, -1)]], axis=0)
+        total = left + right
+        changes = (total[:, 1:] / total[:, :-1]).T[:4], (total[:, 2::3] / total[:, :1]).T
+        keys = [*(each[:, 0] for each in (left / total, flow / total, flow)), *np.vstack(changes)]
+    ends = [np.argsort(key, kind="stable")[: np.sum(~np.isnan(key))] for key in keys]
+    return profiles[np.unique([order[k] for order in ends if len(order) for k in (0, -1)])]
 
 
 def _check_outflow(axis: Axis, walls: list[_Wall]) -> list[str]:
@@ -123,8 +136,10 @@ def _choose(setup: Setup, number: int, walls: list[_Wall]) -> tuple[int, Choice 
     is_short = setup.grid.cells[number] < _FEWEST_CELLS
     wants_plain = setup.scheme.walls == "plain" or setup.scheme.shifts.order == 1
     first = _PLAIN if wants_plain or is_short else _WITH_FLOW
-    safe = (level for level in range(first, _MONOTONE) if _is_safe(setup, number, level, walls))
-    level = next(safe, _MONOTONE)
+    safe = (k for k in range(first, _MONOTONE + 1) if _is_safe(setup, number, k, walls))
+    level = next(safe, None)
+    if level is None:  # then the equation itself may grow there, and the run will tell
+        return _PLAIN, Choice("plain", "the coefficients vary too fast beside an end")
     if level == _MONOTONE:
         reason = "a higher order would grow a mode there. More cells may restore it"
         return level, Choice("order 1 along the whole axis", reason)
@@ -151,21 +166,33 @@ def _closure(
 
 
 def _is_safe(setup: Setup, number: int, level: int, walls: list[_Wall]) -> bool:
-    """By the eigenvalues of a short line that has one end's coefficients throughout."""
+    """By the eigenvalues of short lines that carry one end's coefficients on to the other."""
     axis, size = setup.axes[number], min(setup.grid.cells[number], _MODEL_CELLS)
+
+    @cache
+    def stencils(side: int, conditions: tuple[str, ...]) -> FluxStencils:
+        closure = _closure(setup, number, level, conditions, [walls[side]] * 2)
+        return FluxStencils(axis.alpha, setup.scheme.shifts, closure, size, range(size))
+
     for side, wall in enumerate(walls):
-        for left, right, flow in wall.samples:
-            # The other end's own model has its own flow. Here it must only be harmless.
-            conditions = list(axis.conditions)
-            if (2 * side - 1) * flow < 0:
-                conditions[1 - side] = "value"
-            elif flow and conditions[1 - side] == "outflow":
-                conditions[1 - side] = "flux"
-            closure = _closure(setup, number, level, tuple(conditions), [wall, wall])
-            stencils = FluxStencils(axis.alpha, setup.scheme.shifts, closure, size, range(size))
-            given = {"left": left, "right": right, "flow": -flow}
-            operator = stencils.whole({k: np.full((1, size), c) for k, c in given.items()}, 1)
+        for profile in wall.profiles:
+            lengthened = np.pad(profile, ((0, 0), (0, size - profile.shape[1])), "edge")
+            left, right, flow = (lengthened[:, ::-1] if side else lengthened)[:, None]
+            conditions = _harmless_far_end(axis.conditions, side, lengthened)
+            operator = stencils(side, conditions).whole(
+                {"left": left, "right": right, "flow": -flow}, 1
+            )
             eigenvalues = np.linalg.eigvals(operator.dense(0))
             if eigenvalues.real.max() > _ROUND_OFF * np.abs(eigenvalues).max():
                 return False
     return True
+
+
+def _harmless_far_end(conditions: tuple[str, ...], side: int, profile: Array) -> tuple[str, ...]:
+    """The other end has a model of its own. Here it must not meet a flow that it never sees."""
+    far, toward_near = conditions[1 - side], (2 * side - 1) * profile[2, -1]
+    if toward_near < 0 or np.ptp(profile, axis=1).any():
+        far = "value" if toward_near <= 0 else "flux"
+    elif toward_near and far == "outflow":
+        far = "flux"
+    return (far, conditions[1]) if side else (conditions[0], far)
