@@ -43,16 +43,17 @@ class EndTerms:
         """For a solve whose unknown is Π (I − A_j) δ over the later axes j.
 
         Its boundary value is (I − Σ A_j) δg, not the change δg itself (Fairweather and Mitchell,
-        1967). A_j acts on a face as it does on the nearest plane of unknowns.
+        1967). A_j acts on a face as it does on the nearest plane of unknowns. A flux is treated
+        alike where that keeps its total; elsewhere the step keeps order 2, with a larger error.
         """
         if not (change and self._moving[axis]):
             return {}
-        data, held = self.data(axis, change), [end for end in self._moving[axis] if end.holds_value]
-        is_split = held and not self._setup.is_unsplit
-        for later in range(axis + 1, self._layouts.last + 1) if is_split else ():
-            moved = self._layouts.move(self._along_faces(held, later, change), later, axis)
-            for end in held:
-                data[end.side] = data[end.side] - moved[..., [-end.side]]
+        data = self.data(axis, change)
+        for later in () if self._setup.is_unsplit else range(axis + 1, self._layouts.last + 1):
+            ends = [end for end in self._moving[axis] if end.holds_value or self._keeps_mass(later)]
+            if ends:
+                moved = self._layouts.move(self._along_faces(ends, later, change), later, axis)
+                data |= {end.side: data[end.side] - moved[..., [-end.side]] for end in ends}
         return data
 
     def lift(self, ends: Ends) -> Array:
@@ -62,6 +63,10 @@ class EndTerms:
             for t, factor in ends.values:
                 total += factor * self._boundary.lift(self._layouts.state, t)
         return total
+
+    def _keeps_mass(self, axis: int) -> bool:
+        is_closed = all(end.takes_flux for end in self._boundary.ends[axis])
+        return is_closed and not self._moving[axis] and not self._sweeps.has_scaled_rows
 
     def _along_faces(self, ends: list[End], later: int, change: Ends) -> Array:
         """A_later × the change on the face of each end, held in the plane next to that face."""
@@ -75,7 +80,7 @@ class EndTerms:
             if plane.size:
                 inner[block.index(plane)] = self._combined(end, plane, change)
                 for side in sides:
-                    corner = grid.face(plane, later, side.side)
+                    corner = grid.face(grid.face(plane, end.axis, end.side), later, side.side)
                     edge = self._combined(end if side.holds_value else side, corner, change)
                     edges[side.side][block.index(plane)[:-1]] = edge
         with self._sweeps.tally.weighted(0):

@@ -83,6 +83,10 @@ class Sweeps:
             faults.agree()
         self.solved_axes = list(self._solvers)
 
+    @property
+    def has_scaled_rows(self) -> bool:
+        return self._rows is not None
+
     def prepare(self, t: float, factor: float, rows: Array | None = None) -> None:
         """Make A_k = factor × diag(rows) × L_k(t). `rows` is laid out like a state."""
         changed = self._varying if t != self._t else []
