@@ -28,6 +28,7 @@ _SMALL_WORK, _STEP_OVERHEAD = 1e7, 2000
 _FEWEST_CELLS_TO_HALVE = 8
 _FEWEST_STEPS_PER_JUMP = 4
 _LOOSER_TOLERANCE = 8  # lets a step of order 2 be twice as long
+_LOOSER_SOLVES = 64  # a large run's estimate then costs under a fifth; growth would amplify this
 _SUGGESTED_TOLERANCE = 1e-5
 
 
@@ -104,6 +105,11 @@ class _Study:
 
     def _coarse_run(self, reaches_walls: bool) -> Rerun:
         coarse = _halved(self._setup, self._jumps)
+        if not (
+            _is_small(self._setup, self._result) or coarse.problem.reaction or coarse.time.tolerance
+        ):
+            rtol = max(coarse.solver.rtol, min(_LOOSER_SOLVES * coarse.solver.rtol, 1e-8))
+            coarse = replace(coarse, solver=replace(coarse.solver, rtol=rtol))
         if reaches_walls:
             # A plain wall's error barely changes with the grid, so a plain run would hide it.
             with suppress(InputError, RunError):
