@@ -114,3 +114,10 @@ def pulse(alpha, p, **axis):
         "problem": {"initial": "exp(-((x - 0.5) / 0.12)**2)"},
         "time": {"end": 0.2, "steps": 100, "damped_steps": 2},
     }
+
+
+def discrepancy(result):
+    """Of the mass budget, at its worst snapshot and over the largest mass."""
+    found = result.diagnostics
+    entered = found["inflow"].sum(axis=(1, 2)) + found["added"]
+    return np.abs(found["mass"] - found["mass"][0] - entered).max() / np.abs(found["mass"]).max()

@@ -3,9 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import tomli
 
-from wsld_mpi.case.schema import stored_end
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.results.reader import Result
@@ -37,8 +35,7 @@ def end_fluxes(result: Result) -> EndFluxes:
         raise InputError(
             f'{result.path}: holds no fluxes; a run with form = "flux" records them at every step'
         )
-    end = stored_end(tomli.loads(result.case))
-    edges = np.linspace(result.t[0], end, result.planned_steps + 1)[: len(found) + 1]
+    edges = np.append(result.t[0], result.diagnostics["step_end"])
     return EndFluxes(edges, _by_end(result, np.asarray(found)))
 
 

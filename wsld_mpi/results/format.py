@@ -59,6 +59,9 @@ def entries(setup: Setup) -> dict[str, Entry]:
     }
     if setup.is_conservative:
         found["diagnostics/end_flux"] = Entry((steps, grid.dimension, 2), (*per_step[1], *by_end))
+        found["diagnostics/step_end"] = Entry(
+            *per_step, values=lambda r: setup.time.at(_numbers(r) + 1)
+        )
     if setup.time.tolerance:
         found["diagnostics/substeps"] = Entry(*per_step, dtype="<i8", fill=-1)
         found |= {f"diagnostics/controller_{name}": per_snapshot for name in CONTROLLER}

@@ -77,9 +77,20 @@ class GrowthWatch:
 def instability_cure(plan: Plan) -> str:
     setup = plan.equation.setup
     rough = "for coefficients that jump or are rough, set scheme.order = 1 or smooth them"
+    rough += _own_growth(plan)
     if setup.grid.dimension == 1 or setup.is_unsplit:
         return f"The operator in space is the cause, which more steps do not cure: {rough}"
     return f'Set scheme.splitting = "none" or take more steps; {rough}'
+
+
+def _own_growth(plan: Plan) -> str:
+    for axis in (axis for axis in plan.given.axes if axis.is_conservative and axis.alpha < 2):
+        if axis.name in axis.left.variables | axis.right.variables:
+            return (
+                ". In the flux form the equation itself can grow where left or right changes "
+                "sharply along its axis, and then only smoothing helps"
+            )
+    return ""
 
 
 def require_finite(plan: Plan, span: Span) -> None:
@@ -99,7 +110,7 @@ def overflowed() -> BlowUp:
 
 
 def out_of_bounds(plan: Plan, largest: float, bound: float, is_unstable: bool) -> RunError:
-    cure = "Take more steps, or set time.tolerance or scheme.order = 1"
+    cure = "Take more steps, or set time.tolerance or scheme.order = 1" + _own_growth(plan)
     measure = "'s mean size" * plan.given.is_conservative
     return RunError(
         f"the solution{measure} grew to {largest:.3g}, but the equation bounds it by {bound:.3g}, "

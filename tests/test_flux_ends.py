@@ -1,0 +1,138 @@
+"""The ends of the flux form: how they are written, that they are stable, and their cost."""
+
+import numpy as np
+import pytest
+import tomli
+from commands import write_case, wsld
+from field_cases import case, line
+from mpi4py import MPI
+from problems import changed, solve
+
+import wsld_mpi
+from wsld_mpi.discretization.flux import FluxStencils
+from wsld_mpi.running.planning.plan import make_plan
+
+LINE = case(line(0, 1, 32, 1.5, left=1, right=0.5), 0.1, 4, initial="sin(pi * x)")
+PLANE = LINE | {"y": dict(LINE["x"])}
+KINDS = [0, "no-flux", "outflow"]
+
+
+def test_no_end_adds_a_growing_mode():
+    """Long lines too, though the choice is made on one of 64 cells."""
+    chance = np.random.default_rng(0)
+    for _ in range(300):
+        alpha, share = min(chance.uniform(1.01, 2.1), 2), np.clip(chance.uniform(-0.3, 1.3), 0, 1)
+        peclet = chance.choice([0, 1, 1, 1]) * 10 ** chance.uniform(-1.5, 2.5)
+        cells, order = int(chance.choice([5, 14, 40, 150])), int(chance.choice([1, 2, 4, 4, 4, 6]))
+        # No flow enters through an outflow end: then the equation itself may grow.
+        ends = [KINDS[chance.integers(2 if peclet else 3)], KINDS[chance.integers(3)]]
+        flow = peclet * abs(np.cos(np.pi * alpha / 2))
+        if chance.random() < 0.5:
+            ends, flow = ends[::-1], -flow
+        given = {"left": share, "right": 1 - share}
+        axis = line(0, cells, cells, alpha, velocity=flow, boundary=ends, form="flux", **given)
+        setup = wsld_mpi.Case(**changed(case(axis, 1, 1), scheme__order=order))._source.build()
+        closure = make_plan(setup, MPI.COMM_SELF).equation.boundary.closures[0]
+        stencils = FluxStencils(alpha, setup.scheme.shifts, closure, cells, range(cells))
+        coefficients = {k: np.full((1, cells), c) for k, c in (given | {"flow": -flow}).items()}
+        eigenvalues = np.linalg.eigvals(stencils.whole(coefficients, 1).dense(0))
+        assert eigenvalues.real.max() < 1e-9 * np.abs(eigenvalues).max(), (axis, order)
+
+
+@pytest.mark.filterwarnings("ignore:the grid is too coarse")
+@pytest.mark.parametrize(
+    ("axis", "said"),
+    [
+        ({"boundary": [1, "outflow"], "velocity": 60}, "plain at 0 and 1, since the cell Péclet"),
+        ({"boundary": [1, "no-flux"], "velocity": 3000}, "order 1 along the whole axis"),
+        ({"boundary": [1, "outflow"], "cells": 8}, "plain, since the axis has under 14 cells"),
+    ],
+)
+def test_a_fallback_is_named(axis, said):
+    assert said in str(solve(LINE | {"x": LINE["x"] | axis}, time__end=1e-3).choices["x ends"])
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(("ends", "seed"), [(["no-flux", "no-flux"], 3), ([1, "outflow"], 0)])
+@pytest.mark.parametrize("settings", [{}, {"time__tolerance": 1e-3, "time__steps": 1}])
+def test_the_guard_stops_a_growing_mode(ends, seed, settings):
+    left = np.exp(np.random.default_rng(seed).normal(0, 1.5, 65))
+    tables = case(line(0, 1, 64, 1.2, left=left, boundary=ends), 10, 500, initial="sin(pi * x)")
+    with pytest.raises(wsld_mpi.RunError, match=r"unstable.*the equation itself can grow"):
+        solve(tables, **settings)
+
+
+@pytest.mark.parametrize("ends", [[0, 0], ["no-flux"] * 2, [0, "outflow"], ["no-flux", "outflow"]])
+@pytest.mark.parametrize("medium", ["1", "1 + 9 * (x > 0.5)", "exp(sin(9 * x + 7 * y))"])
+@pytest.mark.parametrize(("alpha", "tau"), [(1.4, 0.3), (1.8, 0.02), (2, 0.1)])
+def test_gmres_takes_about_as_many_iterations_as_in_the_papers_form(ends, medium, alpha, tau):
+    axis = line(0, 1, 48, alpha, left=medium, right=f"0.3 * ({medium})")
+    tables = case(axis | {"velocity": 0.5}, tau, 1, initial="exp(-99 * ((x - 0.5)**2 + y**2))")
+    tables = changed(tables | {"y": axis}, time__damped_steps=0)
+    paper = solve(tables).diagnostics["iterations"][0]
+    assert solve(tables, x__form="flux", x__boundary=ends).diagnostics["iterations"][0] <= paper + 5
+
+
+@pytest.mark.parametrize(
+    ("settings", "forms"),
+    [
+        ({}, [None, None]),
+        ({"y__form": "flux"}, ["flux", "flux"]),
+        ({"x__boundary": [0, "outflow"]}, ["flux", "flux"]),
+        ({"x__boundary": [{"flux": 1}, 0], "y__form": "paper"}, ["flux", "paper"]),
+        ({"x__boundary": [0, "outflow"], "define__outflow": 0}, [None, None]),
+        ({"x__boundary": ["no-flux", "closed"], "define__closed": 1}, ["flux", "flux"]),
+    ],
+)
+def test_one_axis_sets_the_default_form_of_all(settings, forms):
+    printed = tomli.loads(wsld_mpi.Case(**changed(PLANE, **settings)).to_toml())
+    assert [printed[name].get("form") for name in "xy"] == forms
+    assert tomli.loads(wsld_mpi.Case(**printed).to_toml()) == printed
+
+
+@pytest.mark.parametrize(
+    ("settings", "said"),
+    [
+        ({"x__boundary": [1, 0]}, 'Write x.form = "flux"'),
+        ({"x__boundary": ["neumann", 0]}, '"no-flux" for a closed wall, { flux = 1 }'),
+        ({"x__boundary": [0, "Reflecting"]}, 'write "no-flux"'),
+        ({"x__boundary": [0, "no_flux"]}, 'write "no-flux"'),
+        ({"x__boundary": ["dirichlet", 0]}, "write the value itself"),
+        ({"x__boundary": [{"value": 1}, 0]}, "not a table of value"),
+        ({"x__boundary": [{"flux": 1, "rate": 2}, 0]}, "rate: unknown key"),
+        ({"x__boundary": [{"flux": "1 / x"}, 0]}, "is not finite"),
+        ({"x__boundary": ["no-flux", 0], "x__form": "paper"}, 'set x.form = "flux"'),
+        ({"x__boundary": ["outflow", "no-flux"], "x__velocity": 1}, "feed on itself"),
+        ({"x__form": "conservative"}, 'must be one of "paper", "flux"'),
+        ({"x__form": "flux", "x__cells": 3}, "needs at least 4"),
+    ],
+)
+def test_a_refusal_names_what_to_write(settings, said):
+    with pytest.raises(wsld_mpi.InputError) as refusal:
+        solve(LINE, **settings)
+    assert said in str(refusal.value)
+
+
+def test_a_flow_that_enters_through_an_outflow_end_warns():
+    with pytest.warns(RuntimeWarning, match="the flow enters through the upper end"):
+        solve(LINE, x__boundary=[0, "outflow"], x__velocity="cos(50 * t)")
+
+
+def test_a_value_or_a_flux_may_be_data_or_a_function():
+    y = np.linspace(0, 1, 33)[:, None] * np.ones(33)
+    expected = solve(PLANE, x__boundary=["y", {"flux": "y"}]).u[-1]
+    for datum in (y, lambda y: y):
+        assert solve(PLANE, x__boundary=[datum, {"flux": datum}]).u[-1] == pytest.approx(expected)
+
+
+def test_two_materials_lead_to_the_flux_form():
+    axis = line(-60, 60, 600, 2, riesz="0.55 + 0.45 * tanh(x)")
+    name = write_case(case(axis, 30, 100, initial="exp(-(x - 1)**2) / sqrt(pi)"))
+    summary = " ".join(wsld(name).stdout.split())
+    assert "mass is not conserved" in summary and 'x.form = "flux" conserves it' in summary
+    summary = wsld(name, "--set", "x.form=flux").stdout
+    assert "not conserved" not in summary and "1 at first, 1 at t = 30" in summary
+
+
+def test_layers_along_the_flow_get_no_note():
+    assert "not conserved" not in solve(PLANE, x__left="1 + y", x__velocity="y").message
