@@ -268,11 +268,7 @@ class Simulation:
     def _settle(self, attempt: Attempt, seen: _Seen, report: _Report, step: Step) -> Step:
         failure = self._failure(attempt, report)
         if isinstance(failure, NoConvergence):
-            reason = f"GMRES did not converge in step {self.step + 1}"
-            plan = self.plan.with_direct(reason)
-            if plan is None and self.setup.is_conservative:
-                plan = self.plan.unsplit(f"{reason} along lines")
-            if plan is not None:
+            if plan := self.plan.after_stall(f"GMRES did not converge in step {self.step + 1}"):
                 self._replan(plan)
                 return step
         if failure is not None and not (isinstance(failure, BlowUp) and self.setup.time.tolerance):

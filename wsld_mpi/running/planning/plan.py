@@ -59,17 +59,22 @@ class Plan:
 
     def with_direct(self, reason: str) -> "Plan | None":
         """None if the user chose a solver, or the direct one cannot serve."""
-        solver, setup = self.given.solver, self.equation.setup
-        is_default = (solver.method, solver.preconditioner, solver.matrix) == (
-            "auto",
-            "circulant",
-            "fft",
-        )
-        if not is_default or options.shapes_the_solver() or self.direct_obstacle:
-            return None
-        if setup.solver.method == "direct":
+        setup = self.equation.setup
+        if not self._has_default_solver or self.direct_obstacle or setup.solver.method == "direct":
             return None
         return self._using(setup.using(method="direct"), {"solver": Choice("direct", reason)})
+
+    def after_stall(self, reason: str) -> "Plan | None":
+        """Lines that differ widely can stall GMRES as a batch, where the whole grid does not."""
+        if not self._has_default_solver:
+            return None
+        return self.with_direct(reason) or self.unsplit(f"{reason} along lines")
+
+    @property
+    def _has_default_solver(self) -> bool:
+        solver = self.given.solver
+        chosen = solver.method, solver.preconditioner, solver.matrix
+        return chosen == ("auto", "circulant", "fft") and not options.shapes_the_solver()
 
     def unsplit(self, reason: str) -> "Plan | None":
         """None if the user chose a splitting or the direct solver, or there is no splitting."""
