@@ -22,6 +22,7 @@ from wsld_mpi.results.choices import Choices
 from wsld_mpi.results.position import Position
 from wsld_mpi.running import guard
 from wsld_mpi.running.account import Account, Balance
+from wsld_mpi.running.findings import Findings
 from wsld_mpi.running.planning.plan import Plan, make_plan
 from wsld_mpi.stepping.marches import Attempt, EqualSteps, March, Substeps
 
@@ -84,11 +85,7 @@ class Simulation:
         self.position = Position()
         self.states: list[Array] = []  # one for each run that is combined
         self.bound = 0.0  # on max|u|; in the flux form, where a flow may gather u, on its mean
-        self._largest = self._floor = self._overshoot = 0.0
-        self._peclet_numbers = self.plan.peclet_numbers
-        self._found: dict[str, str] = {}
-        self._advice: list[str] | None = None
-        self._told: set[str] = set()
+        self._largest, self._findings = 0.0, Findings(self.plan)
 
     @property
     def layouts(self) -> Layouts:
@@ -162,28 +159,10 @@ class Simulation:
         return self.comm.allreduce(magnitude(self.states[1] - self.states[0]) / 3, op=MPI.MAX)
 
     def new_warnings(self, is_over: bool = False) -> list[str]:
-        """Those not yet asked for. Some give their worst figure, so wait until the run is over."""
-        if self._advice is None:
-            self._advice = self.plan.advice()
-        found = {text: text for text in self._advice} | self._found
-        found |= guard.peclet_warnings(self.plan, self._peclet_numbers)
-        if is_over and self._floor:
-            found["floor"] = (
-                f"the solver stopped at the round-off floor, a relative residual of "
-                f"{self._floor:.1e}: solver.rtol cannot be reached on this grid in double precision"
-            )
-        if is_over and self._overshoot > guard.SUSPICIOUS_OVERSHOOT and "growth" not in found:
-            found["overshoot"] = (
-                f"the solution overshot the equation's bound {self._overshoot:.2g}-fold, so it "
-                "rings or is unstable. Take more steps, or set time.tolerance or scheme.order = 1"
-            )
-        if is_over and (
-            text := guard.negative_warning(self.plan, self.states[-1], self._largest, self.bound)
-        ):
-            found["negative"] = text
-        news = [text for topic, text in found.items() if topic not in self._told]
-        self._told |= found.keys()
-        return news
+        """Those not yet asked for."""
+        if is_over:
+            self._findings.conclude(self.plan, self.states[-1], self._largest, self.bound)
+        return self._findings.news(self.plan)
 
     def _adopt(self, plan: Plan) -> None:
         self.plan, self._watch = plan, guard.GrowthWatch(plan)
@@ -208,7 +187,7 @@ class Simulation:
             for release in (each for each in setup.problem.releases if each.time == t):
                 point = PointMass(setup, boundary, release.at, setup.time.at(0.5), block)
                 point.add_to(u, release.mass)
-        self._overshoot = 0.0
+        self._findings.overshoot = 0.0
         self.restore(SavedState(Position(), [u] * len(self._march.weights), 0.0))
 
     def _replan(self, plan: Plan) -> None:
@@ -253,11 +232,12 @@ class Simulation:
             iterations=effort.iterations,
             seconds=time.perf_counter() - began,
         )
-        peclet = np.maximum(self._peclet_numbers, [each.peclet for each in steppers[0].sweeps.axes])
+        peclet = [each.peclet for each in steppers[0].sweeps.axes]
+        peclet = np.maximum(self._findings.peclet_numbers, peclet).tolist()
         shared = np.array([*own, *peclet, *requests()])
         self.comm.Allreduce(MPI.IN_PLACE, np.nan_to_num(shared, False, np.inf, np.inf), op=MPI.MAX)
-        report, peclet, agreed = np.split(shared, [len(own), len(own) + len(peclet)])
-        self._peclet_numbers = peclet.tolist()
+        report, highest, agreed = np.split(shared, [len(own), len(own) + len(peclet)])
+        self._findings.peclet_numbers = highest.tolist()
         return (
             attempt,
             _Seen(probe_shares, balance),
@@ -267,10 +247,10 @@ class Simulation:
 
     def _settle(self, attempt: Attempt, seen: _Seen, report: _Report, step: Step) -> Step:
         failure = self._failure(attempt, report)
-        if isinstance(failure, NoConvergence):
-            if plan := self.plan.after_stall(f"GMRES did not converge in step {self.step + 1}"):
-                self._replan(plan)
-                return step
+        stall = f"GMRES did not converge in step {self.step + 1}"
+        if isinstance(failure, NoConvergence) and (plan := self.plan.after_stall(stall)):
+            self._replan(plan)
+            return step
         if failure is not None and not (isinstance(failure, BlowUp) and self.setup.time.tolerance):
             raise failure
         error = math.inf if failure else report.error
@@ -283,10 +263,8 @@ class Simulation:
         self.position, self.states = position, attempt.states
         self.probe_shares, self.balance = seen
         self._largest, self.bound = report.largest, report.bound
-        self._floor = max(self._floor, report.floor)
-        is_at_risk = "tails" not in self._found and guard.noise_matters(self.plan, attempt.span.end)
-        if is_at_risk and guard.has_drowned_tails(self.plan, self.states[0], self._largest):
-            self._found["tails"] = guard.tails_warning(self.plan)
+        self._findings.floor = max(self._findings.floor, report.floor)
+        self._findings.check_tails(self.plan, self.states[0], self._largest, attempt.span.end)
         return replace(step, is_complete=position.is_between_steps, is_accepted=True)
 
     def _failure(self, attempt: Attempt, report: _Report) -> Error | None:
@@ -304,8 +282,9 @@ class Simulation:
         """Check the growth of an accepted attempt, which may also warn or stop the run."""
         size = balance.mean_size if self.setup.is_conservative else report.largest
         overshoot = size / max(report.bound, _SMALLEST_SCALE) if report.bound else 0.0
-        self._overshoot, number = max(self._overshoot, overshoot), attempt.position.step
-        if "growth" not in self._found and self._watch.suspects(
+        findings, number = self._findings, attempt.position.step
+        findings.overshoot = max(findings.overshoot, overshoot)
+        if not findings.has_growth and self._watch.suspects(
             number, report.change, report.largest, overshoot, attempt.is_plain
         ):
             with _fast_numpy():
@@ -319,10 +298,9 @@ class Simulation:
                 self._start()
                 return True
             if grows:
-                cure = guard.instability_cure(self.plan)
-                self._found["growth"] = f"the scheme is unstable here: a wave keeps growing. {cure}"
+                findings.note_growth(self.plan)
         if overshoot > guard.MARGIN:
-            raise guard.out_of_bounds(self.plan, size, report.bound, "growth" in self._found)
+            raise guard.out_of_bounds(self.plan, size, report.bound, findings.has_growth)
         return False
 
     def _largest_at_ends(self, t: float) -> float:
