@@ -118,6 +118,44 @@ def test_a_flow_that_enters_through_an_outflow_end_warns():
         solve(LINE, x__boundary=[0, "outflow"], x__velocity="cos(50 * t)")
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_flow_that_stops_at_an_outflow_end_does_not_enter():
+    tables = changed(LINE, x__boundary=["no-flux", "outflow"], x__velocity="sin(2 * pi * x)")
+    assert solve(tables).status == "finished"
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_flow_that_piles_up_at_a_closed_wall_does_not_overshoot():
+    axis = line(0, 1, 64, 2, riesz=0.005, velocity=0.6, boundary=["no-flux", "no-flux"])
+    result = solve(case(axis, 20, 200, initial=1), scheme__order=1)
+    assert result.u[-1, -1] > 30 and result.diagnostics["mass"][-1] == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_release_beside_an_outflow_end_warns_and_the_cure_works():
+    """With no flow, such an end is closed at α = 2."""
+    axis = line(0, 1, 64, 2, riesz=0.1, boundary=["no-flux", "outflow"])
+    tables = case(axis, 1, 20, releases=[{"at": [0.99], "mass": 1}])
+    with pytest.warns(RuntimeWarning, match=r"outflow end at x = 1.*x.cells = 1000$"):
+        solve(tables)
+    assert solve(tables, x__cells=1000).diagnostics["mass"][-1] == pytest.approx(1, rel=0.02)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("strip", ["abs(y - 0.515) < 0.01", {"flux": "abs(y - 0.515) < 0.01"}])
+def test_an_inlet_between_two_nodes_warns(strip):
+    tables = changed(PLANE, x__boundary=[strip, "outflow"])
+    with pytest.warns(RuntimeWarning, match=r"wall at x = 0 is 0.0(2|199|201), but 0 at"):
+        solve(tables)
+    solve(tables, y__cells=1000)
+
+
+@pytest.mark.parametrize("end, seen", [("outflow", "0"), ("no-flux", "0.0156")])
+def test_a_source_in_the_half_cell_at_an_end_warns(end, seen):
+    with pytest.warns(RuntimeWarning, match=rf"a mass of 0.00(5|49|50)\d* per .* but {seen} at"):
+        solve(LINE, x__boundary=[0, end], problem__source="x > 0.995")
+
+
 def test_a_value_or_a_flux_may_be_data_or_a_function():
     y = np.linspace(0, 1, 33)[:, None] * np.ones(33)
     expected = solve(PLANE, x__boundary=["y", {"flux": "y"}]).u[-1]
@@ -135,4 +173,6 @@ def test_two_materials_lead_to_the_flux_form():
 
 
 def test_layers_along_the_flow_get_no_note():
-    assert "not conserved" not in solve(PLANE, x__left="1 + y", x__velocity="y").message
+    name = write_case(changed(PLANE, x__left="1 + y", x__velocity="y"))
+    assert "not conserved" not in wsld("check", name).stdout
+    assert "not conserved" in wsld("check", name, "--set", "x.left=1 + x").stdout

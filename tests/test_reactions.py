@@ -145,7 +145,8 @@ def test_amplified_ripples_get_a_warning_whose_cure_works():
 
 @tolerating("the scheme is unstable")
 def test_the_guard_does_not_credit_an_instability_to_the_reaction():
-    left, right = np.random.default_rng(3).uniform(size=(2, 257))
+    """The unstable wave grows more slowly than the reaction does, so it is easy to overlook."""
+    left, right = np.random.default_rng(3).uniform(high=0.05, size=(2, 257))
     axis = line(0, 1, 256, 1.05, left=left, right=right)
     with pytest.raises(wsld_mpi.RunError, match="unstable"):
-        solve(case(axis, 2, 400, initial="sin(pi * x)", reaction="20 * u * exp(-t)"))
+        solve(case(axis, 3, 200, initial="sin(pi * x)", reaction="10 * u"))

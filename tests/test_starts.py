@@ -69,6 +69,20 @@ def test_a_start_read_from_a_result_is_not_damped():
     assert not is_damped(case(ROD, 0.01, 4, initial={"file": "a.h5", "snapshot": 0}))
 
 
+@pytest.mark.parametrize("value, expected", [("t < 1", True), ("t < 2", False), ("1 / t", False)])
+def test_a_run_carried_on_at_a_switch_is_damped(value, expected):
+    rod = line(0, 1, 100, 2, riesz=0.01, boundary=[1, 0])
+    wsld_mpi.solve(wsld_mpi.Case(**case(rod, 1, 10)), "a.h5").close()
+    tables = case(rod | {"boundary": [value, 0]}, 1.5, 5, initial={"file": "a.h5"})
+    assert is_damped(tables, time__start=1) == expected
+
+
+@pytest.mark.parametrize("flux, expected", [(0, False), ("sin(t)", False), (0.1, True)])
+def test_only_a_flux_that_disagrees_with_the_start_is_damped(flux, expected):
+    axis = line(0, 10, 50, 2, riesz=0.1, velocity=0.2, boundary=[{"flux": flux}, "outflow"])
+    assert is_damped(case(axis, 1, 5, initial="exp(-(x - 4)**2)")) == expected
+
+
 @pytest.mark.parametrize("on", [0.25, 0.2537])
 def test_a_boundary_value_that_switches_is_damped(on):
     tables = case(line(0, 1, 1000, 2, riesz=0.01, boundary=[f"t > {on}", 0]), 1, 20)

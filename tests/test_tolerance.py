@@ -52,6 +52,14 @@ def test_a_random_case_in_one_step(seed):
     assert distance(found[inside], expected) < 2e-3 * max(np.abs(expected).max(), 1e-3 * peak)
 
 
+def test_a_source_that_starts_after_long_substeps_in_a_plane():
+    axis = line(0, 1, 16, 2, riesz=1)
+    source = "2 * pi**2 * sin(pi * x) * sin(pi * y) * (t > 5e5)"
+    tables = case(axis, 1e6, 2, initial="sin(pi * x) * sin(pi * y) * 1e3", source=source)
+    result = solve(tables | {"y": axis}, time__tolerance=1e-3)
+    assert result.u[-1].max() == pytest.approx(1, rel=0.01)
+
+
 def test_a_solution_that_starts_from_zero_and_one_that_stays_there():
     tables = changed(HEAT, problem__initial=0, time__steps=1, time__tolerance=1e-5)
     assert not solve(tables).u[:].any()

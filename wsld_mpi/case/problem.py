@@ -52,5 +52,8 @@ def _read_place(entry: Table, grid: Grid, what: str) -> Point:
     at = entry.read("at", lambda raw: as_point(entry, raw, grid))
     walls = {(k, ends.index(at[k])) for k, ends in enumerate(grid.ranges) if at[k] in ends}
     if walls - grid.solved_ends:
-        raise InputError(f"{list(at)} lies on a wall, which would absorb the {what} at once")
+        raise InputError(
+            f"{list(at)} lies on a wall, which would absorb the {what} at once. Only a wall that "
+            "is closed or takes a flux can hold one"
+        )
     return at

@@ -38,7 +38,7 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
         print(f"# The case is valid: {grid_text(setup.grid.cells)}, {setup.time.steps} steps.")
         for label, choice in plan.choices.items():
             print(f"# {label.capitalize()}: {choice}.")
-        for note in plan.notes:
+        for note in plan.notes + plan.hints:
             print(f"# Note: {note}.")
         memory = size_text(memory_per_rank(plan.equation.setup, ranks))
         print(f"# Memory per rank: about {memory} on {ranks} rank(s).")

@@ -79,7 +79,7 @@ def _summarise(
     if 0 < outcome.first_step < steps:
         status += f" (resumed from step {outcome.first_step})"
     with open_result(outcome.path) as result:
-        statistics, notes = report.statistics(result), list(outcome.notes)
+        statistics, notes = report.statistics(result), outcome.notes + outcome.hints
         if suits_direct and result.diagnostics["iterations"].mean() >= _DIRECT_PAYS_ITERATIONS:
             notes.append('solver.method = "direct" would be several times faster for this case')
     report.print_lines(

@@ -77,7 +77,7 @@ class Account:
                     mass += weight * rule.weigh(u, block)
                     for number, end in enumerate(e for pair in self._boundary.ends for e in pair):
                         in_half_cells[number] += weight * self._half_cell(end, u, t)
-                size = float(np.abs(states[-1]).sum()) / self._setup.grid.unknowns.size
+                size = rule.weigh(np.abs(states[-1]), block) / self._volume
         shares = np.array([*moved, *in_half_cells, mass + in_half_cells.sum(), size])
         *parts, mass, size = self._layouts.comm.allreduce(shares).tolist()
         return np.array(parts[: self._count]), np.array(parts[self._count :]), mass, size

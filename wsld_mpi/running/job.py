@@ -57,6 +57,7 @@ class Outcome:
     last_step: int = 0
     stop: Stop = Stop.NO
     notes: list[str] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)
     estimate: Estimate | None = None
 
 
@@ -105,7 +106,7 @@ class Job:
                         result = open_result(path)
                     with result:
                         self._estimate(result, FileStore(path, comm, through_root), outcome)
-        outcome.path = shown
+        outcome.path, outcome.hints = shown, self.simulation.plan.hints
         return outcome
 
     def _prepare(self, resumed: Path | None) -> None:

@@ -142,6 +142,14 @@ class Simulation:
         while self.step < step:
             self.advance()
 
+    def damped_start(self) -> Array | None:
+        """Before the first step: its outcome if it were damped. None where it is, or is checked."""
+        self._march.steppers[0].scale = self._scale
+        with _fast_numpy():
+            state = self._march.damped_start(self.states[0])
+        self._faults.agree()
+        return state
+
     def solution(self) -> Array:
         """This rank's slab of the solution, end nodes included."""
         if len(self.states) == 1:
@@ -163,6 +171,10 @@ class Simulation:
         if is_over:
             self._findings.conclude(self.plan, self.states[-1], self._largest, self.bound)
         return self._findings.news(self.plan)
+
+    @property
+    def _scale(self) -> float:
+        return max(self._largest, _SMALLEST_SCALE) if self._largest else 1.0
 
     def _adopt(self, plan: Plan) -> None:
         self.plan, self._watch = plan, guard.GrowthWatch(plan)
@@ -203,7 +215,7 @@ class Simulation:
         began, effort, steppers = time.perf_counter(), Effort(), self._march.steppers
         for stepper in steppers:
             stepper.sweeps.effort, stepper.bound = effort, self.bound
-            stepper.scale = max(self._largest, _SMALLEST_SCALE) if self._largest else 1.0
+            stepper.scale = self._scale
         with _fast_numpy():
             attempt = self._march.attempt(self.states, self.position)
             change = magnitude(attempt.states[0] - self.states[0]) if self._watch.is_needed else 0

@@ -18,6 +18,9 @@ _FADED = 1e-6  # of the largest max|u| so far: the least that an error is measur
 _DOUBLING_MARGIN = 12
 _MOST_HALVINGS_AT_ONCE = 4
 _MOST_REJECTIONS = 100  # in a row: the substep has then shrunk by 30 orders of magnitude or more
+# A split step barely moves a wave that is stiff along two axes, and nor do its halves. Up to this
+# length × rate they still differ by a fifth of the wave, so that its error shows.
+_STIFFEST_FIRST_SUBSTEP = 64
 _FEWEST_ULPS = 256
 _ROUND_OFF = 1e-14
 
@@ -57,6 +60,10 @@ class March(ABC):
             return self._time.at(position.step)
         return self._timeline.pieces(position.step)[position.piece].part(position.done, 0).start
 
+    def damped_start(self, state: Array) -> Array | None:
+        """What a damped first step would give the first state, if that step is not damped."""
+        return None
+
     @abstractmethod
     def attempt(self, states: list[Array], position: Position) -> Attempt: ...
 
@@ -92,6 +99,15 @@ class EqualSteps(March):
         moved = np.dot(self.weights, [stepper.sweeps.tally.take() for stepper in self.steppers])
         return Attempt(advanced, pieces[-1], Position(position.step + 1), is_plain, moved)
 
+    def damped_start(self, state: Array) -> Array | None:
+        timeline, stepper = self._timeline, self.steppers[0]
+        if timeline.damping(self._time.start, self._time.tau) is not Damping.NONE:
+            return None
+        for piece in timeline.pieces(0):
+            state = stepper.step(stepper.release(state, piece), piece, Damping.FIRST)
+        stepper.sweeps.tally.take()
+        return state
+
 
 class Substeps(March):
     """Step doubling: one step against two of half its length, from which the run goes on.
@@ -107,6 +123,9 @@ class Substeps(March):
         pieces, (coarse, fine), (u,) = self._timeline.pieces(position.step), self.steppers, states
         piece, share = pieces[position.piece], 1.0
         longest = min(position.length or math.inf, self._longest) * (1 + 1e-9)
+        is_split = len(fine.sweeps.solved_axes) > 1 and fine.sweeps.fastest_rate
+        if is_split and not position.done and self._timeline.has_shock(piece.start):
+            longest = min(longest, _STIFFEST_FIRST_SUBSTEP / fine.sweeps.fastest_rate)
         while share * piece.length > longest or position.done % share:
             share /= 2
         span, damped = piece.part(position.done, share), position.damped

@@ -89,6 +89,12 @@ class Timeline:
         instant = self._time.instant
         return bool(len(_within(self._rough_times, t - 2 * instant, t + 2 * instant)))
 
+    def has_shock(self, t: float) -> bool:
+        """Whether the run begins at t, or something jumps then that sets fast waves going."""
+        instant = self._time.instant
+        jumps = _within(self._source_cuts, t - 2 * instant, t + 2 * instant)
+        return t == self._time.start or self.turns_rough(t) or bool(len(jumps))
+
     def since_release(self, t: float) -> float:
         past = _within(self._release_times, -np.inf, t + 2 * self._time.instant)
         return max(t - past[-1], 0.0)

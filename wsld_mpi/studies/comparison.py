@@ -1,5 +1,6 @@
 """How far a finished result is from another run of its case. All functions are collective."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -19,6 +20,8 @@ from wsld_mpi.running.sizing import require_memory
 # below the thousandth that still has to be judged in full.
 _FADED = 3e-4
 _FAINT_PROBE = 1e-2  # of the usual max|u|, or of the strongest probe
+_FAINT_OUTLET = 0.1  # of the rate at which all the mass would leave during the run
+_RIPPLES = 1e-2  # of max|u| at that time; those around a spike two cells wide reach a fifth of it
 _POINT_REACH = 4  # cells, within which the stencil ripples around a point mass on any grid
 _WIDEST_REACH = 0.1  # of an axis; a grid on which that is fewer cells is too coarse anyway
 
@@ -27,13 +30,18 @@ class Interrupted(Error):
     """A signal or the wall time."""
 
 
+class Rings(Error):
+    """The start has a part that decays within a step, which undamped steps would keep."""
+
+
 @dataclass(frozen=True)
 class Outline:
-    """A run's final state as this rank's slab of some grid, and its probes' curves."""
+    """A run's final state as this rank's slab of some grid, and its curves in time."""
 
     values: Array
     times: Array
     curves: Array  # (times, probes)
+    inflows: Array  # (times, ends in the flux form): the mass that has entered so far
 
 
 @dataclass(frozen=True)
@@ -43,31 +51,44 @@ class Difference:
     state: float
     place: str
     probes: Array
+    ends: Array
 
     @property
     def worst(self) -> float:
-        return max(self.state, magnitude(self.probes))
+        return max(self.state, magnitude(self.probes), magnitude(self.ends))
 
 
 class Rerun:
     """A run that records nothing but its outline, and the sizes to measure differences against."""
 
     def __init__(
-        self, setup: Setup, result: Result, comm: MPI.Comm, wishes: Callable[[], Sequence[float]]
+        self,
+        setup: Setup,
+        result: Result,
+        comm: MPI.Comm,
+        wishes: Callable[[], Sequence[float]],
+        most_ringing: float = math.inf,
     ) -> None:
+        """Raises `Rings` if damping would change the first step by more than `most_ringing`."""
         self.setup, self._result, self._comm = setup, result, comm
         self._cells = [count - 1 for count in reversed(result.u.shape[1:])]
         self._finer_axes = [
             axis for axis, n in enumerate(self._cells) if setup.grid.cells[axis] > n
         ]
         require_memory(setup, comm)
-        simulation, rows = Simulation(setup, comm, result.choices), {}
+        simulation, rows, balances = Simulation(setup, comm, result.choices), {}, {}
         with simulation.running():
+            damped = simulation.damped_start() if most_ringing < math.inf else None
             while True:
                 if simulation.position.is_between_steps:
                     mass = np.abs(simulation.states[-1]).sum()
                     rows[simulation.step] = [simulation.largest / comm.size, mass]
                     rows[simulation.step] += simulation.probe_shares.tolist()
+                    balances[simulation.step] = simulation.balance
+                if damped is not None and simulation.step == 1:
+                    ringing, damped = magnitude(damped - simulation.states[0]), None
+                    if comm.allreduce(ringing, op=MPI.MAX) > most_ringing:
+                        raise Rings
                 if simulation.step == setup.time.steps:
                     break
                 if any(simulation.advance(wishes).requests[:1]):
@@ -76,7 +97,10 @@ class Rerun:
         self.slab = simulation.layouts.slab
         history = comm.allreduce(np.array(list(rows.values())))
         self._peaks, self._masses = history[:, 0], history[:, 1]
-        self.outline = Outline(values, setup.time.at(np.arange(len(history))), history[:, 2:])
+        self._turnover = max(magnitude(np.append(b.totals, b.mass)) for b in balances.values())
+        inflows = np.array([b.totals for b in balances.values()])[:, _flux_ends(setup)]
+        times = setup.time.at(np.arange(len(history)))
+        self.outline = Outline(values, times, history[:, 2:], inflows)
 
     @property
     def has_faded(self) -> bool:
@@ -86,10 +110,14 @@ class Rerun:
         """The result's, at this run's nodes."""
         with together(self._comm):
             values = _resampled(self._result, self._cells, self.setup.grid, self.slab)
-            probes = self._result.probes
-        if probes is None:
-            return Outline(values, self.outline.times, self.outline.curves)
-        return Outline(values, probes.t, probes.u)
+            probes, found = self._result.probes, self._result.diagnostics
+            span = self.setup.time
+            times = np.linspace(span.start, span.end, len(found["iterations"]) + 1)
+            inflows = np.zeros((len(times), 2 * len(self._cells)))
+            if "end_flux" in found:
+                inflows[1:] = found["end_flux"].reshape(len(times) - 1, -1) * (times[1] - times[0])
+        curves = np.zeros((len(times), 0)) if probes is None else probes.u
+        return Outline(values, times, curves, inflows.cumsum(axis=0)[:, _flux_ends(self.setup)])
 
     def difference(self, first: Outline, second: Outline, largest: float) -> Difference:
         """Of two outlines on this run's grid. `largest` is max|u| of the result."""
@@ -105,11 +133,12 @@ class Rerun:
         size, place = max(self._comm.allgather(own), key=lambda found: found[0])
         most, left = self._masses.max(), self._masses[-1]
         scale = max(largest, _FADED * self._peaks[-1] * most / left if left else self._peaks.max())
-        return Difference(_share(size, scale), place, self._probe_differences(first, second))
+        probes, ends = self._probe_differences(first, second), self._end_differences(first, second)
+        return Difference(_share(size, scale), place, probes, ends)
 
     def _probe_differences(self, first: Outline, second: Outline) -> Array:
-        setup, differences, peaks = self.setup, [], []
-        sparse, dense = sorted((first, second), key=lambda each: len(each.times))
+        setup, differences, peaks, spikes = self.setup, [], [], []
+        sparse = min(first, second, key=lambda each: len(each.times))
         for number, probe in enumerate(setup.output.probes):
             at = dict(zip(setup.grid.names, np.array(probe), strict=True))
             counts = sparse.times > setup.time.start
@@ -118,13 +147,35 @@ class Rerun:
                 counts &= (age < 0) | (age > AUTO_DAMPED_STEPS + 1)
             if len(at) > 1 and any(self._is_near(at, well.at) for well in setup.problem.wells):
                 counts[:] = False
-            curve = sparse.curves[counts, number]
-            other = np.interp(sparse.times[counts], dense.times, dense.curves[:, number])
-            differences.append(magnitude(curve - other))
+            times = sparse.times[counts]
+            curve, other = (np.interp(times, o.times, o.curves[:, number]) for o in (first, second))
+            errors = np.abs(curve - other)
+            if not self._finer_axes:
+                # Ahead of a plume, a coarser run's ripples say nothing against a curve with none.
+                ripples = _RIPPLES * np.interp(times, self.outline.times, self._peaks)
+                errors = np.where(errors < ripples, np.minimum(errors, np.abs(curve)), errors)
+            differences.append(magnitude(errors))
             peaks.append(max(magnitude(curve), magnitude(other)))
+            spikes.append(magnitude(first.curves[:, number]))
         usual = max(np.median(self._peaks), _FADED * self._peaks.max(), *peaks)
-        scales = np.maximum(peaks, _FAINT_PROBE * usual)
+        scales = np.maximum(np.maximum(peaks, spikes), _FAINT_PROBE * usual)
         return np.array([_share(*pair) for pair in zip(differences, scales, strict=True)])
+
+    def _end_differences(self, first: Outline, second: Outline) -> Array:
+        """Of the mass that has passed each end, and of an outlet's breakthrough curve."""
+        setup, times = self.setup, min(first.times, second.times, key=len)
+        differences, usual_rate = [], self._turnover / setup.time.duration
+        for column, end in enumerate(_flux_ends(setup)):
+            masses = np.array(
+                [np.interp(times, o.times, o.inflows[:, column]) for o in (first, second)]
+            )
+            share = _share(magnitude(masses[0] - masses[1]), max(self._turnover, magnitude(masses)))
+            if setup.axes[end // 2].conditions[end % 2] == "outflow":
+                rates = np.diff(masses) / np.diff(times)
+                peak = max(magnitude(rates), _FAINT_OUTLET * usual_rate)
+                share = max(share, _share(magnitude(rates[0] - rates[1]), peak))
+            differences.append(share)
+        return np.array(differences)
 
     def _is_near(self, coordinates: dict[str, Array], point: Point) -> Array:
         """On the coarser of the two grids."""
@@ -134,6 +185,17 @@ class Rerun:
             reach = min(_POINT_REACH / cells, _WIDEST_REACH) * (upper - lower)
             is_near = is_near & (np.abs(x - point[axis]) < reach)
         return is_near
+
+
+def _flux_ends(setup: Setup) -> list[int]:
+    """Those of the axes in the flux form, each as 2 × axis + side."""
+    return [end for end in range(2 * len(setup.axes)) if setup.axes[end // 2].is_conservative]
+
+
+def end_place(setup: Setup, column: int) -> str:
+    """Of an entry of `Difference.ends`."""
+    axis, side = divmod(_flux_ends(setup)[column], 2)
+    return f"{setup.grid.names[axis]} = {setup.grid.ranges[axis][side]:g}"
 
 
 def _share(part: float, whole: float) -> float:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.model import AUTO_DAMPED_STEPS, Setup
 from wsld_mpi.case.switches import find_switches
 from wsld_mpi.errors import Error, InputError, RunError
 from wsld_mpi.grid import magnitude
@@ -17,11 +17,12 @@ from wsld_mpi.parallel import ownership
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.results.estimate import Estimate
 from wsld_mpi.results.reader import Result
-from wsld_mpi.studies.comparison import Difference, Outline, Rerun
+from wsld_mpi.studies.comparison import Difference, Outline, Rerun, Rings, end_place
 from wsld_mpi.studies.variants import on_grid, with_time, with_walls
 
 _TOO_LARGE = 0.05
 _RESOLVED = 0.01
+_MOST_RINGING = 0.02  # of max|u|; what rings by less cannot bring the error near a warning
 _REMAINDER = 1.5  # the error over its difference from a finer run: 2 at order 1, 4/3 at order 2
 # Unknowns times steps that take a few seconds, and the unknowns that a step's overhead is worth.
 _SMALL_WORK, _STEP_OVERHEAD = 1e7, 2000
@@ -30,6 +31,10 @@ _FEWEST_STEPS_PER_JUMP = 4
 _LOOSER_TOLERANCE = 8  # lets a step of order 2 be twice as long
 _LOOSER_SOLVES = 64  # a large run's estimate then costs under a fifth; growth would amplify this
 _SUGGESTED_TOLERANCE = 1e-5
+_UNCHECKED = (
+    "the result may be wrong: the same case fails on another grid, so its error cannot be "
+    "estimated. Compare it with a run that has more cells and steps"
+)
 
 
 def estimate_error(
@@ -44,7 +49,8 @@ def estimate_error(
         with options.adjusted({}, options.printing_options()):
             return _Study(setup, result, comm, wishes).estimate(reaches_walls)
     except Error as error:
-        return Estimate(math.nan, f"none, since the run to compare with did not finish: {error}")
+        summary = f"none, since the run to compare with did not finish: {error}"
+        return Estimate(math.nan, summary, _UNCHECKED if isinstance(error, RunError) else "")
 
 
 def _jump_count(setup: Setup) -> int:
@@ -62,6 +68,12 @@ def _halved(setup: Setup, jumps: int) -> Setup:
     steps = -(-time.steps // 2) if is_halved else 2 * (time.steps + jumps)
     tolerance = time.tolerance and min(_LOOSER_TOLERANCE * time.tolerance, 0.9)
     return with_time(on_grid(setup, cells), steps=steps, tolerance=tolerance)
+
+
+def _doubled(setup: Setup, fewest_steps: int) -> Setup:
+    time, finer = setup.time, on_grid(setup, [2 * n for n in setup.grid.cells])
+    tolerance = time.tolerance and time.tolerance / _LOOSER_TOLERANCE
+    return with_time(finer, steps=max(2 * time.steps, fewest_steps), tolerance=tolerance)
 
 
 def _is_small(setup: Setup, result: Result) -> bool:
@@ -96,6 +108,8 @@ class _Study:
         text = f"an error of about {error:.1e} of max|u| in the final state"
         if found.probes.size:
             text += f", and {magnitude(found.probes):.1e} of a probe's peak"
+        if magnitude(found.ends) > _RESOLVED:
+            text += f", and {magnitude(found.ends):.1e} of what passes an end"
         if not found.worst > _TOO_LARGE:
             return Estimate(error, text)
         cure = "Take more steps and more cells"
@@ -113,22 +127,24 @@ class _Study:
         if reaches_walls:
             # A plain wall's error barely changes with the grid, so a plain run would hide it.
             with suppress(InputError, RunError):
-                return self._run(with_walls(coarse, "corrected"))
-        try:
-            return self._run(coarse)
-        except RunError:  # its steps may be too long for a reaction
-            return self._run(with_time(coarse, steps=2 * self._setup.time.steps))
+                return self._calm_run(with_walls(coarse, "corrected"))
+        with suppress(RunError):
+            return self._calm_run(coarse)
+        try:  # its steps may have been too long for a reaction
+            return self._calm_run(with_time(coarse, steps=2 * self._setup.time.steps))
+        except RunError:
+            if not _is_small(self._setup, self._result):
+                raise
+        return self._calm_run(_doubled(self._setup, coarse.time.steps))
 
     def _against_finer_run(self) -> Difference:
         """The coarse run may be far worse than the result, and lacks the nodes beside a wall."""
-        setup, time = self._setup, self._setup.time
-        finer = on_grid(setup, [2 * n for n in setup.grid.cells])
-        tolerance = time.tolerance and time.tolerance / _LOOSER_TOLERANCE
-        steps = max(2 * time.steps, self._coarse.setup.time.steps)
-        finer = with_time(finer, steps=steps, tolerance=tolerance)
-        run = self._run(with_walls(finer, self._coarse.setup.scheme.walls))
+        coarse = self._coarse.setup
+        finer = _doubled(self._setup, coarse.time.steps)
+        run = self._calm_run(with_walls(finer, coarse.scheme.walls))
         found = run.difference(run.stored_outline(), run.outline, self._largest)
-        return Difference(_REMAINDER * found.state, found.place, _REMAINDER * found.probes)
+        state, probes, ends = found.state, found.probes, found.ends
+        return Difference(_REMAINDER * state, found.place, _REMAINDER * probes, _REMAINDER * ends)
 
     def _diagnosis(self) -> str:
         """Undo the coarse run's changes one at a time, and see which one matters most."""
@@ -154,6 +170,9 @@ class _Study:
     def _finding(self, found: Difference) -> str:
         if found.state > _TOO_LARGE:
             return f"the result may be wrong by {found.state:.0%} of max|u|, most at {found.place}"
+        if magnitude(found.ends) > magnitude(found.probes):
+            place = end_place(self._setup, int(found.ends.argmax()))
+            return f"the flux through the end at {place} may be wrong by {found.worst:.0%}"
         probe = list(self._setup.output.probes[int(found.probes.argmax())])
         return f"the curve of the probe at {probe} may be wrong by {found.worst:.0%} of its peak"
 
@@ -174,6 +193,14 @@ class _Study:
 
     def _run(self, setup: Setup) -> Rerun:
         return Rerun(setup, self._result, self._comm, self._wishes)
+
+    def _calm_run(self, setup: Setup) -> Rerun:
+        """Crank-Nicolson keeps what should decay within a step, so undamped runs agree on it."""
+        try:
+            most = _MOST_RINGING * self._largest
+            return Rerun(setup, self._result, self._comm, self._wishes, most)
+        except Rings:
+            return self._run(with_time(setup, damped_steps=AUTO_DAMPED_STEPS))
 
     def _difference(self, first: Outline, second: Outline) -> Difference:
         return self._coarse.difference(first, second, self._largest)

@@ -119,11 +119,17 @@ class Refinement:
                 if cause := check(error, order):
                     return [heading, f"Likely cause: {cause}"]
         rough = "in time" if self._refine == "time" else "(a jump, a kink, a point release)"
-        return [
+        lines = [
             heading,
             f"Further runs show no cause. Look for a field that is not smooth {rough}, or an exact "
             "solution that does not fit the case; or add levels, since these may be too coarse.",
         ]
+        if self._setups[-1].is_conservative and self._refine != "time":
+            lines.append(
+                "In the flux form, expect an order of 1 to 4 once u reaches an end, and 2 with "
+                "coefficients that vary along their own axis."
+            )
+        return lines
 
     def _tolerance(self, error: float, order: float) -> str | None:
         finest, comm = self._last[-1], self._comm

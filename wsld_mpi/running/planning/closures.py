@@ -119,7 +119,9 @@ def _extremes(profiles: Array) -> Array:
 def _check_outflow(axis: Axis, walls: list[_Wall]) -> list[str]:
     warnings, still = [], _STILL * max(np.abs(wall.samples[:, 2]).max() for wall in walls)
     for side in (side for side in (0, 1) if axis.conditions[side] == "outflow"):
-        enters = (1 - 2 * side) * walls[side].samples[:, 2] > still
+        first, second = (1 - 2 * side) * walls[side].profiles[:, 2, :2].T
+        # Carried on to the wall, a flow that stops there has far less than half its speed left.
+        enters = (first > still) & (1.5 * first - 0.5 * second > first / 2)
         text = f'the flow enters through the {("lower", "upper")[side]} end, which is "outflow"'
         cure = "Give that end a value or a flux"
         if enters.all() and axis.conditions[1 - side] == "flux":

@@ -13,7 +13,7 @@ from wsld_mpi.linalg import options
 from wsld_mpi.parallel.faults import on_root
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.results.choices import Choice, Choices
-from wsld_mpi.running.planning import roughness, values, visibility
+from wsld_mpi.running.planning import cell_means, roughness, values, visibility
 from wsld_mpi.running.planning.closures import choose_closures
 from wsld_mpi.running.planning.kinetics import survey_reaction
 from wsld_mpi.running.planning.splitting import choose_splitting
@@ -28,7 +28,8 @@ class Plan:
     equation: Equation
     choices: Choices
     warnings: list[str]
-    notes: list[str]
+    notes: list[str]  # stored with the result
+    hints: list[str]  # on the equation, not on its result: only printed
     peclet_numbers: list[float]
     unequal_lines: str | None
     longest_substep: float
@@ -49,7 +50,8 @@ class Plan:
         missed = on_root(layouts.comm, lambda: visibility.steps_to_see(setup, switches))
         return [
             *self.warnings,
-            *visibility.unseen_in_space(setup, layouts, switches),
+            *cell_means.unseen(setup, layouts, switches),
+            *cell_means.points_beside_outlets(setup),
             *(
                 visibility.unseen_in_time(key, steps)
                 for key, steps in missed.items()
@@ -140,8 +142,10 @@ def make_plan(given: Setup, comm: MPI.Comm, earlier: Choices | None = None) -> P
     setup = given.using(splitting, "direct" if given.solver.method == "direct" else "gmres")
     equation = Equation(setup, layouts, boundary, Timeline(setup, switches, rough_times), kinetics)
     peclet_numbers = values.peclet_numbers(given, layouts, switches)
-    notes = _skipped_releases(given) + values.unconserved(given, layouts)
-    plan = Plan(given, equation, choices, warnings, notes, peclet_numbers, unequal, longest_substep)
+    notes, hints = _skipped_releases(given), values.unconserved(given, layouts)
+    plan = Plan(
+        given, equation, choices, warnings, notes, hints, peclet_numbers, unequal, longest_substep
+    )
     if setup.solver.method == "direct" and (obstacle := plan.direct_obstacle):
         raise InputError(f'solver.method: "direct" does not apply: {obstacle}; use "gmres"')
     if kinetics.needs_tails:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,11 +31,13 @@ def rough_start(setup: Setup, layouts: Layouts, boundary: Boundary) -> str | Non
     if any(release.time == t for release in setup.problem.releases):
         return "the start has a release"
     if isinstance(initial, DataField) and initial.data.leading:
-        return None  # a result, which an earlier run has already smoothed
+        # A result, which an earlier run has already smoothed.
+        switches = any(_jumps_at(setup, field, points, t) for field, points in _signals(setup))
+        return "a boundary value or a well switches at the start" if switches else None
     inset = t + 2 * setup.time.instant
     if any(well.rate.at_points({})(t=inset) for well in setup.problem.wells):
         return "a well starts"
-    extremes, mismatch, jump, has_kink = [], 0.0, 0.0, False
+    extremes, mismatch, jump, fluxes = [], 0.0, 0.0, []
     with together(layouts.comm):
         for slab in layouts.slab.overlap(grid.unknowns).slabs():
             values = initial.sampler(grid, slab)(t=t)
@@ -42,7 +45,8 @@ def rough_start(setup: Setup, layouts: Layouts, boundary: Boundary) -> str | Non
         for axis, end, face in _faces(setup, layouts.slab):
             given = boundary.values(boundary.ends[axis][end], face, inset)
             if boundary.ends[axis][end].takes_flux:
-                has_kink |= _differs_from_flow(setup, axis, end, face, given)
+                later = boundary.values(boundary.ends[axis][end], face, setup.time.at(1))
+                fluxes.append((axis, end, face, given, magnitude(later)))
                 continue
             extremes += [given.min(), given.max()]
             with suppress(Exception):  # a field need only work at the interior nodes
@@ -51,6 +55,7 @@ def rough_start(setup: Setup, layouts: Layouts, boundary: Boundary) -> str | Non
     everywhere = layouts.comm.allreduce([min(extremes), max(extremes)] if extremes else [])
     # Values that differ only by round-off have no range to speak of.
     spread = max(np.ptp(everywhere), 1e-9 * np.abs(everywhere).max())
+    has_kink = any(_differs_from_flow(setup, spread, *each) for each in fluxes)
     for slab in layouts.slab.slabs():
         for axis in (axis for axis, given in enumerate(setup.axes) if given.has_transport):
             with suppress(Exception), np.errstate(all="ignore"):
@@ -65,25 +70,34 @@ def rough_start(setup: Setup, layouts: Layouts, boundary: Boundary) -> str | Non
 
 def switch_times(setup: Setup, switches: Mapping[Field, Switches]) -> list[float]:
     """When a boundary value or a well's rate jumps."""
-    grid, instant, found = setup.grid, setup.time.instant, []
+    first, last = setup.time.start + setup.time.instant, setup.time.end - setup.time.instant
+    return [
+        t
+        for field, points in _signals(setup)
+        for t in switches[field].jumps.tolist()
+        if first < t < last and _jumps_at(setup, field, points, t)
+    ]
+
+
+def _signals(setup: Setup) -> Iterator[tuple[Computed, Mapping[str, Array]]]:
+    """The wells' rates and the ends' data that change in time, with points to sample them at."""
     signals: list[tuple[Field, Mapping[str, Array]]] = [(w.rate, {}) for w in setup.problem.wells]
     for axis, given in enumerate(setup.axes):
         signals += [
-            (f, grid.face_lattice(_FACE_NODES, axis, e)) for e, f in enumerate(given.boundary)
+            (field, setup.grid.face_lattice(_FACE_NODES, axis, side))
+            for side, field in enumerate(given.boundary)
         ]
-    for field, points in signals:
-        if isinstance(field, Computed) and len(times := switches[field].jumps):
-            sample, heights = field.at_points(points), []
-            for t in times.tolist():
-                heights.append(magnitude(sample(t=t + instant) - sample(t=t - instant)))
-            # Over one more instant a continuous value changes about as much, and a jump does not.
-            found += [
-                t
-                for t, height in zip(times.tolist(), heights, strict=True)
-                if height > 10 * magnitude(sample(t=t + 3 * instant) - sample(t=t + instant))
-                and height > 10 * magnitude(sample(t=t - 3 * instant) - sample(t=t - instant))
-            ]
-    return [t for t in found if setup.time.start + instant < t < setup.time.end - instant]
+    return ((f, at) for f, at in signals if isinstance(f, Computed) and "t" in f.variables)
+
+
+def _jumps_at(setup: Setup, field: Computed, points: Mapping[str, Array], t: float) -> bool:
+    """Over the instants before and after, a continuous value changes about as much as across t."""
+    sample = field.at_points(points)
+    with suppress(Exception), np.errstate(all="ignore"):  # it need not work before the start
+        values = [sample(t=t + count * setup.time.instant) for count in (-3, -1, 1, 3)]
+        before, across, after = (magnitude(b - a) for a, b in pairwise(values))
+        return across > 10 * max(before, after)
+    return False
 
 
 def _faces(setup: Setup, slab: Block) -> Iterator[tuple[int, int, Block]]:
@@ -94,12 +108,18 @@ def _faces(setup: Setup, slab: Block) -> Iterator[tuple[int, int, Block]]:
                 yield axis, end, face
 
 
-def _differs_from_flow(setup: Setup, axis: int, side: int, face: Block, flux: Array) -> bool:
-    """Whether a flux is not what the flow carries there, so that dispersion must make it up."""
+def _differs_from_flow(
+    setup: Setup, spread: float, axis: int, side: int, face: Block, flux: Array, later: float
+) -> bool:
+    """Whether a flux is not what the flow carries there, so that dispersion must make it up.
+
+    `later` is the flux's size after a step, which gives a scale to one that rises from zero.
+    """
     fields, t = (setup.axes[axis].velocity, setup.problem.initial), setup.time.start
     with suppress(Exception), np.errstate(all="ignore"):  # a velocity need only work at the faces
         velocity, u = (field.sampler(setup.grid, face)(t=t) for field in fields)
-        return magnitude(flux - (1 - 2 * side) * velocity * u) > _NOTICEABLE * magnitude(flux)
+        scale = max(magnitude(flux), later, magnitude(velocity) * spread)
+        return magnitude(flux - (1 - 2 * side) * velocity * u) > _NOTICEABLE * scale
     return True
 
 

@@ -1,4 +1,4 @@
-"""Whether the nodes and the steps see what feeds a case, or it passes between them."""
+"""Whether the steps see what feeds a case, or it passes between them."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -11,52 +11,14 @@ from wsld_mpi.case.fields import Computed, Field, Formula
 from wsld_mpi.case.model import Setup, Time
 from wsld_mpi.case.structure import separated
 from wsld_mpi.case.switches import Switches
-from wsld_mpi.grid import Array, Block, Grid
-from wsld_mpi.parallel.layouts import Layouts
-from wsld_mpi.running.planning.values import checked_times
+from wsld_mpi.grid import Array
 
-_MISSED_IN_SPACE = 0.1  # the edges of a box ten cells wide can miss this much
 _MISSED_IN_TIME = 0.05
-_POINTS = 1 << 20  # of the finer grid: some tens of milliseconds
-_MOST_REFINEMENT = 256
-_OFF_NODE = 0.38  # of a cell, where a grid is too large to refine
 _LATTICE_NODES = 128
 # How often a signal is sampled: alone, on the lattice, and by calls to Python.
 _SIGNAL_SAMPLES, _FIELD_SAMPLES, _FUNCTION_SAMPLES = 1 << 17, 1 << 13, 1 << 11
 
 Signal = Callable[[Array], Array]
-
-
-def unseen_in_space(
-    setup: Setup, layouts: Layouts, switches: Mapping[Field, Switches]
-) -> list[str]:
-    """Compare the source at the nodes with its mean over their cells. Collective."""
-    source, grid = setup.problem.source, setup.grid
-    if not isinstance(source, Computed) or not source.variables & set(grid.names):
-        return []
-    times = checked_times(setup.time, switches, source, count=3)
-    ratio = int(
-        np.clip((_POINTS / grid.unknowns.size) ** (1 / grid.dimension), 1, _MOST_REFINEMENT)
-    )
-    offsets = (np.arange(ratio) + 0.5) / ratio - 0.5 if ratio > 1 else np.array([_OFF_NODE])
-    totals = np.zeros((3, len(times)))  # at the nodes, between them, and of |f| between them
-    with suppress(Exception):  # a field need only work at the nodes
-        for slab in layouts.state.slabs(max(1, (1 << 17) // ratio**grid.dimension)):
-            at_nodes = source.sampler(grid, slab)
-            between = source.at_points(_around(grid, slab, offsets))
-            for number, t in enumerate(times):
-                finer = np.nan_to_num(between(t=t), posinf=0, neginf=0)
-                means = at_nodes(t=t).mean(), finer.mean(), np.abs(finer).mean()
-                totals[:, number] += np.multiply(means, slab.size * np.prod(grid.spacing))
-    seen, whole, size = layouts.comm.allreduce(totals)
-    worst = int(np.argmax(np.abs(seen - whole)))
-    if not abs(seen - whole)[worst] > 1.01 * _MISSED_IN_SPACE * size.max():
-        return []
-    return [
-        f"the grid is too coarse for problem.source: it adds a mass of {whole[worst]:.3g} per unit "
-        f"of time, but {seen[worst]:.3g} at the nodes. Use more cells, or give a narrow source as "
-        "one of problem.wells"
-    ]
 
 
 def steps_to_see(setup: Setup, switches: Mapping[Field, Switches]) -> dict[str, int | None]:
@@ -76,16 +38,6 @@ def unseen_in_time(key: str, steps: int | None) -> str:
         f"the steps are too long for {key}, which changes between the times at which they take "
         f"it. Use {cure}, or write a pulse with comparisons, as in (t > 1) * (t < 1.1)"
     )
-
-
-def _around(grid: Grid, block: Block, offsets: Array) -> dict[str, Array]:
-    return {
-        name: block.along(
-            axis,
-            np.add.outer(grid.positions(axis, block.nodes[axis]), offsets * spacing).ravel(),
-        )
-        for axis, (name, spacing) in enumerate(zip(grid.names, grid.spacing, strict=True))
-    }
 
 
 def _signals(setup: Setup, switches: Mapping[Field, Switches]) -> Iterator[tuple[str, Signal, int]]:

@@ -1,0 +1,125 @@
+"""Whether the nodes see what feeds a case, or it lies between them."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import reduce
+
+import numpy as np
+
+from wsld_mpi.case.fields import Computed, Field
+from wsld_mpi.case.model import Setup
+from wsld_mpi.case.switches import Switches
+from wsld_mpi.grid import Array, Block
+from wsld_mpi.parallel.layouts import Layouts
+from wsld_mpi.running.planning.values import checked_times
+
+_MISSED = 0.1  # the edges of a box ten cells wide can miss this much
+_POINTS = 1 << 20  # of the finer grid: some tens of milliseconds
+_MOST_REFINEMENT = 256
+_OFF_NODE = 0.88  # of the way through a node's cell, where a grid is too large to refine
+# In cells. Measured at α = 2: what an outflow end keeps of a spike errs by 10% or more up to 7
+# cells away, and by 2% at most from 10.
+_OUTLET_REACH = 10
+_WARNED_REACH = 6  # further out, a coarser run differs enough for the estimate to tell
+
+
+def unseen(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switches]) -> list[str]:
+    """Compare the source and the ends' data with their means over the cells. Collective."""
+    grid, warnings = setup.grid, []
+    if missed := _missed(setup, layouts, switches, setup.problem.source, None):
+        warnings.append(
+            f"the grid is too coarse for problem.source: it adds a mass of {missed[0]:.3g} per "
+            f"unit of time, but {missed[1]:.3g} at the nodes. Use more cells, or give a narrow "
+            "source as one of problem.wells"
+        )
+    for axis, given in enumerate(setup.axes if grid.dimension > 1 else ()):
+        for side, field in enumerate(given.boundary):
+            if missed := _missed(setup, layouts, switches, field, (axis, side)):
+                warnings.append(
+                    f"the grid is too coarse for {field.key}: its integral over the wall at "
+                    f"{given.name} = {grid.ranges[axis][side]:g} is {missed[0]:.3g}, but "
+                    f"{missed[1]:.3g} at the nodes. Use more cells along that wall"
+                )
+    return warnings
+
+
+def points_beside_outlets(setup: Setup) -> list[str]:
+    """An outflow end takes u as smooth. It gets a spike wrong, and alike on the next grids."""
+    grid, warnings = setup.grid, []
+    places = [each.at for each in setup.problem.releases] + [
+        each.at for each in setup.problem.wells
+    ]
+    for axis, given in enumerate(setup.axes):
+        for side in (side for side in (0, 1) if given.conditions[side] == "outflow"):
+            wall = grid.ranges[axis][side]
+            distance, at = min(((abs(at[axis] - wall), at) for at in places), default=(np.inf, ()))
+            needed = _OUTLET_REACH * grid.cells[axis] * grid.spacing[axis] / distance
+            cells = np.ceil(needed * (1 - 1e-9))
+            if given.has_diffusion and distance < _WARNED_REACH * grid.spacing[axis]:
+                warnings.append(
+                    f"the release or well at {list(at)} lies within {_WARNED_REACH} cells of the "
+                    f"outflow end at {given.name} = {wall:g}, which lets the wrong share of it "
+                    f"out. Move that end further away, or set {given.name}.cells = {cells:.0f}"
+                )
+    return warnings
+
+
+def _missed(
+    setup: Setup,
+    layouts: Layouts,
+    switches: Mapping[Field, Switches],
+    field: Field,
+    wall: tuple[int, int] | None,
+) -> tuple[float, float] | None:
+    """The integral over the domain or a wall, and its sum at the nodes, if they differ much."""
+    grid, block = setup.grid, layouts.state
+    across = [axis for axis in range(grid.dimension) if not wall or axis != wall[0]]
+    if not isinstance(field, Computed) or not field.variables & {grid.names[a] for a in across}:
+        return None
+    times = checked_times(setup.time, switches, field, count=3)
+    nodes = np.prod([len(grid.unknowns.nodes[axis]) for axis in across])
+    ratio = int(np.clip((_POINTS / nodes) ** (1 / len(across)), 1, _MOST_REFINEMENT))
+    shares = (np.arange(ratio) + 0.5) / ratio if ratio > 1 else np.array([_OFF_NODE])
+    is_mine = not wall or grid.unknowns.nodes[wall[0]][-wall[1]] in block.nodes[wall[0]]
+    block = grid.face(block, *wall) if wall else block
+    totals = np.zeros((3, len(times)))  # at the nodes, between them, and of |f| between them
+    with suppress(Exception):  # a field need only work at the nodes
+        for slab in block.slabs(max(1, (1 << 17) // ratio ** len(across))) if is_mine else ():
+            points, widths = grid.coordinates(slab), {}
+            for axis in across:
+                first, width = _cells(setup, slab, axis)
+                inside = first[:, None] + np.outer(width, shares)
+                points[grid.names[axis]], widths[axis] = slab.along(axis, inside.ravel()), width
+            at_nodes, between = field.sampler(grid, slab), field.at_points(points)
+            finer_widths = {axis: each.repeat(ratio) / ratio for axis, each in widths.items()}
+            for number, t in enumerate(times):
+                finer = np.nan_to_num(between(t=t), posinf=0, neginf=0)
+                totals[0, number] += _integral(at_nodes(t=t), slab, widths)
+                totals[1:, number] += [
+                    _integral(f, slab, finer_widths) for f in (finer, abs(finer))
+                ]
+    seen, whole, size = layouts.comm.allreduce(totals)
+    worst = int(np.argmax(np.abs(seen - whole)))
+    is_missed = abs(seen - whole)[worst] > 1.01 * _MISSED * size.max()
+    return (whole[worst], seen[worst]) if is_missed else None
+
+
+def _cells(setup: Setup, block: Block, axis: int) -> tuple[Array, Array]:
+    """Where each node's cell begins, and its width. An outflow end's half cell joins the next."""
+    grid, conditions = setup.grid, setup.axes[axis].conditions
+    nodes, half = np.array(block.nodes[axis]), grid.spacing[axis] / 2
+    edges = np.add.outer([-half, half], grid.positions(axis, block.nodes[axis]))
+    for side, wall in enumerate(grid.ranges[axis]):
+        if conditions[side] != "value":
+            edges[side, nodes == grid.unknowns.nodes[axis][-side]] = wall
+    return edges[0], edges[1] - edges[0]
+
+
+def _integral(values: Array, block: Block, widths: Mapping[int, Array]) -> float:
+    """`values` broadcast over the block. Axes without `widths` have one node."""
+
+    def summed(values: Array, axis: int) -> Array:
+        weights = widths.get(axis, np.ones(1))
+        return values @ weights if values.shape[-1] > 1 else values[..., 0] * weights.sum()
+
+    return float(reduce(summed, reversed(block.order), values))
