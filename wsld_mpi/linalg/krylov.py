@@ -55,21 +55,18 @@ class Krylov:
         self._b, self._x, self._work = (self._matrix.createVecRight() for _ in range(3))
         self._owned = [self._matrix, self._b, self._x, self._work]
         self._owned += [] if self._entries is None else [self._entries]
-        printing = options.printing_options()
-        self._ksps = [self._create_ksp({} if talks else printing)]
-        if talks and printing and len(system.batches) > 1:
-            self._ksps.append(self._create_ksp(printing))
+        self._ksps = self._create_ksps("fgmres", talks)
         self._rtol, self._atol, _, _ = self._ksps[0].getTolerances()
 
     def solve(self, rhs: Array, effort: Effort) -> Array:
         system = self._system
         lines = rhs.reshape(system.natural_shape)
-        solution = np.empty_like(lines)
+        solution = np.empty(lines.shape)
         for number, batch in enumerate(system.batches):
             for shell in self._shells:
                 shell.batch = number
             system.pack(lines[batch], self._b.array_w.reshape(system.shape))
-            self._solve_batch(self._ksps[-1 if number else 0], self._guesses[number], effort)
+            self._solve_batch(number, effort)
             system.unpack(self._x.array_r.reshape(system.shape), solution[batch])
         return solution.reshape(rhs.shape)
 
@@ -86,11 +83,21 @@ class Krylov:
         for owned in self._owned:
             owned.destroy()
 
-    def _create_ksp(self, hidden: dict[str, str | None]) -> PETSc.KSP:
+    def _create_ksps(self, method: str, talks: bool) -> list[PETSc.KSP]:
+        """The first is for the first batch, and the last for the others."""
+        printing = options.printing_options()
+        ksps = [self._create_ksp(method, {} if talks else printing)]
+        if talks and printing and len(self._system.batches) > 1:
+            ksps.append(self._create_ksp(method, printing))
+        return ksps
+
+    def _create_ksp(self, method: str, hidden: dict[str, str | None]) -> PETSc.KSP:
         settings = self._settings
         ksp = PETSc.KSP().create(self._system.comm)
         ksp.setOperators(self._matrix, self._entries)
-        ksp.setType("preonly" if self._system.is_inverted else "fgmres")
+        ksp.setType(method)
+        if method == "richardson":
+            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         pc = ksp.getPC()
         self._owned += ksp, pc
         if settings.preconditioner == "none" and settings.method != "direct":
@@ -117,27 +124,24 @@ class Krylov:
             raise InputError(f"PETSc refused its options: {_explain(error)}{hint}") from None
         return ksp
 
-    def _solve_batch(self, ksp: PETSc.KSP, guess: Guess, effort: Effort) -> None:
-        if self._system.is_inverted and ksp.getType() == "preonly":
-            ksp.solve(self._b, self._x)
-            effort.iterations = max(effort.iterations, 1)
-            return
+    def _solve_batch(self, batch: int, effort: Effort) -> None:
         size = self._b.norm()
         if 1e-100 < size < 1e100:
-            self._solve_checked(ksp, guess, size, effort)
+            self._solve_checked(batch, self._guesses[batch], size, effort)
             return
         # The squares in a norm would underflow or overflow.
         largest = float(np.abs(self._b.array_r).max(initial=0))
         scale = self._system.comm.allreduce(math.inf if math.isnan(size) else largest, op=MPI.MAX)
         if 0 < scale < math.inf:
             self._b.array_w[:] = self._b.array_r / scale
-            self._solve_checked(ksp, Guess(), self._b.norm(), effort)
+            self._solve_checked(batch, Guess(), self._b.norm(), effort)
             self._x.scale(scale)
         else:
             self._x.array_w[:] = scale  # zero, or not finite for the step's own check to report
 
-    def _solve_checked(self, ksp: PETSc.KSP, guess: Guess, size: float, effort: Effort) -> None:
-        b, x = self._b, self._x
+    def _solve_checked(self, batch: int, guess: Guess, size: float, effort: Effort) -> None:
+        """`size` is the norm of b."""
+        ksp, b, x = self._ksps[-1 if batch else 0], self._b, self._x
         round_off = _EPSILON * self._system.norm
         target = _SLACK * max(self._rtol * size, self._atol)
         atol = max(self._atol, min(round_off / 16, _WORST_FLOOR / 100) * size)
@@ -151,9 +155,8 @@ class Krylov:
             iterations, residual = self._refine(ksp), self._residual()
         refinements = 0
         while not residual <= target:
-            # Rounding x alone leaves this; after a long step x may be far smaller than b.
-            floor = round_off * x.norm() + _EPSILON * size
-            if residual <= min(2 * floor, _WORST_FLOOR * size):
+            floor = self._floor(size)
+            if self._is_round_off(residual, size):
                 effort.floor = max(effort.floor, residual / size)
                 break
             if refinements == _REFINEMENTS:
@@ -164,6 +167,13 @@ class Krylov:
         effort.iterations = max(effort.iterations, iterations)
         self._work.aypx(-1.0, b)  # from the residual back to the matrix times x
         guess.learn(x.array_r, self._work.array_w, noise=max(4 * round_off * size, residual))
+
+    def _floor(self, size: float) -> float:
+        """The residual that rounding x alone leaves. After a long step x may be far below b."""
+        return _EPSILON * (self._system.norm * self._x.norm() + size)
+
+    def _is_round_off(self, residual: float, size: float) -> bool:
+        return residual <= min(2 * self._floor(size), _WORST_FLOOR * size)
 
     def _residual(self) -> float:
         self._matrix.mult(self._x, self._work)

@@ -19,6 +19,10 @@ def shapes_the_solver() -> bool:
     return any(name.startswith(("ksp_", "pc_")) for name in given)
 
 
+def names_a_method() -> bool:
+    return PETSc.Options().hasName("ksp_type")
+
+
 def is_flexible() -> bool:
     return PETSc.Options().getString("ksp_type", "fgmres") == "fgmres"
 

@@ -1,5 +1,6 @@
 """The product with a step matrix I − A, by FFTs."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -26,17 +27,40 @@ def wrapped_spectrum(
     return transform.spectrum_of(kernel)
 
 
-class Product:
+class LineProduct(ABC):
+    """Natural arrays are (lines, rows)."""
+
+    operator: LineOperator
+    batches: list[slice]
+    lines_differ: bool
+
+    @abstractmethod
+    def update(self, operator: LineOperator) -> None:
+        """Take new coefficients."""
+
+    @abstractmethod
+    def times_batch(self, batch: int, lines: Array, out: Array | None = None) -> Array:
+        """A × the natural lines of one batch."""
+
+    def times(self, values: Array) -> Array:
+        """A × `values`, which hold all of the rank's lines."""
+        lines = values.reshape(self.operator.lines, len(self.operator.rows))
+        result = np.empty(lines.shape)
+        for number, batch in enumerate(self.batches):
+            self.times_batch(number, lines[batch], result[batch])
+        return result.reshape(values.shape)
+
+
+class Product(LineProduct):
     """Embeds each Toeplitz matrix in a circulant of twice its size."""
 
     def __init__(self, operator: LineOperator, packing: Packing) -> None:
-        self.packing = packing
+        self.packing, self.batches = packing, packing.batches
         self._transform = packing.transform(2 * packing.size + 2, np.float64)
         self._known_spectra: dict[Stencil, Array] = {}
         self.update(operator)
 
     def update(self, operator: LineOperator) -> None:
-        """Take new coefficients."""
         packing = self.packing
         self.operator = operator
         self.terms = merge_terms(operator.terms, packing.comm)
@@ -69,16 +93,7 @@ class Product:
             transform.result *= coefficients[batch]
             rest = np.subtract(rest, transform.result, out=y)
 
-    def times(self, values: Array) -> Array:
-        """A × `values`, which hold all of the rank's lines in natural order."""
-        lines = values.reshape(self.operator.lines, len(self.operator.rows))
-        result = np.empty_like(lines)
-        for number, batch in enumerate(self.packing.batches):
-            self.times_batch(number, lines[batch], result[batch])
-        return result.reshape(values.shape)
-
     def times_batch(self, batch: int, lines: Array, out: Array | None = None) -> Array:
-        """The same for the lines of one batch."""
         x, y = np.empty((2, *self.packing.shape))
         out = np.empty_like(lines) if out is None else out
         self.packing.pack(lines, x)

@@ -2,8 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,16 +10,11 @@ from mpi4py import MPI
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.circulant.anchors import strength
 from wsld_mpi.linalg.circulant.preconditioner import LinePreconditioner
-from wsld_mpi.linalg.direct.hierarchical import HierarchicalInverse
-from wsld_mpi.linalg.direct.tails import times_keeping_tails
-from wsld_mpi.linalg.fft.packing import batches_of, choose_packing
-from wsld_mpi.linalg.product import Product
+from wsld_mpi.linalg.product import LineProduct, Product
 from wsld_mpi.operators.line import LineOperator
 
 _SINGLE_PRECISION_NORM = 2e5  # the matrix multiplies a preconditioner's round-off by its norm
-_ROUND_OFFS = 32  # that a factorisation and a product leave in a residual
 _TOLERATED_DRIFT = 0.15
-_DIRECT_BATCH_VALUES = 1 << 18
 
 Kernel = Callable[[int, Array, Array], None]
 
@@ -36,7 +29,8 @@ class System(ABC):
     norm: float  # of I − A
     matrix_description: str
     preconditioner_description = "no preconditioner"
-    is_inverted = False  # whether the preconditioner alone meets the tolerance
+    is_factored = False  # whether the preconditioner is an inverse, but for a few refinements
+    is_inverted = False  # whether it has been seen to need none
     has_entries = True  # whether an assembled matrix is the system's own, or only resembles it
 
     def pack(self, lines: Array, packed: Array) -> None:
@@ -45,6 +39,10 @@ class System(ABC):
 
     def unpack(self, packed: Array, lines: Array) -> None:
         lines[...] = packed[: len(lines)]
+
+    def sharpen(self, batch: int) -> bool:
+        """Make a batch's preconditioner more accurate, if there is a way."""
+        return False
 
     @abstractmethod
     def refresh(self) -> None:
@@ -117,71 +115,19 @@ class CirculantLines(System):
         self._preconditioner.apply(batch, x, y)
 
 
-class InvertedLines(System):
-    """Whole lines that share one matrix."""
-
-    def __init__(self, product: Product, rtol: float, keeps_tails: bool) -> None:
-        lines, size = product.operator.lines, product.operator.size
-        batch, self.batches = batches_of(lines, _DIRECT_BATCH_VALUES // size)
-        self.comm = MPI.COMM_SELF
-        self.natural_shape = lines, size
-        self.shape = batch, size if lines else 1
-        self.matrix_description = f"matrix-free, FFT products on {batch} line(s) of {size} unknowns"
-        self._product, self._rtol, self._keeps_tails = product, rtol, keeps_tails
-        self._packing = choose_packing(batch, size, self.comm) if lines else None
-        self.refresh()
-
-    def refresh(self) -> None:
-        operator = replace(self._product.operator, lines=self.shape[0])
-        self.norm = 1 + operator.norm
-        if self._packing is None:
-            return
-        self._times = (
-            partial(times_keeping_tails, operator)
-            if self._keeps_tails
-            else Product(operator, self._packing).times
-        )
-        self._inverse = HierarchicalInverse(operator, self._product.terms, self._rtol / 4)
-        self.preconditioner_description = self._inverse.description
-        self._try_out()
-
-    def multiply(self, batch: int, x: Array, y: Array) -> None:
-        np.subtract(x, self._times(x), out=y)
-
-    def precondition(self, batch: int, x: Array, y: Array) -> None:
-        self._inverse.apply(x, y)
-
-    def _try_out(self) -> None:
-        """Solve a smooth and a rough right-hand side, so that no later solve has to be checked.
-
-        On fine grids the residual is mostly round-off, so a second solve estimates the error.
-        """
-        solution, image = np.empty((2, *self.shape))
-        residuals, errors = [], []
-        for rhs in (np.ones(self.shape), np.random.default_rng(0).standard_normal(self.shape)):
-            rhs /= np.linalg.norm(rhs)
-            self.precondition(0, rhs, solution)
-            self.multiply(0, solution, image)
-            self.precondition(0, rhs - image, solution)
-            residuals.append(np.linalg.norm(rhs - image))
-            errors.append(np.linalg.norm(solution))
-        round_off = min(_ROUND_OFFS * float(np.finfo(float).eps) * self.norm, 1e-3)
-        self.is_inverted = bool(
-            np.max(errors) <= self._rtol and np.max(residuals) <= self._rtol + round_off
-        )
-
-
 class ResembledLines(System):
     """Lines with a product of their own, which the matrix of `similar` preconditions."""
 
     has_entries = False
 
-    def __init__(self, similar: System, product: Callable[[int, Array], Array]) -> None:
-        """`product` gives A times some natural lines, from the number of their batch."""
+    def __init__(
+        self, similar: System, product: Callable[[int, Array], Array], differs: Callable[[], bool]
+    ) -> None:
+        """`product` gives A times a batch's natural lines. It is used while it `differs`."""
         self.comm, self.batches, self.shape = similar.comm, similar.batches, similar.shape
         self.natural_shape = similar.natural_shape
         self.matrix_description = similar.matrix_description
-        self._similar, self._product = similar, product
+        self._similar, self._product, self._differs = similar, product, differs
         self._adopt()
 
     def pack(self, lines: Array, packed: Array) -> None:
@@ -195,6 +141,8 @@ class ResembledLines(System):
         self._adopt()
 
     def multiply(self, batch: int, x: Array, y: Array) -> None:
+        if not self._differs():
+            return self._similar.multiply(batch, x, y)
         own = self.batches[batch]
         lines = np.empty((own.stop - own.start, self.natural_shape[1]))
         self.unpack(x, lines)
@@ -204,15 +152,20 @@ class ResembledLines(System):
     def precondition(self, batch: int, x: Array, y: Array) -> None:
         self._similar.precondition(batch, x, y)
 
+    def sharpen(self, batch: int) -> bool:
+        return self.is_factored and self._similar.sharpen(batch)
+
     def _adopt(self) -> None:
         self.norm = self._similar.norm
+        self.is_factored = self._similar.is_factored and not self._differs()
+        self.is_inverted = self._similar.is_inverted and not self._differs()
         self.preconditioner_description = self._similar.preconditioner_description
 
 
 class AllLines(WholeSystem):
     """The block diagonal matrix of all lines of an axis, with the kernels of its batches."""
 
-    def __init__(self, lines: System, product: Product, comm: MPI.Comm) -> None:
+    def __init__(self, lines: System, product: LineProduct, comm: MPI.Comm) -> None:
         self.comm = comm
         self.shape = self.natural_shape = lines.natural_shape
         self.batches = [slice(None)]

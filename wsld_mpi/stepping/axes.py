@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
+from wsld_mpi.case.model import Solver
 from wsld_mpi.discretization.axis import AxisOperator
 from wsld_mpi.discretization.ends import EndData
 from wsld_mpi.grid import Array
-from wsld_mpi.linalg.direct.tails import times_keeping_tails
-from wsld_mpi.linalg.product import Product
+from wsld_mpi.linalg.methods import line_product
+from wsld_mpi.linalg.product import LineProduct
 from wsld_mpi.operators.line import LineOperator
 from wsld_mpi.parallel.faults import Faults
 
@@ -15,7 +16,7 @@ from wsld_mpi.parallel.faults import Faults
 class SweptAxis(ABC):
     """Arrays are in the axis's layout. Every method is collective."""
 
-    product: Product  # of the matrix that this axis's solver inverts
+    product: LineProduct  # of the matrix that this axis's solver inverts
 
     @property
     @abstractmethod
@@ -47,8 +48,8 @@ class SweptAxis(ABC):
 class NodeAxis(SweptAxis):
     """The paper's form."""
 
-    def __init__(self, source: AxisOperator, faults: Faults, keeps_tails: bool) -> None:
-        self._source, self._faults, self._keeps_tails = source, faults, keeps_tails
+    def __init__(self, source: AxisOperator, faults: Faults, settings: Solver) -> None:
+        self._source, self._faults, self._settings = source, faults, settings
         self._is_built = False
 
     @property
@@ -65,13 +66,13 @@ class NodeAxis(SweptAxis):
         if self._is_built:
             self.product.update(operator)
         else:
-            self.product, self._is_built = Product(operator, self._source.lines.packing), True
+            self.product = line_product(
+                self._settings, operator, lambda: self._source.lines.packing
+            )
+            self._is_built = True
 
     def times(self, values: Array, data: EndData | None = None) -> Array:
-        if self._keeps_tails:
-            result = times_keeping_tails(self.operator, values)
-        else:
-            result = self.product.times(values)
+        result = self.product.times(values)
         self.add_data(result, data or {})
         return result
 

@@ -13,8 +13,8 @@ from wsld_mpi.discretization.lines import FaceLines
 from wsld_mpi.discretization.peclet import peclet_number
 from wsld_mpi.discretization.staggering import Staggering
 from wsld_mpi.grid import Array
-from wsld_mpi.linalg.direct.tails import times_keeping_tails
-from wsld_mpi.linalg.product import Product
+from wsld_mpi.linalg.methods import line_product
+from wsld_mpi.linalg.product import LineProduct
 from wsld_mpi.operators.line import LineOperator
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
@@ -43,9 +43,8 @@ class FaceAxis(SweptAxis):
         axis: int,
         faults: Faults,
         tally: Tally,
-        keeps_tails: bool,
     ) -> None:
-        self._axis, self._faults, self._tally, self._keeps_tails = axis, faults, tally, keeps_tails
+        self._axis, self._faults, self._tally, self._settings = axis, faults, tally, setup.solver
         self._block, self._ends = layouts.blocks[axis], boundary.ends[axis]
         self._lines = lines = FaceLines(setup, layouts, axis)
         self._spacing, self._unknowns = setup.grid.spacing[axis], setup.grid.unknowns.nodes[axis]
@@ -91,12 +90,12 @@ class FaceAxis(SweptAxis):
             self.product.update(whole)
             self._gradient.update(of_differences)
         else:
-            self.product, self._is_built = Product(whole, lines.packing), True
-            self._gradient: Product = Product(of_differences, lines.packing)
+            self.product, self._is_built = self._product_of(whole), True
+            self._gradient: LineProduct = self._product_of(of_differences)
 
     def scaled_product(self, batch: int, q: Array) -> Array:
         """G diag(rows) D q, on one batch of lines."""
-        own = self._lines.packing.batches[batch]
+        own = self.product.batches[batch]
         change = self._staggering.to_nodes(q, {})[0]
         change = change if self._rows is None else self._rows[own] * change
         return self._faces(change, {}, batch)
@@ -113,6 +112,9 @@ class FaceAxis(SweptAxis):
         if any(self._ends[side].takes_flux for side in data):
             rhs += self._change(np.zeros((self._lines.count, len(self._lines.rows))), by_line)
         return rhs + self._change(invert(self._faces(rhs.reshape(self._shape), by_line)), {})
+
+    def _product_of(self, operator: LineOperator) -> LineProduct:
+        return line_product(self._settings, operator, lambda: self._lines.packing)
 
     def _coefficients(self, t: float, factor: float) -> dict[str, Array]:
         lines, given = self._lines, self._lines.given
@@ -143,15 +145,13 @@ class FaceAxis(SweptAxis):
     def _faces(self, lines: Array, data: dict[int, Datum], batch: int | None = None) -> Array:
         """G, on all lines or on one batch."""
         below, above = self._staggering.to_faces(lines, data)
-        if self._keeps_tails:
-            q = times_keeping_tails(self._gradient.operator, above - below)
-        elif batch is None:
+        if batch is None:
             q = self._gradient.times(above - below)
         else:
             q = self._gradient.times_batch(batch, above - below)
         if (flow := self._flow) is not None:
             if batch is not None and len(flow) > 1:
-                flow = flow[self._lines.packing.batches[batch]]
+                flow = flow[self.product.batches[batch]]
             q += flow / 2 * (below + above)
         return q
 

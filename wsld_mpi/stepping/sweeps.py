@@ -16,7 +16,9 @@ from wsld_mpi.grid import Array
 from wsld_mpi.linalg import options
 from wsld_mpi.linalg.guess import Guess, LeastResidual, PreviousSolution
 from wsld_mpi.linalg.krylov import Effort, Krylov
-from wsld_mpi.linalg.systems import AllLines, CirculantLines, InvertedLines, ResembledLines, System
+from wsld_mpi.linalg.methods import line_system
+from wsld_mpi.linalg.refinement import Refinement
+from wsld_mpi.linalg.systems import AllLines, ResembledLines, System
 from wsld_mpi.linalg.unsplit import UnsplitSystem
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
@@ -53,18 +55,15 @@ class Sweeps:
         self.effort, self.tally = Effort(), Tally(setup.grid.dimension)
         self.version = 0  # counts the changes of A
         self._setup, self._boundary, self._faults = setup, boundary, faults
-        is_direct = setup.solver.method == "direct"
-        self._keeps_tails = tails = kinetics.needs_tails and is_direct
-        # Lines that share a direct solver cannot have a factor for each node.
-        self.can_scale_rows = kinetics.may_be_stiff and (not is_direct or setup.grid.dimension == 1)
+        self.can_scale_rows = kinetics.may_be_stiff
         self._factor: float = factor
         self._rows: Array | None = None
         self._varying = [k for k, axis in enumerate(setup.axes) if axis.depends_on_time]
         self._t = setup.time.at(0.5)
         self.axes: list[SweptAxis] = [
-            FaceAxis(setup, layouts, boundary, axis, faults, self.tally, tails)
+            FaceAxis(setup, layouts, boundary, axis, faults, self.tally)
             if axis in boundary.closures
-            else NodeAxis(AxisOperator(setup, layouts, ends), faults, tails)
+            else NodeAxis(AxisOperator(setup, layouts, ends), faults, setup.solver)
             for axis, ends in enumerate(boundary.ends)
         ]
         for swept in self.axes:
@@ -78,8 +77,9 @@ class Sweeps:
             name = "all axes" if setup.is_unsplit else f"{setup.axes[axis].name} sweep"
             talks = system.comm.size > 1 or layouts.comm.rank == 0
             guess = partial(self._guess, system, axis)
+            kind = Refinement if system.is_factored and not options.names_a_method() else Krylov
             with faults.deferred(Error):
-                self._solvers[axis] = Krylov(system, name, setup.solver, guess, talks)
+                self._solvers[axis] = kind(system, name, setup.solver, guess, talks)
             faults.agree()
         self.solved_axes = list(self._solvers)
 
@@ -159,15 +159,11 @@ class Sweeps:
             return UnsplitSystem(
                 self.axes, self.layouts, mirrors, settings.preconditioner, flexible
             )
-        lines: System
         is_resembled = self.can_scale_rows and isinstance(swept, FaceAxis)
-        if settings.method == "direct":
-            lines = InvertedLines(product, settings.rtol, self._keeps_tails)
-        else:
-            # Where the factors jump, the product would amplify single precision's noise.
-            lines = CirculantLines(product, settings.preconditioner, flexible and not is_resembled)
+        # Where the factors jump, the product would amplify single precision's noise.
+        lines = line_system(settings, product, flexible and not is_resembled)
         if is_resembled and isinstance(swept, FaceAxis):
-            lines = ResembledLines(lines, swept.scaled_product)
+            lines = ResembledLines(lines, swept.scaled_product, lambda: self.has_scaled_rows)
         if settings.matrix == "dense" or options.wants_one_solve():
             return AllLines(lines, product, self.layouts.comm)
         return lines

@@ -31,14 +31,13 @@ class Plan:
     notes: list[str]  # stored with the result
     hints: list[str]  # on the equation, not on its result: only printed
     peclet_numbers: list[float]
-    unequal_lines: str | None
     longest_substep: float
 
     @property
     def direct_obstacle(self) -> str | None:
         if self.equation.setup.is_unsplit:
             return 'it solves along lines, and scheme.splitting = "none" has none'
-        return self.unequal_lines and f"{self.unequal_lines}, so they share no matrix"
+        return None
 
     def advice(self) -> list[str]:
         """Warnings about the case as it stands."""
@@ -143,9 +142,7 @@ def make_plan(given: Setup, comm: MPI.Comm, earlier: Choices | None = None) -> P
     equation = Equation(setup, layouts, boundary, Timeline(setup, switches, rough_times), kinetics)
     peclet_numbers = values.peclet_numbers(given, layouts, switches)
     notes, hints = _skipped_releases(given), values.unconserved(given, layouts)
-    plan = Plan(
-        given, equation, choices, warnings, notes, hints, peclet_numbers, unequal, longest_substep
-    )
+    plan = Plan(given, equation, choices, warnings, notes, hints, peclet_numbers, longest_substep)
     if setup.solver.method == "direct" and (obstacle := plan.direct_obstacle):
         raise InputError(f'solver.method: "direct" does not apply: {obstacle}; use "gmres"')
     if kinetics.needs_tails:

@@ -1,0 +1,1 @@
+"""Loops that Numba compiles. Import this package only where a kernel is about to run."""

@@ -1,0 +1,128 @@
+"""A number for each of several lines, which the processor's vector units take at once.
+
+An array of shape (count, LANES) holds `count` such numbers, and one of shape (count,) holds plain
+numbers. `get` and `put` serve both, so one kernel compiles for one line or for many.
+"""
+
+import operator
+import platform
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from wsld_mpi.kernels.sizes import LANES
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_WORD = ir.IntType(32)
+_HAS_SLOW_DENORMALS = platform.machine() in ("x86_64", "AMD64")
+FLUSH_DENORMALS = 0x9FC0  # x86's default MXCSR, with flush-to-zero and denormals-are-zero
+
+
+class Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+_LANES = Lanes()
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _DOUBLES)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    element = context.get_value_type(kind.dtype)
+    element = ir.VectorType(element, LANES) if kind.ndim == 2 else element
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.gep(builder.bitcast(data, element.as_pointer()), [index], inbounds=True)
+
+
+def _as_lanes(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if kind == _LANES:
+        return value
+    number = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(ir.Constant(_DOUBLES, ir.Undefined), number, _WORD(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_WORD, LANES), None))
+
+
+@intrinsic
+def get(_: Any, array: Any, index: Any) -> Any:
+    """array[index], unchecked. Lanes are widened to double precision."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, *values)
+        value = builder.load(address, align=array.dtype.bitwidth // 8)
+        return builder.fpext(value, _DOUBLES) if array.ndim == 2 else value
+
+    return (_LANES if array.ndim == 2 else array.dtype)(array, types.intp), build
+
+
+@intrinsic
+def put(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """array[index] = value, unchecked."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, array, *values[:2])
+        if array.ndim == 2:
+            stored = _as_lanes(context, builder, value, values[2])
+            stored = builder.fptrunc(stored, address.type.pointee)
+        else:
+            stored = context.cast(builder, values[2], value, array.dtype)
+        builder.store(stored, address, align=array.dtype.bitwidth // 8)
+
+    return types.void(array, types.intp, value), build
+
+
+@intrinsic
+def zero_of(_: Any, array: Any) -> Any:
+    kind = _LANES if array.ndim == 2 else types.float64
+    return kind(array), lambda context, *_: context.get_constant_null(kind)
+
+
+@intrinsic
+def swap_mode(_: Any, mode: Any) -> Any:
+    """Set the floating-point mode, and return the one before.
+
+    Recurrences decay into denormal numbers, on which Intel's processors are 50 times slower.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if not _HAS_SLOW_DENORMALS:
+            return values[0]
+        before, after = (cgutils.alloca_once_value(builder, values[0]) for _ in range(2))
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
+        for name, slot in ("llvm.x86.sse.stmxcsr", before), ("llvm.x86.sse.ldmxcsr", after):
+            function = cgutils.get_or_insert_function(builder.module, kind, name)
+            builder.call(function, [builder.bitcast(slot, cgutils.voidptr_t)])
+        return builder.load(before)
+
+    return types.uint32(types.uint32), build
+
+
+def _define(operations: tuple[Callable[..., Any], ...], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, first: Any, second: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            pairs = zip(signature.args, values, strict=True)
+            operands = (_as_lanes(context, builder, *pair) for pair in pairs)
+            return getattr(builder, instruction)(*operands, flags=("contract",))
+
+        return _LANES(first, second), build
+
+    def choose(first, second):  # type: ignore[no-untyped-def]  # must match the lambda's
+        return (lambda first, second: apply(first, second)) if _LANES in (first, second) else None
+
+    for operation in operations:
+        overload(operation)(choose)
+
+
+_define((operator.add, operator.iadd), "fadd")
+_define((operator.sub, operator.isub), "fsub")
+_define((operator.mul, operator.imul), "fmul")
+_define((operator.truediv,), "fdiv")

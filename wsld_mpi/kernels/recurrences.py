@@ -1,0 +1,312 @@
+"""Products with a line's step matrix S = I − A, its LU factors, and solves, in linear time.
+
+S is quasi-separable (Eidelman and Gohberg, 1999). With a, b and e of the two `Triangle`s,
+
+    S[i, j] = p_i a^(i−j−1) e  below the diagonal,    g_i b^(j−i−1) e  above it,
+
+where p_i and g_i are minus the terms' weights times their coefficients at row i. From F = 0,
+
+    pivot = S[i, i] − p_i F e,   q_i = e − a F e,   ĝ_i = (g_i − p_i F b) / pivot,
+    F ← a F b + q_i ĝ_i.
+
+L has the pivots on its diagonal, and q_j in place of e. U has ones, and ĝ_i in place of g_i.
+
+Arrays hold groups of lines one after another, each of `size` rows. Where lines share their matrix,
+`coefficients`, `diagonal` and the factors have plain numbers and a single group.
+"""
+
+from typing import Any
+
+from numba import types
+
+from wsld_mpi.grid import Array
+from wsld_mpi.kernels.compiling import inlined, kernel
+from wsld_mpi.kernels.lanes import FLUSH_DENORMALS, get, put, swap_mode, zero_of
+from wsld_mpi.kernels.sizes import LANES, Triangle
+
+_INT, _REAL, _INTS = types.intp, types.float64, types.intp[::1]
+_PLAIN, _WIDE, _SINGLE = types.float64[::1], types.float64[:, ::1], types.float32[:, ::1]
+_TRIANGLE = types.NamedTuple((_INT,) * 4 + (_PLAIN,) * 3, Triangle)
+_LINE = _INT, _TRIANGLE, _TRIANGLE  # size, lower, upper
+_FACTORS = (_PLAIN, _PLAIN), (_WIDE, _WIDE), (_WIDE, _SINGLE)  # coefficients, factors
+
+
+def _given(kind: Any) -> Any:
+    return kind.copy(readonly=True)
+
+
+@inlined
+def _entry(side: Triangle, coefficients: Array, row: int, k: int) -> Any:
+    """Of A, at the distance k + 1 within the band."""
+    total = zero_of(coefficients)
+    for term in range(side.terms):
+        total += get(side.near, k * side.terms + term) * get(coefficients, row * side.terms + term)
+    return total
+
+
+@inlined
+def _push(side: Triangle, coefficients: Array, row: int, state: Array, value: Any) -> Any:
+    """state ← a state + e value. Returns −p_row state."""
+    near = far = zero_of(state)
+    for k in range(side.band):
+        leaving = get(state, k)
+        put(state, k, value)
+        near += _entry(side, coefficients, row, k) * value
+        value = leaving
+    for k in range(side.band, side.states):
+        new = get(side.decays, k) * get(state, k) + value
+        put(state, k, new)
+        far += get(side.far, k) * new
+    return near + get(coefficients, row * side.terms + side.owner) * far
+
+
+@inlined
+def _spread(
+    side: Triangle,
+    coefficients: Array,
+    row: int,
+    states: Array,
+    target: int,
+    source: int,
+    scale: float,
+    q: Array,
+    first: int,
+    value: Any,
+) -> Any:
+    """target ← scale a source + q value, for two of the `states`. Returns −p_row target."""
+    near = far = moved = zero_of(states)
+    for k in range(side.band):
+        new = moved + get(q, first + k) * value
+        moved = scale * get(states, source + k)
+        put(states, target + k, new)
+        near += _entry(side, coefficients, row, k) * new
+    for k in range(side.band, side.states):
+        new = moved + get(q, first + k) * value
+        new += scale * get(side.decays, k) * get(states, source + k)
+        put(states, target + k, new)
+        far += get(side.far, k) * new
+    return near + get(coefficients, row * side.terms + side.owner) * far
+
+
+@inlined
+def _sum(values: Array, start: int, stop: int, stride: int) -> Any:
+    total = zero_of(values)
+    while start < stop:
+        total, start = total + get(values, start), start + stride
+    return total
+
+
+@inlined
+def _clear(state: Array) -> None:
+    for k in range(len(state)):
+        put(state, k, 0.0)
+
+
+@kernel(
+    [
+        (*_LINE, _PLAIN, _REAL, _INTS, _PLAIN, own, own, _REAL, _REAL, _given(data), data, data)
+        for own, data in ((_PLAIN, _PLAIN), (_PLAIN, _WIDE), (_WIDE, _WIDE))
+    ]
+)
+def multiply(
+    size: int,
+    lower: Triangle,
+    upper: Triangle,
+    centres: Array,
+    lag: float,
+    edge_nodes: Array,
+    edges: Array,
+    coefficients: Array,
+    diagonal: Array,
+    kept: float,
+    sign: float,
+    x: Array,
+    y: Array,
+    state: Array,
+) -> None:
+    """y = kept x + sign A x. The stencils act on x_i − lag x_(i−1), and `edges` on x itself.
+
+    `edges` is (rows × terms × edge nodes,). `diagonal` may be empty.
+    """
+    mode, terms, columns = swap_mode(FLUSH_DENORMALS), len(centres), len(edge_nodes)
+    for start in range(0, len(x), size):
+        first = start if coefficients.ndim == 2 else 0
+        _clear(state)
+        before = value = zero_of(x)
+        for i in range(size):
+            total = _push(lower, coefficients, first + i, state, value)
+            own = get(x, start + i)
+            value, before = own - lag * before, own
+            for term in range(terms):
+                part = get(centres, term) * value
+                for column in range(columns):
+                    entry = get(edges, (i * terms + term) * columns + column)
+                    if entry != 0:
+                        part += entry * get(x, start + get(edge_nodes, column))
+                total += get(coefficients, (first + i) * terms + term) * part
+            if len(diagonal):
+                total += get(diagonal, first + i) * own
+            put(y, start + i, total)
+        _clear(state)
+        after = zero_of(x)
+        for i in range(size - 1, -1, -1):
+            own = get(x, start + i)
+            total = _push(upper, coefficients, first + i, state, after - lag * own)
+            total += get(y, start + i)
+            put(y, start + i, kept * own + sign * total)
+            after = own
+    swap_mode(mode)
+
+
+@kernel([(*_LINE, _PLAIN, own, own, kept, own) for own, kept in _FACTORS])
+def factor(
+    size: int,
+    lower: Triangle,
+    upper: Triangle,
+    centres: Array,
+    coefficients: Array,
+    diagonal: Array,
+    factors: Array,
+    work: Array,
+) -> None:
+    """Of S without its edge columns. A group has each row's 1 / pivot and q, and then each ĝ.
+
+    `work` holds the columns of F, then the sum of those of the exponentials, then q, then −p F.
+    """
+    mode, terms, rows, columns = swap_mode(FLUSH_DENORMALS), lower.terms, lower.states, upper.states
+    summed, q, weighed = columns * rows, (columns + 1) * rows, (columns + 2) * rows
+    for start in range(0, len(coefficients) // terms, size):
+        _clear(work)
+        for i in range(size):
+            row, to_lower = start + i, start * (1 + rows + columns) + i * (1 + rows)
+            to_upper = start * (1 + rows + columns) + size * (1 + rows) + i * columns
+            pivot = 1.0 + get(work, weighed)
+            for term in range(terms):
+                pivot -= get(coefficients, row * terms + term) * get(centres, term)
+            if len(diagonal):
+                pivot -= get(diagonal, row)
+            inverse = 1.0 / pivot
+            put(factors, to_lower, inverse)
+            put(work, q, 1.0)
+            for k in range(1, rows):
+                advanced = get(work, min(k, lower.band) - 1) + get(lower.decays, k) * get(work, k)
+                put(work, q + k, 0.0 - advanced)
+            for k in range(rows):
+                put(factors, to_lower + 1 + k, get(work, q + k))
+                put(work, summed + k, _sum(work, upper.band * rows + k, summed, rows))
+            owner, following = get(coefficients, row * terms + upper.owner), start + (i + 1) % size
+            for m in range(columns):
+                # Column m of F b is a multiple of one that is still unchanged.
+                if m >= upper.band:
+                    source, scale = m * rows, get(upper.decays, m)
+                    g = scale * get(work, weighed + m) - get(upper.far, m) * owner
+                else:
+                    source, scale, g = summed, 1.0, 0.0 - _entry(upper, coefficients, row, m)
+                    if m + 1 < upper.band:
+                        source, g = (m + 1) * rows, g + get(work, weighed + m + 1)
+                    else:
+                        g += _sum(work, weighed + upper.band, weighed + columns, 1)
+                g *= inverse
+                put(factors, to_upper + m, g)
+                g = _spread(
+                    lower, coefficients, following, work, m * rows, source, scale, work, q, g
+                )
+                put(work, weighed + m, g)
+    swap_mode(mode)
+
+
+@kernel(
+    [
+        (*_LINE, own, kept, _given(data), data, data)
+        for own, kept, data in [(_PLAIN, _PLAIN, _WIDE), *((*pair, pair[0]) for pair in _FACTORS)]
+    ]
+)
+def solve(
+    size: int,
+    lower: Triangle,
+    upper: Triangle,
+    coefficients: Array,
+    factors: Array,
+    b: Array,
+    x: Array,
+    state: Array,
+) -> None:
+    """x = U⁻¹ L⁻¹ b."""
+    mode, rows, columns = swap_mode(FLUSH_DENORMALS), lower.states, upper.states
+    for start in range(0, len(x), size):
+        first = start if coefficients.ndim == 2 else 0
+        at, value = first * (1 + rows + columns), zero_of(x)
+        _clear(state)
+        for i in range(size):
+            value = (get(b, start + i) + value) * get(factors, at)
+            put(x, start + i, value)
+            following = first + min(i + 1, size - 1)
+            value = _spread(
+                lower, coefficients, following, state, 0, 0, 1.0, factors, at + 1, value
+            )
+            at += 1 + rows
+        _clear(state)
+        value = zero_of(x)
+        for i in range(size - 1, -1, -1):
+            total = zero_of(x)
+            for k in range(upper.band):
+                leaving = get(state, k)
+                put(state, k, value)
+                total += get(factors, at + i * columns + k) * value
+                value = leaving
+            for k in range(upper.band, columns):
+                new = get(upper.decays, k) * get(state, k) + value
+                put(state, k, new)
+                total += get(factors, at + i * columns + k) * new
+            value = get(x, start + i) - total
+            put(x, start + i, value)
+    swap_mode(mode)
+
+
+@kernel(
+    [
+        (_INT, _INTS, own, kept, data, data)
+        for own, kept, data in [(_PLAIN, _PLAIN, _WIDE), *((*pair, pair[0]) for pair in _FACTORS)]
+    ]
+)
+def add_responses(
+    size: int, edge_nodes: Array, mixing: Array, responses: Array, x: Array, strengths: Array
+) -> None:
+    """x += responses × mixing × x[edge_nodes], where a group's responses are (rows × columns,)."""
+    mode, count = swap_mode(FLUSH_DENORMALS), len(edge_nodes)
+    for start in range(0, len(x), size):
+        first = start if mixing.ndim == 2 else 0
+        for j in range(count):
+            total = zero_of(x)
+            for k in range(count):
+                share = get(mixing, (first // size * count + j) * count + k)
+                total += share * get(x, start + get(edge_nodes, k))
+            put(strengths, j, total)
+        for i in range(size):
+            total = get(x, start + i)
+            for j in range(count):
+                total += get(responses, (first + i) * count + j) * get(strengths, j)
+            put(x, start + i, total)
+    swap_mode(mode)
+
+
+@kernel([(_given(types.float64[:, :]), _WIDE, _INT, _INT)])
+def interleave(lines: Array, packed: Array, stride: int, offset: int) -> None:
+    """Row i of a group becomes entry i × stride + offset of that group. Spare lanes are zero."""
+    size = lines.shape[1]
+    for group in range(len(packed) // (size * stride)):
+        used = max(0, min(LANES, len(lines) - group * LANES))
+        for i in range(size):
+            row = (group * size + i) * stride + offset
+            if used < LANES:
+                put(packed, row, 0.0)
+            for lane in range(used):
+                packed[row, lane] = lines[group * LANES + lane, i]
+
+
+@kernel([(_given(_WIDE), _WIDE)])
+def separate(packed: Array, lines: Array) -> None:
+    size = lines.shape[1]
+    for line in range(len(lines)):
+        for i in range(size):
+            lines[line, i] = packed[line // LANES * size + i, line % LANES]

@@ -1,0 +1,91 @@
+"""The product with a step matrix I − A, by recurrences.
+
+Its round-off at a node is relative to what reaches that node, so it keeps a solution's far tails.
+An FFT would spread the round-off of the peak over them.
+"""
+
+import numpy as np
+
+from wsld_mpi.grid import Array
+from wsld_mpi.kernels import recurrences
+from wsld_mpi.kernels.sizes import LANES, aligned
+from wsld_mpi.linalg.direct.triangles import exact_tolerance, generators_of
+from wsld_mpi.linalg.fft.packing import batches_of
+from wsld_mpi.linalg.product import LineProduct
+from wsld_mpi.operators.line import LineOperator
+
+_BATCH_VALUES = 1 << 14  # a solve's four vectors then stay in a core's cache
+
+
+class RecurrentProduct(LineProduct):
+    """A packed batch is groups of `LANES` lines side by side, or else a single line."""
+
+    def __init__(self, operator: LineOperator) -> None:
+        size, lines = operator.size, operator.lines
+        self.shape: tuple[int, ...] = (size * lines,)
+        self.batches = [slice(0, 1)] * lines
+        if lines > 1:
+            batch, self.batches = batches_of(lines, _BATCH_VALUES // size, LANES)
+            self.shape = batch // LANES * size, LANES
+        # Differences keep the digits of the small eigenvalues, which carry a smooth solution.
+        self._lag = all(stencil.power >= 1 for t in operator.terms for _, stencil in t.stencils)
+        self._generators = generators_of(operator, exact_tolerance(size), self._lag)
+        self._state = aligned((self._generators.states, *self.shape[1:]))
+        self.update(operator)
+
+    def update(self, operator: LineOperator) -> None:
+        self.operator = operator
+        self._fields = [term.coefficient for term in operator.terms]
+        self._diagonals = [] if operator.diagonal is None else [operator.diagonal]
+        self.lines_differ = any(len(each) > 1 for each in self._fields + self._diagonals)
+        self.edge_nodes = np.array(operator.edge_nodes, np.intp)
+        self._edges = np.stack([term.edge.T for term in operator.terms], axis=1).ravel()
+        self._packed: tuple[int, Array, Array] | None = None
+
+    def coefficients(self, batch: int) -> tuple[Array, Array]:
+        """Those of all terms, row by row, and the diagonal. Only one batch's are kept."""
+        batch *= self.lines_differ
+        if self._packed is None or self._packed[0] != batch:
+            self._packed = (
+                batch,
+                self._woven(batch, self._fields),
+                self._woven(batch, self._diagonals),
+            )
+        return self._packed[1:]
+
+    def pack(self, lines: Array, packed: Array) -> None:
+        if packed.ndim == 1:
+            packed[:] = lines[0]
+        else:
+            recurrences.interleave(lines, packed, 1, 0)
+
+    def unpack(self, packed: Array, lines: Array) -> None:
+        if packed.ndim == 1:
+            lines[0] = packed
+        else:
+            recurrences.separate(packed, lines)
+
+    def apply(self, batch: int, x: Array, y: Array, kept: float = 1, sign: float = -1) -> None:
+        """y = (kept I + sign A) x on one packed batch."""
+        edges, own = (self.edge_nodes, self._edges), self.coefficients(batch)
+        recurrences.multiply(
+            *self._generators, self._lag, *edges, *own, kept, sign, x, y, self._state
+        )
+
+    def times_batch(self, batch: int, lines: Array, out: Array | None = None) -> Array:
+        x, y = np.empty((2, *self.shape))
+        out = np.empty(lines.shape) if out is None else out
+        self.pack(lines, x)
+        self.apply(batch, x, y, 0, 1)
+        self.unpack(y, out)
+        return out
+
+    def _woven(self, batch: int, fields: list[Array]) -> Array:
+        if not self.lines_differ:
+            return np.array(fields, float).T.ravel()
+        own = self.batches[batch]
+        packed = np.empty((self.shape[0] * len(fields), LANES))
+        for number, field in enumerate(fields):
+            lines = np.broadcast_to(field, (self.operator.lines, self.operator.size))[own]
+            recurrences.interleave(lines, packed, len(fields), number)
+        return packed

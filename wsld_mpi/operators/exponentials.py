@@ -1,0 +1,114 @@
+"""A stencil as a few entries and then a sum of exponentials, which recurrences can apply."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from wsld_mpi.grid import Array
+from wsld_mpi.operators.stencil import Stencil
+
+_SAMPLES_PER_OCTAVE = 6
+_LONGEST_HEAD = 48  # shifts span at most 32 entries, and the filter soon fades after them
+_HEADS_PAST_BEST = 3  # a longer head saves an exponential only for the first few entries
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """entry(first + k) is head[k], and after the head Σ weights × decays^(k − len(head))."""
+
+    first: int
+    head: Array
+    decays: Array
+    weights: Array
+
+    @property
+    def stop(self) -> int:
+        """The first offset past the head."""
+        return self.first + len(self.head)
+
+    def tail_weights(self, offset: int) -> Array:
+        """Of the exponentials, for a head that stops at `offset` or before."""
+        return self.weights * self.decays ** (offset - self.stop)
+
+    def entry(self, offset: int) -> float:
+        if offset >= self.stop:
+            return float(self.tail_weights(offset).sum())
+        return float(self.head[offset - self.first]) if offset >= self.first else 0.0
+
+    def differenced(self) -> "Fit":
+        """Times 1 − ζ."""
+        head = np.diff(np.append(self.head, self.entry(self.stop)), prepend=0)
+        return Fit(self.first, head, self.decays, self.weights * (self.decays - 1))
+
+
+def fit_stencil(stencil: Stencil, size: int, tolerance: float) -> Fit:
+    """For a line of `size` nodes. The stencil is not mirrored, and its power is above −1.
+
+    The fit is made to its sums, of a power between −1 and 0, and then differenced. So the symbol
+    keeps its relative accuracy on long waves, where it nearly vanishes.
+    """
+    if stencil.power % 1 == 0:
+        head = np.trim_zeros(stencil.entries(stencil.first, len(stencil.taps) + 2), "b")
+        return Fit(stencil.first, head, np.zeros(0), np.zeros(0))
+    if stencil.power > 0:
+        return fit_stencil(replace(stencil, power=stencil.power - 1), size, tolerance).differenced()
+    fit = _shortest_fit(replace(stencil, first=0), size + _LONGEST_HEAD // 2, tolerance)
+    return replace(fit, first=stencil.first)
+
+
+@lru_cache(maxsize=32)
+def _shortest_fit(stencil: Stencil, reach: int, tolerance: float) -> Fit:
+    """The one with the fewest entries and exponentials in all, or else the most accurate."""
+    found = []
+    for head in range(1, min(_LONGEST_HEAD, reach - 8)):
+        error, fit = _fit_after(stencil, head, reach, tolerance)
+        found.append((max(error, tolerance), head + len(fit.decays), head, fit))
+        error, _, best, _ = min(found)
+        if error <= tolerance and head >= best + _HEADS_PAST_BEST:
+            break
+    return min(found)[-1]
+
+
+def _fit_after(stencil: Stencil, head: int, reach: int, tolerance: float) -> tuple[float, Fit]:
+    """By the matrix pencil method (Hua and Sarkar, 1990), on distances in geometric progression.
+
+    Entries fall like distance^(−1 − power). Errors are measured against that, near and far alike.
+    """
+    exponent, distances = 1 + stencil.power, _spaced(reach - head, 3 * _SAMPLES_PER_OCTAVE)
+    scale = (distances + head) ** exponent
+    wanted = scale * stencil.entries(head + distances, 1)[:, 0]
+    rows = _spaced((reach - head) // 2 + 2, _SAMPLES_PER_OCTAVE)
+    offsets, weight = head + np.add.outer(rows, rows), (rows + head / 2) ** (exponent / 2)
+    hankel, falls = (
+        np.outer(weight, weight) * _at(each, offsets)
+        for each in (stencil, Stencil(stencil.power + 1, -1, stencil.taps))
+    )
+    sizes, vectors = np.linalg.eigh(hankel)
+    order = np.argsort(-np.abs(sizes))
+    sizes, vectors = sizes[order], vectors[:, order]
+    pencil = vectors.T @ falls @ vectors
+    entries, none = stencil.entries(0, head), np.zeros(0)
+    best = float(np.abs(wanted).max()), Fit(0, entries, none, none)
+    fewest = max(1, int((np.abs(sizes) > 100 * tolerance).sum()))
+    for count in range(fewest, min(fewest + 8, int(np.count_nonzero(sizes))) + 1):
+        if best[0] <= tolerance:
+            break
+        roots = 1 + np.linalg.eigvals(pencil[:count, :count] / sizes[:count, None])
+        decays = np.sort(roots[(roots.imag == 0) & (np.abs(roots) <= 1)].real)
+        basis = scale[:, None] * decays ** distances[:, None]
+        norms = np.linalg.norm(basis, axis=0)
+        weights = np.linalg.lstsq(basis / norms, wanted, rcond=None)[0] / norms
+        error = float(np.abs(basis @ weights - wanted).max())
+        if error < best[0]:
+            best = error, Fit(0, entries, decays, weights)
+    return best
+
+
+def _spaced(stop: int, per_octave: int) -> Array:
+    return np.unique(np.rint(np.geomspace(1, stop, per_octave * stop.bit_length())).astype(int)) - 1
+
+
+def _at(stencil: Stencil, offsets: Array) -> Array:
+    distinct, places = np.unique(offsets, return_inverse=True)
+    return stencil.entries(distinct, 1)[places.ravel(), 0].reshape(offsets.shape)
