@@ -22,6 +22,11 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract", "rea
 inlined = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 
 
+def given(array: Any) -> Any:
+    """The type of an argument that is only read, and so may be read-only."""
+    return array.copy(readonly=True)
+
+
 def kernel(signatures: Sequence[Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     def compile_or_load(function: Callable[..., Any]) -> Callable[..., Any]:
         options = _OPTIONS | {"no_cfunc_wrapper": True}

@@ -6,7 +6,7 @@ numbers. `get` and `put` serve both, so one kernel compiles for one line or for 
 
 import operator
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -77,6 +77,31 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(stored, address, align=array.dtype.bitwidth // 8)
 
     return types.void(array, types.intp, value), build
+
+
+@intrinsic
+def turn_tile(_: Any, source: Any, target: Any, row: Any, column: Any) -> Any:
+    """Transpose the 4 × 4 doubles from source[row, column] on. Both have contiguous rows."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def address(number: int, i: Any, j: Any, offset: int) -> Any:
+            kind = signature.args[number]
+            array = context.make_array(kind)(context, builder, values[number])
+            index = [builder.add(i, i.type(offset)), j]
+            found = cgutils.get_item_pointer(context, builder, kind, array, index)
+            return builder.bitcast(found, ir.VectorType(ir.DoubleType(), 4).as_pointer())
+
+        def shuffled(first: Any, second: Any, picks: Sequence[int]) -> Any:
+            mask = ir.Constant(ir.VectorType(_WORD, len(picks)), list(picks))
+            return builder.shuffle_vector(first, second, mask)
+
+        i, j = values[2:]
+        rows = [builder.load(address(0, i, j, k), align=8) for k in range(4)]
+        top, bottom = shuffled(rows[0], rows[1], range(8)), shuffled(rows[2], rows[3], range(8))
+        for k in range(4):
+            builder.store(shuffled(top, bottom, range(k, 16, 4)), address(1, j, i, k), align=8)
+
+    return types.void(source, target, types.intp, types.intp), build
 
 
 @intrinsic

@@ -20,27 +20,26 @@ from typing import Any
 from numba import types
 
 from wsld_mpi.grid import Array
-from wsld_mpi.kernels.compiling import inlined, kernel
+from wsld_mpi.kernels.compiling import given, inlined, kernel
 from wsld_mpi.kernels.lanes import FLUSH_DENORMALS, get, put, swap_mode, zero_of
-from wsld_mpi.kernels.sizes import LANES, Triangle
+from wsld_mpi.kernels.sizes import Triangle
 
 _INT, _REAL, _INTS = types.intp, types.float64, types.intp[::1]
 _PLAIN, _WIDE, _SINGLE = types.float64[::1], types.float64[:, ::1], types.float32[:, ::1]
 _TRIANGLE = types.NamedTuple((_INT,) * 4 + (_PLAIN,) * 3, Triangle)
+_MOST_TERMS = 4  # left, right, and an upwind flow each way; a constant lets the loop unroll
 _LINE = _INT, _TRIANGLE, _TRIANGLE  # size, lower, upper
 _FACTORS = (_PLAIN, _PLAIN), (_WIDE, _WIDE), (_WIDE, _SINGLE)  # coefficients, factors
-
-
-def _given(kind: Any) -> Any:
-    return kind.copy(readonly=True)
 
 
 @inlined
 def _entry(side: Triangle, coefficients: Array, row: int, k: int) -> Any:
     """Of A, at the distance k + 1 within the band."""
     total = zero_of(coefficients)
-    for term in range(side.terms):
-        total += get(side.near, k * side.terms + term) * get(coefficients, row * side.terms + term)
+    for term in range(_MOST_TERMS):
+        if term < side.terms:
+            weight = get(side.near, k * side.terms + term)
+            total += weight * get(coefficients, row * side.terms + term)
     return total
 
 
@@ -104,7 +103,7 @@ def _clear(state: Array) -> None:
 
 @kernel(
     [
-        (*_LINE, _PLAIN, _REAL, _INTS, _PLAIN, own, own, _REAL, _REAL, _given(data), data, data)
+        (*_LINE, _PLAIN, _REAL, _INTS, _PLAIN, own, own, _REAL, _REAL, given(data), data, data)
         for own, data in ((_PLAIN, _PLAIN), (_PLAIN, _WIDE), (_WIDE, _WIDE))
     ]
 )
@@ -217,7 +216,7 @@ def factor(
 
 @kernel(
     [
-        (*_LINE, own, kept, _given(data), data, data)
+        (*_LINE, own, kept, given(data), data, data)
         for own, kept, data in [(_PLAIN, _PLAIN, _WIDE), *((*pair, pair[0]) for pair in _FACTORS)]
     ]
 )
@@ -288,25 +287,3 @@ def add_responses(
                 total += get(responses, (first + i) * count + j) * get(strengths, j)
             put(x, start + i, total)
     swap_mode(mode)
-
-
-@kernel([(_given(types.float64[:, :]), _WIDE, _INT, _INT)])
-def interleave(lines: Array, packed: Array, stride: int, offset: int) -> None:
-    """Row i of a group becomes entry i × stride + offset of that group. Spare lanes are zero."""
-    size = lines.shape[1]
-    for group in range(len(packed) // (size * stride)):
-        used = max(0, min(LANES, len(lines) - group * LANES))
-        for i in range(size):
-            row = (group * size + i) * stride + offset
-            if used < LANES:
-                put(packed, row, 0.0)
-            for lane in range(used):
-                packed[row, lane] = lines[group * LANES + lane, i]
-
-
-@kernel([(_given(_WIDE), _WIDE)])
-def separate(packed: Array, lines: Array) -> None:
-    size = lines.shape[1]
-    for line in range(len(lines)):
-        for i in range(size):
-            lines[line, i] = packed[line // LANES * size + i, line % LANES]

@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 from mpi4py import MPI
-from scipy import linalg
+from scipy.linalg import lapack
 
+from wsld_mpi import kernels
 from wsld_mpi.grid import Array
+from wsld_mpi.kernels.sizes import CHUNK
 
 
 class Guess:
@@ -46,48 +48,65 @@ class LeastResidual(Guess):
         self._comm = comm
         self._images, self._solutions = np.empty((2, depth, size))
         self._coordinates = np.zeros((0, 0))  # column j: image j, oldest first, in that basis
+        self._shares = np.zeros(0)  # of the last right-hand side
+        self._work = np.empty(CHUNK)
 
     def predict(self, rhs: Array, solution: Array) -> bool:
         count = len(self._coordinates)
         if count:
-            np.dot(self._sum(self._images[:count] @ rhs), self._solutions[:count], out=solution)
+            self._shares = self._sum(self._images[:count] @ rhs)
+            np.dot(self._shares, self._solutions[:count], out=solution)
         return count > 0
 
     def learn(self, solution: Array, image: Array, noise: float) -> None:
-        if len(self._coordinates) == len(self._images):
-            self._forget_oldest()
         count = len(self._coordinates)
-        images, known = self._images[:count], np.zeros(count)
-        while True:  # Gram-Schmidt, until a pass cancels little
-            shares = self._sum(images @ image)
-            image -= shares @ images
-            known += shares
-            novelty = float(np.sqrt(self._sum(np.array([image @ image]))[0]))
-            if not noise < novelty < 10 * np.linalg.norm(shares):
+        shares = self._shares if len(self._shares) == count else np.zeros(count)
+        known, self._shares = shares, np.zeros(0)
+        while True:  # Gram-Schmidt, until the next pass would cancel little
+            sums = np.zeros(count + 1)
+            kernels.circulants.project_out(self._images[:count], shares, image, sums)
+            shares, square = self._sum(sums)[:-1], sums[-1]
+            known = known + shares
+            if not noise**2 < square < 4 * shares @ shares:
                 break
+        novelty = math.sqrt(max(square - shares @ shares, 0))
         if novelty > noise:
-            np.multiply(image, 1 / novelty, out=self._images[count])
-            new = np.dot(known, self._solutions[:count], out=self._solutions[count])
-            np.subtract(solution, new, out=new)
-            new *= 1 / novelty
             coordinates = np.zeros((count + 1, count + 1))
             coordinates[:count, :count] = self._coordinates
             coordinates[:, count] = *known, novelty
-            self._coordinates = coordinates
+            self._extend(coordinates, (image, solution), (shares, known), novelty)
 
     def for_another_matrix(self) -> Guess:
         self._coordinates = np.zeros((0, 0))  # the images no longer hold
         return self
 
-    def _forget_oldest(self) -> None:
-        """Reflect the direction that only the oldest image needs into the last row."""
-        newer = self._coordinates[:, 1:]
-        normal = linalg.qr(newer, check_finite=False)[0][:, -1].copy()
+    def _extend(
+        self,
+        coordinates: Array,
+        vectors: tuple[Array, Array],
+        shares: tuple[Array, Array],
+        novelty: float,
+    ) -> None:
+        """Each basis gains (vector − shares @ basis) / novelty."""
+        parts = zip((self._images, self._solutions), vectors, shares, strict=True)
+        count = len(self._coordinates)
+        if count < len(self._images):
+            self._coordinates = coordinates
+            for basis, vector, own in parts:
+                basis[count] = (vector - own @ basis[:count]) / novelty
+            return
+        # Reflect the direction that only the oldest image needs into the new row, and drop that.
+        newer = coordinates[:, 1:]
+        normal = lapack.dgesv(coordinates.T, np.eye(1, count + 1)[0])[2]
+        normal /= math.sqrt(normal @ normal)
         normal[-1] += math.copysign(1, normal[-1])
-        normal *= math.sqrt(2) / np.linalg.norm(normal)
-        self._coordinates = (newer - np.outer(normal, normal @ newer))[:-1]
-        for basis in (self._images, self._solutions) if self._images.size else ():
-            linalg.blas.dger(-1.0, normal @ basis, normal[:-1], a=basis[:-1].T, overwrite_a=True)
+        normal *= math.sqrt(2) / math.sqrt(normal @ normal)
+        self._coordinates = (newer - normal[:, None] * (normal @ newer))[:-1]
+        for basis, vector, own in parts:
+            mix = normal.copy()
+            mix[-1] /= novelty
+            mix[:-1] -= mix[-1] * own
+            kernels.circulants.mix_in(basis, vector, mix, -normal, self._work)
 
     def _sum(self, values: Array) -> Array:
         if self._comm.size > 1:

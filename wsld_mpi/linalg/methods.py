@@ -3,6 +3,8 @@
 from collections.abc import Callable
 
 from wsld_mpi.case.model import Solver
+from wsld_mpi.linalg.direct.product import RecurrentProduct
+from wsld_mpi.linalg.direct.system import FactoredLines
 from wsld_mpi.linalg.fft.packing import Packing
 from wsld_mpi.linalg.product import LineProduct, Product
 from wsld_mpi.linalg.systems import CirculantLines, System
@@ -14,16 +16,11 @@ def line_product(
 ) -> LineProduct:
     if settings.method != "direct":
         return Product(operator, packing())
-    from wsld_mpi.linalg.direct.product import RecurrentProduct  # loads the compiler
-
     return RecurrentProduct(operator)
 
 
 def line_system(settings: Solver, product: LineProduct, flexible: bool) -> System:
     if isinstance(product, Product):
         return CirculantLines(product, settings.preconditioner, flexible)
-    from wsld_mpi.linalg.direct.product import RecurrentProduct
-    from wsld_mpi.linalg.direct.system import FactoredLines
-
     assert isinstance(product, RecurrentProduct)
     return FactoredLines(product, settings.rtol)

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from wsld_mpi import kernels
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.fft.packing import Packing
-from wsld_mpi.linalg.fft.transforms import LineTransform
+from wsld_mpi.linalg.fft.transforms import LineTransform, as_table
 from wsld_mpi.linalg.merging import merge_terms
 from wsld_mpi.operators.line import LineOperator
 from wsld_mpi.operators.stencil import Stencil
@@ -57,6 +58,7 @@ class Product(LineProduct):
     def __init__(self, operator: LineOperator, packing: Packing) -> None:
         self.packing, self.batches = packing, packing.batches
         self._transform = packing.transform(2 * packing.size + 2, np.float64)
+        self._spectrum_table = as_table(self._transform.spectrum)
         self._known_spectra: dict[Stencil, Array] = {}
         self.update(operator)
 
@@ -67,31 +69,34 @@ class Product(LineProduct):
         self.lines_differ = any(len(term.coefficient) > 1 for term in self.terms)
         self.coefficients = [packing.spread(term.coefficient) for term in self.terms]
         self._spectra = [
-            sum(weight * self._spectrum(stencil) for weight, stencil in term.stencils)
+            as_table(np.sum([w * self._spectrum(stencil) for w, stencil in term.stencils], 0))
             for term in self.terms
         ]
         self._edges = [self._profiles(term.edge) for term in self.terms]
         self._kept = None if operator.diagonal is None else packing.spread(1 - operator.diagonal)
-        self._saved = np.empty_like(self._transform.spectrum) if len(self.terms) > 1 else None
+        self._saved = np.empty_like(self._spectrum_table) if len(self.terms) > 1 else None
 
     def apply(self, batch: int, x: Array, y: Array, with_edges: bool = True) -> None:
         """y = (I − A) x on one packed batch."""
         transform, packing, edge_nodes = self._transform, self.packing, self.operator.edge_nodes
         transform.data[...] = x
         transform.forward()
-        spectrum = transform.spectrum
+        fused, spectrum = kernels.circulants, self._spectrum_table
         if self._saved is not None:
             self._saved[...] = spectrum
-            spectrum = self._saved
         picked = packing.pick(x, edge_nodes) if edge_nodes and with_edges else None
-        rest = x if self._kept is None else np.multiply(x, self._kept[batch], out=y)
+        if self._kept is not None:
+            np.multiply(x, self._kept[batch], out=y)
         for term, coefficients in enumerate(self.coefficients):
-            np.multiply(spectrum, self._spectra[term], out=transform.spectrum)
+            if term:
+                fused.gather_spectrum(spectrum, self._spectra[term], self._saved, True)
+            else:
+                fused.scale_spectrum(spectrum, self._spectra[term], spectrum[:0])
             transform.inverse()
             if picked is not None:
-                packing.add_multiples(transform.result, picked, self._edges[term])
-            transform.result *= coefficients[batch]
-            rest = np.subtract(rest, transform.result, out=y)
+                packing.add_multiples(transform.padded_result, picked, self._edges[term])
+            rest = x[:0] if term or self._kept is not None else x
+            fused.subtract_scaled(y, rest, coefficients[batch], transform.padded_result)
 
     def times_batch(self, batch: int, lines: Array, out: Array | None = None) -> Array:
         x, y = np.empty((2, *self.packing.shape))

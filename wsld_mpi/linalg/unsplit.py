@@ -15,7 +15,7 @@ from wsld_mpi.linalg.circulant.preconditioner import (
     mean_coefficient,
 )
 from wsld_mpi.linalg.fft.grid_transform import GridTransform, Mirror
-from wsld_mpi.linalg.fft.transforms import PairTransform
+from wsld_mpi.linalg.fft.transforms import PairTransform, as_table
 from wsld_mpi.linalg.merging import merge_terms
 from wsld_mpi.linalg.systems import WholeSystem, has_drifted, precision
 from wsld_mpi.operators.line import LineOperator, Term
@@ -100,10 +100,13 @@ class UnsplitSystem(WholeSystem):
         if kind == "circulant":
             symbols = self._sample_symbols(terms)
             fit = interpolate(coefficients, symbols, self.comm, _FIT_TOLERANCE, _MOST_CIRCULANTS)
-            anchors, self._weights = fit.anchors, [r.astype(dtype)[fit.kinds] for r in fit.table]
+            anchors, self._weights = (
+                fit.anchors,
+                [as_table(r.astype(dtype)[fit.kinds]) for r in fit.table],
+            )
         else:
             anchors = np.array([[mean_coefficient(each, self.comm) for each in coefficients]])
-            self._weights = [np.ones((), dtype)]
+            self._weights = [np.ones((1, self.shape[-1]), dtype)]
         lines = [PairTransform(1, 1, length, np.float64) for length in transform.lengths]
         spectra = [transform.own_part(a, eigenvalues(kind, term, lines[a])) for a, term in terms]
         self._sum = CirculantSum(transform, anchors, spectra)

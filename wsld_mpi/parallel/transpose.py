@@ -9,9 +9,11 @@ import numpy as np
 from mpi4py import MPI
 from mpi4py.util.dtlib import from_numpy_dtype
 
+from wsld_mpi import kernels
 from wsld_mpi.grid import Array, Block
 
 _TILE = 256  # rows read at a time while transposing, to stay in cache
+_FEWEST_FOR_KERNEL = 1 << 12  # values; below this, the call costs more than it saves
 
 
 class Transpose:
@@ -77,6 +79,13 @@ def _free(types: list[MPI.Datatype]) -> None:
 def _copy_in_tiles(source: Array, out: Array) -> Array:
     if source.strides[-1] == source.itemsize:
         out[...] = source
+    elif source.dtype == float and source.ndim > 1 and source.size >= _FEWEST_FOR_KERNEL:
+        given, found = (source[None], out[None]) if source.ndim == 2 else (source, out)
+        if (
+            given.strides[1] != given.itemsize
+        ):  # the kernel reads along the axis that it writes across
+            given, found = given.swapaxes(0, 1), found.swapaxes(0, 1)
+        kernels.passes.transpose(given.swapaxes(1, 2), found)
     else:
         for start in range(0, source.shape[-1], _TILE):
             out[..., start : start + _TILE] = source[..., start : start + _TILE]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from wsld_mpi import kernels
 from wsld_mpi.case.model import Setup
 from wsld_mpi.discretization.points import PointMass, Probes
 from wsld_mpi.errors import BlowUp, Error, NoConvergence, RunError
@@ -218,7 +219,7 @@ class Simulation:
             stepper.scale = self._scale
         with _fast_numpy():
             attempt = self._march.attempt(self.states, self.position)
-            change = magnitude(attempt.states[0] - self.states[0]) if self._watch.is_needed else 0
+        sizes = [*map(kernels.passes.magnitudes, attempt.states, self.states)]
         at_ends, probe_shares = 0.0, self.probe_shares
         with self._faults.deferred():
             at_ends = self._largest_at_ends(attempt.span.end)
@@ -237,8 +238,8 @@ class Simulation:
             failed=self._faults.first is not None,
             bound=entered
             + max(at_ends, *(max(each.bound, each.ends.largest) for each in steppers)),
-            largest=max(map(magnitude, attempt.states)),
-            change=change,
+            largest=max(size for size, _ in sizes),
+            change=sizes[0][1],
             error=0.0 if attempt.error is None else magnitude(attempt.error),
             floor=effort.floor,
             iterations=effort.iterations,

@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import exprel
 
+from wsld_mpi import kernels
 from wsld_mpi.grid import Array
 from wsld_mpi.stepping.reactions import Kinetics, Reaction, lead
 from wsld_mpi.stepping.schemes import Drive, Scheme
@@ -34,6 +35,11 @@ class _Scaling:
     lead: Array | float = 0.0
     common: float = 1.0  # s, as a factor that all nodes share
     rows: Array | None = None  # times one for each node
+
+
+def implicit_share(z: Array) -> Array:
+    """s = 1 − 2 × lead, which tends to −2/z and would cancel there."""
+    return np.where(z < -40, -2 / z, 1 - 2 * lead(z))
 
 
 class Coupling:
@@ -68,14 +74,18 @@ class Coupling:
         factor = scaling.common * tau * (1 if damped else scheme.theta)
         self._sweeps.prepare(span.middle, factor, scaling.rows)
         rate = self._reaction.rate(u, span.middle, scale)
-        explicit: Array = rate + source
-        if not damped:
+        if damped:
+            explicit: Array = rate + source
+        else:
             with counted(tau / factor):
                 moved = scheme.transport(u, drive.before)
-            moved = layouts.move(moved, scheme.first_axis, layouts.last)
-            explicit += moved / (factor if scaling.rows is None else factor * scaling.rows)
+            explicit = layouts.move(moved, scheme.first_axis, layouts.last)
+            if scaling.rows is not None:
+                explicit /= scaling.rows
+            kernels.passes.update(explicit, 1 / factor, 1, rate, 1, source if source.ndim else None)
         explicit *= tau * scaling.weight
-        if trend.any():
+        leads = trend.ndim and np.any(scaling.lead)
+        if leads:
             explicit += tau**2 * scaling.weight * scaling.lead * trend
         explicit = layouts.move(explicit, layouts.last, scheme.first_axis)
 
@@ -90,29 +100,40 @@ class Coupling:
                 level = scheme.change(u, explicit, drive)
         level /= tau * scaling.weight
         level -= rate
-        if trend.any():
+        if leads:
             level -= tau * scaling.lead * trend
         new = self._reaction.follow(u, level, trend, span, scale)
-        return new, new - u - tau * level
+        kernels.passes.update(level, -tau, 1, new, -1, u)
+        return new, level
 
     def _scaling(self, u: Array, source: Array, span: Span, scale: float, damped: bool) -> _Scaling:
         tau, kinetics = span.length, self._kinetics
         if self._kept is not None and self._kept[0] == (tau, damped):
             return self._kept[1]
-        rates, fastest = self._reaction.decay_rates(u, source, span, scale)
         scaling = _Scaling(common=1.0 if damped else self._against_ringing(tau))
         is_shared = self._reaction.is_shared
-        if is_shared or (self._sweeps.can_scale_rows and self._parts * tau * fastest > _STIFF):
+        rates = self._stiff_rates(u, source, span, scale)
+        if rates is not None:
             z = -tau * rates
             phi, ahead = exprel(z), lead(z)
-            # s = 1 − 2 × lead, which tends to −2/z and would cancel there.
-            rows = phi if damped else np.where(z < -40, -2 / z, 1 - 2 * ahead)
+            rows = phi if damped else implicit_share(z)
             scaling = _Scaling(rows, ahead, scaling.common, rows)
             if is_shared:  # solving for the change itself lets it follow a moving boundary value
                 scaling = _Scaling(phi, ahead, scaling.common * rows.item())
         if kinetics.is_linear:
             self._kept = (tau, damped), scaling
         return scaling
+
+    def _stiff_rates(self, u: Array, source: Array, span: Span, scale: float) -> Array | None:
+        """None if the matrix can do without them."""
+        reaction, limit = self._reaction, _STIFF / (self._parts * span.length)
+        if not reaction.is_shared and (
+            not self._sweeps.can_scale_rows
+            or reaction.is_slower_than(limit, u, source, span, scale)
+        ):
+            return None
+        rates, fastest = reaction.decay_rates(u, source, span, scale)
+        return rates if reaction.is_shared or fastest > limit else None
 
     def _against_ringing(self, tau: float) -> float:
         """Under growth a stiff wave is multiplied by 1 − 2φ/s, so s = φ keeps it from growing."""

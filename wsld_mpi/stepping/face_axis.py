@@ -105,7 +105,8 @@ class FaceAxis(SweptAxis):
         return self._change(self._faces(values.reshape(self._shape), by_line), by_line)
 
     def add_data(self, values: Array, data: EndData) -> None:
-        values += self.times(np.zeros_like(values), data)
+        if data:
+            values += self.times(np.zeros_like(values), data)
 
     def solve(self, invert: Callable[[Array], Array], rhs: Array, data: EndData) -> Array:
         by_line = self._by_line(data)

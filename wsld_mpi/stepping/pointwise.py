@@ -5,7 +5,8 @@ The method is Luan's exprb42 (2017): exponential Rosenbrock, of order 4. With J 
     U  = u + ¾h φ₁(¾hJ) rate(u)
     u⁺ = u + h φ₁(hJ) rate(u) + 32/9 h φ₃(hJ) D,   D = rate(U) − rate(u) − J (U − u).
 
-It is exact for linear decay of any stiffness. The last term estimates the error.
+It is exact for linear decay of any stiffness. The last term estimates the error. Where the
+reaction is mild, one step of the classical Runge-Kutta method does as well at a fifth of the cost.
 """
 
 import math
@@ -14,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from wsld_mpi import kernels
 from wsld_mpi.errors import BlowUp
 from wsld_mpi.grid import Array
 
@@ -23,6 +25,9 @@ _NEGLIGIBLE = 1e-9  # of the solution's scale: just above the linear solver's no
 _TOLERANCE = 1e-4  # on the embedded second-order solution; the one that is kept is far better
 _DIFFERENCE = 1e-5  # the cube root of round-off, which suits a difference of order 2
 _MOST_SUBSTEPS = 2000
+_INSET = 1e-6
+_MILD = 0.05  # |hJ|; the classical method then errs by 3e-9 of u in a step, far tails included
+_MILD_TOLERANCE = 1e-5  # on the terms of third order, which are 1e4 times that error
 
 
 def slope(rate: Rate, u: Array, t: Any, value: Array, span: Any, scale: float) -> Array:
@@ -34,6 +39,27 @@ def slope(rate: Rate, u: Array, t: Any, value: Array, span: Any, scale: float) -
 
 def integrate(rate: Rate, u: Array, start: float, span: float, scale: float, timed: bool) -> Array:
     """`scale` is a typical size of u, and `timed` says whether the rate depends on t."""
+    new = _mild_step(rate, u, start, span, scale)
+    if math.isfinite(new.sum()):
+        return new
+    return np.where(np.isfinite(new), new, _in_substeps(rate, u, start, span, scale, timed))
+
+
+def _mild_step(rate: Rate, u: Array, t: float, h: float, scale: float) -> Array:
+    """NaN at the nodes where it does not serve."""
+    inset = _INSET * h  # the rate may switch just as the step starts or ends
+    slopes = [rate(u, t + inset)]
+    for ahead, later in ((h / 2, h / 2), (h / 2, h / 2), (h, h - inset)):
+        slopes.append(rate(kernels.passes.combined(1, u, ahead, slopes[-1]), t + later))
+    new, limits = np.empty(u.shape), (_MILD, _MILD_TOLERANCE, _NEGLIGIBLE * scale / 4)
+    given = (each.ravel() for each in (u, *slopes))
+    kernels.passes.finish_runge_kutta(*given, h, *limits, new.reshape(-1))
+    return new
+
+
+def _in_substeps(
+    rate: Rate, u: Array, start: float, span: float, scale: float, timed: bool
+) -> Array:
     done: Any = 0.0
     step: Any = span
     for _ in range(_MOST_SUBSTEPS):
@@ -84,7 +110,7 @@ def _substep(rate: Rate, u: Array, t: Any, h: Any, scale: float, dt: float) -> t
     correction = 32 / 9 * h * phi3 * inner_defect
     change = h * (phi1 * value + h * phi2 * drift) + correction
     # Only the defect at the end shows a jump of the rate in the last quarter.
-    at_end = 2 * h * phi3 * defect(change, h * (1 - 1e-6))
+    at_end = 2 * h * phi3 * defect(change, h * (1 - _INSET))
     return u + change, np.maximum(np.abs(correction), np.abs(at_end))
 
 

@@ -1,7 +1,7 @@
 """A reaction R(u) on a rank's nodes: its rate, its stiffness, and its own course in time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,13 +9,13 @@ import numpy as np
 from mpi4py import MPI
 from scipy.special import exprel
 
-from wsld_mpi.case.fields import Computed, Sampler
+from wsld_mpi.case.fields import Computed, Formula, Sampler
 from wsld_mpi.grid import Array, Block, Grid, magnitude
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.stepping.pointwise import Rate, integrate, slope
 from wsld_mpi.stepping.timeline import Span
 
-_SLAB_NODES = 1 << 13  # the integrator's temporaries then stay in cache
+_SLAB_NODES = 1 << 14  # the integrator's temporaries then stay in cache
 _RAMP = 1e-6  # of the solution's scale: too narrow to see, and far wider than the solver's noise
 _NOISE = 1e-10  # the default solver.rtol
 _SMOOTH = 1.1  # how far |R| may differ between the two sides of 0, that close to it
@@ -39,10 +39,17 @@ class Reaction(ABC):
     """`scale` is a typical size of u. Local failures wait in `faults`."""
 
     is_shared = False  # whether it is linear, with the same slope at every node
+    plain_decay: float | None = None  # its rate, if it is nothing but such a decay
 
     @abstractmethod
     def decay_rates(self, u: Array, source: Array, span: Span, scale: float) -> tuple[Array, float]:
         """How fast a change of u is undone at least: by node, and the largest. Collective."""
+
+    @abstractmethod
+    def is_slower_than(
+        self, limit: float, u: Array, source: Array, span: Span, scale: float
+    ) -> bool:
+        """A cheap test that no decay rate reaches the limit. It may miss that. Collective."""
 
     @abstractmethod
     def rate(self, u: Array, t: float, scale: float) -> Array: ...
@@ -60,16 +67,23 @@ class LinearReaction(Reaction):
             self._offset = sample(u=0.0)
             self._slope = sample(u=1.0) - self._offset
         own = self._slope.min(initial=np.inf), self._slope.max(initial=-np.inf)
-        lowest, highest = np.transpose(faults.comm.allgather(own))
+        lowest, highest, offsets = np.transpose(faults.comm.allgather((*own, self._offset.any())))
         self._fastest = max(0.0, -lowest.min())
         self.is_shared = bool(np.isclose(lowest.min(), highest.max(), rtol=1e-12, atol=0))
         if self.is_shared:
             self._slope = np.full((1,) * grid.dimension, lowest.min())
+            if self._fastest and not offsets.any():
+                self.plain_decay = float(self._fastest)
         self._decay = np.maximum(-self._slope, 0)
         self._weights: tuple[float, Array, Array, Array] | None = None
 
     def decay_rates(self, u: Array, source: Array, span: Span, scale: float) -> tuple[Array, float]:
         return self._decay, self._fastest
+
+    def is_slower_than(
+        self, limit: float, u: Array, source: Array, span: Span, scale: float
+    ) -> bool:
+        return bool(self._fastest < limit)
 
     def rate(self, u: Array, t: float, scale: float) -> Array:
         return self._slope * u + self._offset
@@ -81,7 +95,7 @@ class LinearReaction(Reaction):
             self._weights = tau, np.exp(z), tau * exprel(z), tau * lead(z)
         _, kept, gathered, ahead = self._weights
         new = kept * u
-        if level.any() or trend.any() or self._offset.any():
+        if level.ndim or trend.ndim or self._offset.any():
             new += gathered * (level + self._offset + ahead * trend)
         return new
 
@@ -91,6 +105,7 @@ class NonlinearReaction(Reaction):
         self, field: Computed, grid: Grid, block: Block, faults: Faults, kinetics: Kinetics
     ) -> None:
         self._faults, self._kinetics, self._timed = faults, kinetics, "t" in field.variables
+        self._is_uniform_formula = kinetics.is_uniform and isinstance(field, Formula)
         self._slabs: list[tuple[tuple[slice, ...], Sampler]] = []
         with faults.deferred():
             for slab in block.slabs(_SLAB_NODES):
@@ -105,7 +120,7 @@ class NonlinearReaction(Reaction):
 
         def weakest(rate: Rate, u: Array, source: Array) -> Array:
             value = rate(u, t)
-            far = np.copysign(np.abs(u) + np.maximum(span.length * np.abs(source), scale), u)
+            far = u + _reach(u, source, span, scale)
             slopes = slope(rate, u, t, value, span.length, scale)
             for other in (np.zeros_like(u), far):
                 slopes = np.fmax(slopes, (rate(other, t) - value) / (other - u))
@@ -114,18 +129,33 @@ class NonlinearReaction(Reaction):
         rates = self._by_slab(weakest, t, scale, u, source)
         return rates, self._faults.comm.allreduce(magnitude(rates), op=MPI.MAX)
 
+    def is_slower_than(
+        self, limit: float, u: Array, source: Array, span: Span, scale: float
+    ) -> bool:
+        """By the chord to the largest likely value alone."""
+        steepest, t, sources = 0.0, span.middle, np.broadcast_to(source, u.shape)
+        with self._faults.deferred():
+            for index, rate in self._rates(t, scale, u.ndim):
+                own = u[index]
+                reach = _reach(own, sources[index] if source.ndim else source, span, scale)
+                chords = (rate(own + reach, t) - rate(own, t)) / reach
+                steepest = np.maximum(steepest, -chords.min())
+        return self._faults.comm.allreduce(bool(steepest < limit), op=MPI.LAND)
+
     def rate(self, u: Array, t: float, scale: float) -> Array:
         return self._by_slab(lambda rate, u: rate(u, t), t, scale, u)
 
     def follow(self, u: Array, level: Array, trend: Array, span: Span, scale: float) -> Array:
-        def course(rate: Rate, u: Array, level: Array, trend: Array) -> Array:
-            has_trend = bool(trend.any())
+        has_trend = bool(trend.ndim)
 
+        def course(rate: Rate, u: Array, level: Array, trend: Array) -> Array:
             def total(u: Array, t: Any) -> Array:
                 value = rate(u, t) + level
-                return value + trend * (t - span.middle) if has_trend else value
+                if has_trend and (np.ndim(t) or t != span.middle):
+                    value += trend * (t - span.middle)
+                return value
 
-            if not np.isfinite(magnitude(u) + magnitude(level)):  # the cause lies elsewhere
+            if not np.isfinite(u.sum() + level.sum()):  # the cause lies elsewhere
                 return u + level
             return integrate(total, u, span.start, span.length, scale, self._timed or has_trend)
 
@@ -134,12 +164,19 @@ class NonlinearReaction(Reaction):
     def _by_slab(
         self, work: Callable[..., Array], t: float, scale: float, u: Array, *more: Array
     ) -> Array:
-        result, arrays = np.zeros_like(u), np.broadcast_arrays(u, *more)
+        result, arrays = np.zeros(u.shape), np.broadcast_arrays(u, *more)
         with self._faults.deferred():
-            for index, sample in self._slabs:
-                rate = self._as_rate(sample, t, scale, u.ndim)
+            for index, rate in self._rates(t, scale, u.ndim):
                 result[index] = work(rate, *(each[index] for each in arrays))
         return result
+
+    def _rates(self, t: float, scale: float, dimension: int) -> Iterator[tuple[Any, Rate]]:
+        """For each slab."""
+        rate = None
+        for index, sample in self._slabs:
+            if rate is None or not self._is_uniform_formula:
+                rate = self._as_rate(sample, t, scale, dimension)
+            yield index, rate
 
     def _as_rate(self, sample: Sampler, t: float, scale: float, dimension: int) -> Rate:
         """The user's R, made safe around u = 0 where the equation keeps u ≥ 0."""
@@ -151,18 +188,27 @@ class NonlinearReaction(Reaction):
         # logarithm or a pole there may only lead them back toward 0, and noise never grows.
         followed_below = np.where(continues_downward(below, near), -_NOISE * scale, -np.inf)
         has_jump = at_zero - near > 10 * np.abs(further - near)
+        jumps = has_jump.any()
 
         def rate(u: Array, t: Any) -> Array:
             value = sample(u=u, t=t)
             if u.min() < 0:
                 value = np.where((u < 0) & (u > followed_below), np.fmax(value, 0), value)
-            if has_jump.any():
+            if jumps:
                 # A sink that stops at 0 takes whatever arrives there. On a ramp, u tells how much.
                 ramp = at_zero + (near - at_zero) * np.maximum(u / width, -1)
                 value = np.where(has_jump & (u < width), ramp, value)
             return value
 
         return rate
+
+
+def _reach(u: Array, source: Array, span: Span, scale: float) -> Array:
+    """From u to the largest value of its sign that is likely within the span."""
+    largest = span.length * magnitude(source)
+    return np.copysign(
+        scale if largest <= scale else np.maximum(span.length * np.abs(source), scale), u
+    )
 
 
 def continues_downward(below: Array, above: Array) -> Array:

@@ -8,10 +8,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import roots_sh_legendre
 
+from wsld_mpi import kernels
 from wsld_mpi.case.model import Setup
 from wsld_mpi.discretization.ends import EndData
 from wsld_mpi.grid import Array
@@ -29,6 +31,9 @@ class Drive:
     add_source: Callable[[Array, float], None] = lambda values, factor: None
     # The times at which the ends' data start and finish the step, if there are any.
     times: tuple[float, float] | None = None
+    # For `step` alone: τf has a further term gain × u, and only a share of the change is taken.
+    gain: float = 0.0
+    share: float = 1.0
 
     @property
     def before(self) -> Ends:
@@ -54,6 +59,15 @@ class Drive:
         return Ends(*([(t, factor) for t, factor in each if factor] for each in combinations))
 
 
+class _Known(NamedTuple):
+    """What a factored step leaves for the next."""
+
+    u: Array
+    version: int  # of A
+    v: Array  # (I + A_last) u
+    inflow: Array  # of that product
+
+
 class Scheme:
     """Douglas's: Π(I − A_k) δ = τ(L u + f) for the change δ. In 2D, equations (3.16) and (3.17).
 
@@ -72,8 +86,12 @@ class Scheme:
         with self._counted(1 / self.theta):
             explicit = self.transport(u, drive.before)
         explicit /= self.theta
+        if drive.gain:
+            explicit += drive.gain * self._move(u, self._last, self.first_axis)
         drive.add_source(explicit, 1.0)
-        return u + self.change(u, explicit, drive)
+        change = self.change(u, explicit, drive)
+        kernels.passes.update(change, drive.share, 1, u)
+        return change
 
     def change(self, u: Array, explicit: Array, drive: Drive) -> Array:
         """δ, from the `explicit` change τ(L u + f), which it may overwrite."""
@@ -113,14 +131,15 @@ class CrankNicolson(Scheme):
 
     def step(self, u: Array, drive: Drive) -> Array:
         """(I − A)⁻¹((I + A) u + τf) = 2 (I − A)⁻¹(u + τf/2) − u, which needs no product."""
-        rhs = u.copy()
+        solution = self._half_step(u * (1 + drive.gain / 2), drive)
+        kernels.passes.update(solution, 2 * drive.share, 1 - 2 * drive.share, u)
+        return solution
+
+    def _half_step(self, rhs: Array, drive: Drive) -> Array:
         drive.add_source(rhs, 0.5)
         data_of = partial(self._ends.data, ends=drive.ends(0.5, 0.5))
         with self._counted(2):
-            solution = self._sweeps.solve(self.first_axis, rhs, data_of)
-        solution *= 2
-        solution -= u
-        return solution
+            return self._sweeps.solve(self.first_axis, rhs, data_of)
 
 
 class Factored(CrankNicolson):
@@ -129,32 +148,43 @@ class Factored(CrankNicolson):
     In 2D this is Peaceman-Rachford, (3.14) and (3.15), with v = (I + A_y) u, and equals Douglas's.
     """
 
-    _known: tuple[Array, int, Array] | None = None  # the last u⁺, A's version, and (I + A_last) u⁺
+    _known: _Known | None = None
 
     def step(self, u: Array, drive: Drive) -> Array:
-        sweeps, last, known = self._sweeps, self._last, self._known
-        # The stages below have no simple boundary values, and keep no tally.
-        if sweeps.is_conservative or (drive.before and (last == 2 or self._ends.depend_on_time)):
+        sweeps, last, known, tally = self._sweeps, self._last, self._known, self._sweeps.tally
+        # The stages below have simple boundary values and a simple tally only in these cases.
+        if drive.before and (last == 2 or self._ends.depend_on_time or sweeps.is_conservative):
             return Scheme.step(self, u, drive)
-        is_known = known is not None and known[0] is u and known[1] == sweeps.version
-        v = known[2] if known and is_known else u + sweeps.times(last, u)
+        if last == 2 and sweeps.is_conservative:
+            return Scheme.step(self, u, drive)
+        if known and known.u is u and known.version == sweeps.version:
+            v, inflow = known.v, known.inflow
+            tally.cross(last, inflow)
+        else:
+            v, inflow = u + sweeps.times(last, u), tally.latest[last].copy()
         self._known = known = None
-        for axis in reversed(range(last)):
-            sweeps.axes[axis + 1].add_data(v, self._ends.data(axis + 1, drive.before))
-            v = self._move(v, axis + 1, axis)
-            if axis:
-                v += sweeps.times(axis, v)
-        v = super().step(v, drive)
-        for axis in range(1, last + 1):
-            rhs = self._move(v, axis - 1, axis)
-            del v
-            sweeps.axes[axis].add_data(rhs, self._ends.data(axis, drive.after))
-            v = sweeps.solve(axis, rhs, lambda axis: {})
-        rhs *= -1
-        rhs += v
-        rhs += v
-        self._known = v, sweeps.version, rhs
-        return v
+        passes, share = kernels.passes, drive.share
+        kept = None if share == 1 else v.copy() if drive.before else v
+        sweeps.axes[last].add_data(v, self._ends.data(last, drive.before))
+        if last == 2:
+            v = self._move(v, 2, 1)
+            v += sweeps.times(1, v)
+        rhs = passes.combined(1, v, drive.gain / 2, self._move(u, last, 1)) if drive.gain else v
+        rhs = self._move(rhs, 1, 0)
+        rhs = self._half_step(rhs, drive)
+        rhs = self._move(rhs, 0, 1)
+        passes.update(rhs, 2, -1, v)
+        del v
+        if last == 2:
+            rhs = self._move(sweeps.solve(1, rhs, lambda axis: {}), 1, 2)
+        sweeps.axes[last].add_data(rhs, self._ends.data(last, drive.after))
+        new = sweeps.solve(last, rhs, lambda axis: {})
+        passes.update(rhs, -share, 2 * share, new, 1 - share, kept)
+        if share != 1:
+            passes.update(new, share, 1 - share, u)
+        inflow = (1 - share) * inflow + share * tally.latest[last]
+        self._known = _Known(new, sweeps.version, rhs, inflow)
+        return new
 
     def change(self, u: Array, explicit: Array, drive: Drive) -> Array:
         if self._last == 2:  # Π(I + A_k) − Π(I − A_k) has the term 2 A_x A_y A_z

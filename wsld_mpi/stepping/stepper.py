@@ -1,11 +1,12 @@
 """A step of the case's whole equation: transport, sources, boundary values and reaction."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 
 import numpy as np
+from scipy.special import exprel
 
 from wsld_mpi.case.model import Setup
 from wsld_mpi.discretization.boundary import Boundary
@@ -13,9 +14,9 @@ from wsld_mpi.discretization.points import PointMass
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
-from wsld_mpi.stepping.coupling import Coupling
+from wsld_mpi.stepping.coupling import Coupling, implicit_share
 from wsld_mpi.stepping.end_terms import EndTerms
-from wsld_mpi.stepping.reactions import Kinetics, LinearReaction, NonlinearReaction, Reaction
+from wsld_mpi.stepping.reactions import Kinetics, LinearReaction, NonlinearReaction, Reaction, lead
 from wsld_mpi.stepping.schemes import Drive, scheme_of
 from wsld_mpi.stepping.sources import Sources
 from wsld_mpi.stepping.sweeps import Sweeps
@@ -59,8 +60,11 @@ class Stepper:
                 LinearReaction(*where) if is_linear else NonlinearReaction(*where, kinetics)
             )
             self._coupling = Coupling(self._reaction, kinetics, self._scheme, self.sweeps, parts)
+        self._decay = self._reaction.plain_decay if self._reaction else None
+        is_local = self._reaction is not None and self._decay is None
+        self._source_axis = layouts.last if is_local else self._scheme.first_axis
         with faults.deferred():
-            block = layouts.blocks[self._scheme.first_axis if field is None else layouts.last]
+            block = layouts.blocks[self._source_axis]
             self._sources = Sources(setup, equation.boundary, block, equation.timeline.switches)
         faults.agree()
         switches = [equation.timeline.switches[f] for axis in setup.axes for f in axis.boundary]
@@ -93,6 +97,8 @@ class Stepper:
             first, second = span.parts(2)
             u = self._transport(self._react(reaction, u, first), span, damping)
             return self._react(reaction, u, second)
+        if self._decay is not None and damping is Damping.NONE and not self.ends.depend_on_time:
+            return self._decaying(u, span, self._decay)
         for part in span.parts(1 if damping is Damping.NONE else 2):
             u = self._coupled(u, part, damping)
         return u
@@ -140,15 +146,41 @@ class Stepper:
             guess = u if is_smooth else scheme.damped_step(u, drive)
         return scheme.improve_damped(u, guess, drive)
 
+    def _decaying(self, u: Array, span: Span, rate: float) -> Array:
+        """`Coupling`'s step for R = −rate × u, in the form of a step with no reaction.
+
+        Its change is φ/s times that of a step of length sτ whose source has the further term R.
+        """
+        tau, z = span.length, -span.length * rate
+        phi, ahead, s = (float(each(np.array(z))) for each in (exprel, lead, implicit_share))
+        tally = self.sweeps.tally
+        self.sweeps.prepare(span.middle, s * tau * self._scheme.theta)
+
+        def add_source(values: Array, factor: float) -> None:
+            length = factor * s * tau
+            with self._faults.deferred():
+                added, masses = self._sources.add_to(
+                    values, span, span.middle, length, 2 * ahead * length
+                )
+                self.bound += added / (factor * s)
+                tally.masses += masses / (factor * s)
+
+        drive = replace(self._drive(span, span.middle), add_source=add_source)
+        with tally.weighted(1 / s):
+            new = self._scheme.step(u, replace(drive, gain=s * z, share=phi / s))
+        before, after = self._mass(u), self._mass(new)
+        tally.masses[-1] += z * before + (after - before) * (1 - 1 / phi)
+        return new
+
     def _coupled(self, u: Array, span: Span, damping: Damping) -> Array:
         setup, is_damped = self._equation.setup, damping is not Damping.NONE
         source, masses = self._source(span, span.end if is_damped else span.middle)
         self.sweeps.tally.masses += span.length * masses
         trend = _NOTHING
         self.bound += span.length * magnitude(source)
-        if "t" in setup.problem.source.variables or setup.problem.wells:
-            early, late = (self._source(half, half.middle)[0] for half in span.parts(2))
-            trend = _NOTHING if is_damped else (late - early) * (2 / span.length)
+        fields = setup.problem.source, *(well.rate for well in setup.problem.wells)
+        if not is_damped and any("t" in field.variables for field in fields):
+            trend, _ = self._source(span, span.middle, 0.0, 2 / span.length)
         damped = partial(self._damped, damping=damping) if is_damped else None
         drive = self._drive(span, span.middle)
         new, added = self._coupling.step(u, source, trend, span, drive, self.scale, damped)
@@ -170,18 +202,22 @@ class Stepper:
         """By what the reaction added, but not for the part of a node that was out of bounds."""
         bound = self.bound = max(self.bound, self.ends.largest)
         if magnitude(new) > bound:
+            beyond = np.abs(new) > bound
+            old, new, added = old[beyond], new[beyond], added[beyond]
             outward = np.sign(new) * added * np.fmin(1, bound / np.abs(old))
             self.bound += float(np.minimum(np.abs(new) - bound, outward).max(initial=0))
 
-    def _source(self, span: Span, t: float) -> tuple[Array, Array]:
+    def _source(
+        self, span: Span, t: float, factor: float = 1.0, rise: float = 0.0
+    ) -> tuple[Array, Array]:
         """Its values, and its masses for the tally."""
-        problem, masses = self._equation.setup.problem, _NOTHING
+        problem, layouts, masses = self._equation.setup.problem, self._equation.layouts, _NOTHING
         if problem.source.is_zero and not problem.wells:
             return _NOTHING, masses
-        values = np.zeros(self._equation.layouts.state.shape)
+        values = np.zeros(layouts.blocks[self._source_axis].shape)
         with self._faults.deferred():
-            _, masses = self._sources.add_to(values, span, t, 1.0)
-        return values, masses
+            _, masses = self._sources.add_to(values, span, t, factor, rise)
+        return layouts.move(values, self._source_axis, layouts.last), masses
 
     def _drive(self, span: Span, t: float) -> Drive:
         """`t` is where a source with no switch is taken."""

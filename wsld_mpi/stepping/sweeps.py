@@ -141,11 +141,10 @@ class Sweeps:
             solution += sizes * (lost / size if size else 0)
 
     def _invert(self, axis: int, rhs: Array) -> Array:
-        """After a failure, returns `rhs` so that the step can reach the point of agreement."""
-        solution = rhs
+        """After a failure, returns zeros so that the step can reach the point of agreement."""
         with self._faults.deferred(Error):
-            solution = self._solvers[axis].solve(rhs, self.effort)
-        return solution
+            return self._solvers[axis].solve(rhs, self.effort)
+        return np.zeros(rhs.shape)
 
     def _system(self, axis: int) -> System:
         settings, flexible = self._setup.solver, options.is_flexible()

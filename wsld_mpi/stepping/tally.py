@@ -13,6 +13,7 @@ class Tally:
 
     def __init__(self, dimension: int) -> None:
         self.masses = np.zeros(2 * dimension + 1)
+        self.latest = np.zeros((dimension, 2))  # each axis's last report, with no weight
         self._weight = 1.0
 
     def take(self) -> Array:
@@ -21,6 +22,7 @@ class Tally:
 
     def cross(self, axis: int, inflow: Array) -> None:
         """Every product and solve reports what its A moved through the two ends."""
+        self.latest[axis] = inflow
         if self._weight:
             self.masses[2 * axis : 2 * axis + 2] += self._weight * inflow
 

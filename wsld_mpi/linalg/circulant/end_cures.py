@@ -47,7 +47,7 @@ def shared_ghost_cure(
         at_ghosts.append(packing.pick(transform.padded_result, ghosts)[0].real)
     profiles = _combine(-np.linalg.pinv(np.array(at_ghosts, dtype=float)), responses)
     return lambda batch: packing.add_multiples(
-        transform.result, packing.pick(transform.padded_result, ghosts), profiles
+        transform.padded_result, packing.pick(transform.padded_result, ghosts), profiles
     )
 
 
@@ -90,7 +90,7 @@ def shared_edge_cure(product: Product, transform: LineTransform, precondition: S
     profiles = _combine(_inverse(np.array(at_nodes)), responses)
     profiles = profiles.astype(packing.first_line(transform.result).dtype)
     return lambda batch: packing.add_multiples(
-        transform.result, packing.pick(transform.result, nodes), profiles
+        transform.padded_result, packing.pick(transform.result, nodes), profiles
     )
 
 

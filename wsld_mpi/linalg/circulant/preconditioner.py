@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from wsld_mpi import kernels
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.circulant import end_cures
 from wsld_mpi.linalg.circulant.anchors import interpolate
-from wsld_mpi.linalg.fft.transforms import LineTransform, Transform
+from wsld_mpi.linalg.fft.transforms import LineTransform, Transform, as_table
 from wsld_mpi.linalg.product import Product, wrapped_spectrum
 from wsld_mpi.operators.line import Term
 
@@ -54,27 +55,27 @@ class CirculantSum:
         self.transform = transform
         self._spectra = spectra
         self.inverses = [self.inverse_spectrum(anchor) for anchor in anchors]
-        self._input = np.empty_like(transform.data)
-        self._total = np.empty_like(transform.spectrum)
+        self._tables = [as_table(each) for each in self.inverses]
+        self._data, self._spectrum = as_table(transform.padded_data), as_table(transform.spectrum)
+        self._total = np.empty_like(self._spectrum)
 
     def inverse_spectrum(self, coefficients: Array) -> Array:
         step = 1 - sum(
             c * spectrum for c, spectrum in zip(coefficients, self._spectra, strict=True)
         )
-        return np.asarray(1 / self.transform.length / step, self.transform.spectrum.dtype)
+        return np.ascontiguousarray(1 / self.transform.length / step, self.transform.spectrum.dtype)
 
     def apply(self, x: Array, weights: Sequence[Array]) -> None:
-        """Leaves the answer in the transform's result."""
-        transform, total, last = self.transform, self._total, len(weights) - 1
-        spectrum = transform.spectrum
-        parts = total.view(self._input.dtype), spectrum.view(self._input.dtype)  # reals add faster
-        self._input[...] = x
-        for k, inverse in enumerate(self.inverses):
-            np.multiply(self._input, weights[k], out=transform.data)
+        """`weights` are tables. Leaves the answer in the transform's result."""
+        transform, fused, last = self.transform, kernels.circulants, len(weights) - 1
+        x, spectrum, total = as_table(x), self._spectrum, self._total
+        for k, inverse in enumerate(self._tables):
+            fused.weigh(x, weights[k], self._data)
             transform.forward()
-            np.multiply(spectrum, inverse, out=total if k == 0 < last else spectrum)
-            if k:
-                np.add(*parts, out=parts[k == last])
+            if k < last:
+                fused.gather_spectrum(total, inverse, spectrum, k == 0)
+            else:
+                fused.scale_spectrum(spectrum, inverse, total if k else total[:0])
         transform.inverse()
 
 
@@ -105,7 +106,7 @@ class LinePreconditioner:
         spectra = [eigenvalues(kind, term, exact) for term in terms]
         transform = packing.transform(packing.size + 1, dtype)
         self._sum = CirculantSum(transform, np.array([means]), spectra)
-        self._weights = [(np.ones((), dtype),)] * len(packing.batches)
+        self._weights = [(np.ones((1, packing.shape[1]), dtype),)] * len(packing.batches)
 
     def _interpolate(self, product: Product, dtype: Any) -> None:
         packing, terms, has_edges = self._packing, product.terms, bool(product.operator.edge_nodes)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from wsld_mpi import kernels
 from wsld_mpi.grid import Array
-from wsld_mpi.kernels import recurrences
 from wsld_mpi.kernels.sizes import aligned
 from wsld_mpi.linalg.direct.product import RecurrentProduct
 from wsld_mpi.linalg.direct.triangles import Generators
@@ -29,7 +29,7 @@ class Factors:
     def compute(self, batch: int) -> None:
         _, lower, upper, _ = self.generators
         work = aligned((lower.states * (upper.states + 2) + upper.states, *self._shape[1:]))
-        recurrences.factor(
+        kernels.recurrences.factor(
             *self.generators, *self._product.coefficients(batch), self._factors, work
         )
         if self._responses.size:
@@ -39,11 +39,13 @@ class Factors:
         self._solve_without_edges(batch, b, x, self._state)
         if self._responses.size:
             size, nodes = self.generators.size, self._product.edge_nodes
-            recurrences.add_responses(size, nodes, self._mixing, self._responses, x, self._state)
+            kernels.recurrences.add_responses(
+                size, nodes, self._mixing, self._responses, x, self._state
+            )
 
     def _solve_without_edges(self, batch: int, b: Array, x: Array, state: Array) -> None:
         coefficients, _ = self._product.coefficients(batch)
-        recurrences.solve(*self.generators[:3], coefficients, self._factors, b, x, state)
+        kernels.recurrences.solve(*self.generators[:3], coefficients, self._factors, b, x, state)
 
     def _respond(self, batch: int, state: Array) -> None:
         terms, nodes = self._product.operator.terms, self._product.edge_nodes

@@ -4,10 +4,12 @@ Its round-off at a node is relative to what reaches that node, so it keeps a sol
 An FFT would spread the round-off of the peak over them.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from wsld_mpi import kernels
 from wsld_mpi.grid import Array
-from wsld_mpi.kernels import recurrences
 from wsld_mpi.kernels.sizes import LANES, aligned
 from wsld_mpi.linalg.direct.triangles import exact_tolerance, generators_of
 from wsld_mpi.linalg.fft.packing import batches_of
@@ -57,18 +59,19 @@ class RecurrentProduct(LineProduct):
         if packed.ndim == 1:
             packed[:] = lines[0]
         else:
-            recurrences.interleave(lines, packed, 1, 0)
+            _interleave(lines, packed.reshape(-1, lines.shape[1], LANES))
 
     def unpack(self, packed: Array, lines: Array) -> None:
         if packed.ndim == 1:
             lines[0] = packed
         else:
-            recurrences.separate(packed, lines)
+            for natural, groups in _groups(lines, packed.reshape(-1, lines.shape[1], LANES)):
+                kernels.passes.transpose(groups, natural)
 
     def apply(self, batch: int, x: Array, y: Array, kept: float = 1, sign: float = -1) -> None:
         """y = (kept I + sign A) x on one packed batch."""
         edges, own = (self.edge_nodes, self._edges), self.coefficients(batch)
-        recurrences.multiply(
+        kernels.recurrences.multiply(
             *self._generators, self._lag, *edges, *own, kept, sign, x, y, self._state
         )
 
@@ -83,9 +86,26 @@ class RecurrentProduct(LineProduct):
     def _woven(self, batch: int, fields: list[Array]) -> Array:
         if not self.lines_differ:
             return np.array(fields, float).T.ravel()
-        own = self.batches[batch]
-        packed = np.empty((self.shape[0] * len(fields), LANES))
+        size = self.operator.size
+        packed = np.empty((self.shape[0] // size, size, len(fields), LANES))
         for number, field in enumerate(fields):
-            lines = np.broadcast_to(field, (self.operator.lines, self.operator.size))[own]
-            recurrences.interleave(lines, packed, len(fields), number)
-        return packed
+            if len(field) == 1:
+                packed[:, :, number] = field[0, :, None]
+            else:
+                _interleave(field[self.batches[batch]], packed[:, :, number])
+        return packed.reshape(-1, LANES)
+
+
+def _interleave(lines: Array, packed: Array) -> None:
+    """Into (groups, rows, lanes). Spare lanes are zero."""
+    packed[len(lines) // LANES :] = 0
+    for natural, groups in _groups(lines, packed):
+        kernels.passes.transpose(natural, groups)
+
+
+def _groups(lines: Array, packed: Array) -> Iterator[tuple[Array, Array]]:
+    """Views of the full groups of both, and then of the lines left over."""
+    full, rest = divmod(len(lines), LANES)
+    yield lines[: full * LANES].reshape(full, LANES, lines.shape[1]), packed[:full]
+    if rest:
+        yield lines[None, -rest:], packed[full : full + 1, :, :rest]

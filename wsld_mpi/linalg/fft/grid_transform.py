@@ -43,7 +43,7 @@ class GridTransform(Transform):
             self._down[axis - 1] = Transpose(comm, here, below, complex_type)
             self._up[axis - 1] = Transpose(comm, below, here, complex_type)
         self._block = self._down[0].target.with_nodes(0, range(self.lengths[0]))
-        self.data = np.zeros(layouts.state.shape, dtype)
+        self.data = self.padded_data = np.zeros(layouts.state.shape, dtype)
         self.spectrum = np.zeros(self._block.shape, complex_type)
         self.result = np.zeros_like(self.data)
 

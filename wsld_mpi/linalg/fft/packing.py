@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.fft import next_fast_len
 
+from wsld_mpi import kernels
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.fft.transforms import LineTransform, PairTransform, SplitTransform
 from wsld_mpi.parallel import ownership
@@ -65,8 +66,8 @@ class Packing(ABC):
         """A copy of the first line, as a profile for `add_multiples`."""
 
     @abstractmethod
-    def add_multiples(self, packed: Array, picked: Array, profiles: Array) -> None:
-        """Add to each line the profiles, each times one of the line's picked entries."""
+    def add_multiples(self, padded: Array, picked: Array, profiles: Array) -> None:
+        """Add to each padded line the profiles, each times one of its picked entries."""
 
     @abstractmethod
     def clear_padding(self, packed: Array) -> None: ...
@@ -85,7 +86,7 @@ class PairedLines(Packing):
 
     def _plan(self, shortest: int, dtype: Any) -> LineTransform:
         length = next_fast_len(shortest, real=True)
-        return PairTransform(self.shape[0], self.size, length, dtype)
+        return PairTransform(self.shape[0], self.size, length, dtype, len(self.batches))
 
     def pack(self, lines: Array, packed: Array) -> None:
         if len(lines) < 2 * len(packed):
@@ -108,15 +109,13 @@ class PairedLines(Packing):
         return list(packed)
 
     def pick(self, packed: Array, indices: Sequence[int]) -> Array:
-        return _as_pairs(packed)[:, list(indices)]
+        return np.ascontiguousarray(_as_pairs(packed)[:, indices])
 
     def first_line(self, packed: Array) -> Array:
-        pair = _as_pairs(packed)[0]
-        return pair.real.astype(pair.dtype)
+        return packed[0, ::2].copy()
 
-    def add_multiples(self, packed: Array, picked: Array, profiles: Array) -> None:
-        pairs = _as_pairs(packed)
-        pairs += picked * profiles if len(profiles) == 1 else picked @ profiles
+    def add_multiples(self, padded: Array, picked: Array, profiles: Array) -> None:
+        kernels.circulants.add_to_pairs(padded, picked.view(padded.dtype), profiles)
 
     def clear_padding(self, packed: Array) -> None:
         """Spare lines are systems of their own, so there is nothing to clear."""
@@ -172,8 +171,8 @@ class SplitLine(Packing):
     def first_line(self, packed: Array) -> Array:
         return packed.copy()
 
-    def add_multiples(self, packed: Array, picked: Array, profiles: Array) -> None:
-        packed += np.tensordot(picked[0], profiles, 1)
+    def add_multiples(self, padded: Array, picked: Array, profiles: Array) -> None:
+        padded[:, : self._height] += np.tensordot(picked[0], profiles, 1)
 
     def clear_padding(self, packed: Array) -> None:
         packed[self._padding] = 0

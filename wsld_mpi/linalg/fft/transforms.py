@@ -1,5 +1,6 @@
 """Planned FFTs on kept buffers: of a rank's own lines, and of one line over all ranks."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -25,6 +26,7 @@ class Transform(ABC):
 
     length: int
     data: Array
+    padded_data: Array  # contiguous; `data` is the start of its rows
     spectrum: Array
     result: Array
 
@@ -54,12 +56,13 @@ class LineTransform(Transform):
 class PairTransform(LineTransform):
     """Two real lines as one complex line, which a real circulant keeps apart."""
 
-    def __init__(self, pairs: int, size: int, length: int, dtype: Any) -> None:
+    def __init__(self, pairs: int, size: int, length: int, dtype: Any, batches: int = 1) -> None:
         self.length = length
         signal, self.spectrum, back = (_buffer((pairs, length), _complex(dtype)) for _ in range(3))
-        self._forward = _plan(signal, self.spectrum, "FFTW_FORWARD")
-        self._inverse = _plan(self.spectrum, back, "FFTW_BACKWARD")
-        self.data = signal.view(dtype)[:, : 2 * size]
+        self._forward = _plan(signal, self.spectrum, "FFTW_FORWARD", batches)
+        self._inverse = _plan(self.spectrum, back, "FFTW_BACKWARD", batches)
+        self.padded_data = signal.view(dtype)
+        self.data = self.padded_data[:, : 2 * size]
         self.padded_result = back.view(dtype)
         self.result = self.padded_result[:, : 2 * size]
 
@@ -91,7 +94,7 @@ class SplitTransform(LineTransform):
         self._frequencies = by_row[comm.rank].nodes[1]
         self._to_rows = Transpose(comm, by_column, by_row, _complex(dtype))
         self._to_columns = Transpose(comm, by_row, by_column, _complex(dtype))
-        self._signal = _buffer((len(self._columns), height), dtype)
+        self._signal = self.padded_data = _buffer((len(self._columns), height), dtype)
         self.padded_result = _buffer(self._signal.shape, dtype)
         self._halfway = _buffer(by_column[comm.rank].shape, _complex(dtype))
         self.spectrum = _buffer(by_row[comm.rank].shape, _complex(dtype))
@@ -128,6 +131,12 @@ class SplitTransform(LineTransform):
         return self.spectrum.copy()
 
 
+def as_table(values: Array) -> Array:
+    """A contiguous array as the kernels take it: two axes, of reals."""
+    reals = values.view(values.real.dtype)
+    return reals.reshape(math.prod(reals.shape[:-1]), reals.shape[-1])
+
+
 def _complex(dtype: Any) -> Any:
     return np.result_type(dtype, np.complex64)
 
@@ -136,10 +145,10 @@ def _buffer(shape: tuple[int, ...], dtype: Any) -> Array:
     return pyfftw.zeros_aligned(shape, dtype) if all(shape) else np.zeros(shape, dtype)
 
 
-def _plan(source: Array, target: Array, direction: str) -> Callable[[], None]:
+def _plan(source: Array, target: Array, direction: str, batches: int = 1) -> Callable[[], None]:
     if source.size == 0:
         return lambda: None
-    measured = source.shape[-1] >= _MEASURED_LENGTH or source.size >= _MEASURED_SIZE
+    measured = source.shape[-1] >= _MEASURED_LENGTH or source.size * batches >= _MEASURED_SIZE
     flags = ["FFTW_MEASURE" if measured else "FFTW_ESTIMATE"]
     plan = pyfftw.FFTW(source, target, direction=direction, flags=flags, planning_timelimit=0.3)
     source[...] = 0  # planning may have written here
