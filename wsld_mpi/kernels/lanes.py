@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from wsld_mpi.kernels.sizes import LANES
+from wsld_mpi.kernels.sizes import LANES, RUN
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _WORD = ir.IntType(32)
@@ -23,17 +23,18 @@ FLUSH_DENORMALS = 0x9FC0  # x86's default MXCSR, with flush-to-zero and denormal
 
 
 class Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Lanes")
+    def __init__(self, count: int) -> None:
+        super().__init__(f"Lanes{count}")
+        self.vector = ir.VectorType(ir.DoubleType(), count)
 
 
-_LANES = Lanes()
+_LANES, _RUN = Lanes(LANES), Lanes(RUN)
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _DOUBLES)
+        super().__init__(manager, kind, kind.vector)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
@@ -43,12 +44,14 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
     return builder.gep(builder.bitcast(data, element.as_pointer()), [index], inbounds=True)
 
 
-def _as_lanes(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if kind == _LANES:
+def _as_lanes(context: Any, builder: Any, kind: Any, value: Any, lanes: Lanes = _LANES) -> Any:
+    if kind == lanes:
         return value
     number = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(ir.Constant(_DOUBLES, ir.Undefined), number, _WORD(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_WORD, LANES), None))
+    first = builder.insert_element(ir.Constant(lanes.vector, ir.Undefined), number, _WORD(0))
+    return builder.shuffle_vector(
+        first, first, ir.Constant(ir.VectorType(_WORD, lanes.vector.count), None)
+    )
 
 
 @intrinsic
@@ -77,6 +80,41 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(stored, address, align=array.dtype.bitwidth // 8)
 
     return types.void(array, types.intp, value), build
+
+
+@intrinsic
+def get_run(_: Any, array: Any, index: Any) -> Any:
+    """`RUN` consecutive plain numbers, which serve a single line as lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, *values)
+        run = builder.bitcast(address, ir.VectorType(address.type.pointee, RUN).as_pointer())
+        return builder.fpext(builder.load(run, align=4), _RUN.vector)
+
+    return _RUN(array, types.intp), build
+
+
+@intrinsic
+def put_run(_: Any, array: Any, index: Any, run: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, array, *values[:2])
+        builder.store(values[2], builder.bitcast(address, _RUN.vector.as_pointer()), align=8)
+
+    return types.void(array, types.intp, _RUN), build
+
+
+@intrinsic
+def zero_run(_: Any) -> Any:
+    return _RUN(), lambda context, *_: context.get_constant_null(_RUN)
+
+
+@intrinsic
+def sum_of(_: Any, run: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        a, b, c, d = (builder.extract_element(values[0], _WORD(k)) for k in range(RUN))
+        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+
+    return types.float64(_RUN), build
 
 
 @intrinsic
@@ -133,15 +171,18 @@ def swap_mode(_: Any, mode: Any) -> Any:
 def _define(operations: tuple[Callable[..., Any], ...], instruction: str) -> None:
     @intrinsic
     def apply(_: Any, first: Any, second: Any) -> Any:
+        lanes = first if isinstance(first, Lanes) else second
+
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             pairs = zip(signature.args, values, strict=True)
-            operands = (_as_lanes(context, builder, *pair) for pair in pairs)
+            operands = (_as_lanes(context, builder, *pair, lanes) for pair in pairs)
             return getattr(builder, instruction)(*operands, flags=("contract",))
 
-        return _LANES(first, second), build
+        return lanes(first, second), build
 
     def choose(first, second):  # type: ignore[no-untyped-def]  # must match the lambda's
-        return (lambda first, second: apply(first, second)) if _LANES in (first, second) else None
+        is_ours = isinstance(first, Lanes) or isinstance(second, Lanes)
+        return (lambda first, second: apply(first, second)) if is_ours else None
 
     for operation in operations:
         overload(operation)(choose)

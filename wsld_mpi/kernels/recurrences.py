@@ -21,15 +21,25 @@ from numba import types
 
 from wsld_mpi.grid import Array
 from wsld_mpi.kernels.compiling import given, inlined, kernel
-from wsld_mpi.kernels.lanes import FLUSH_DENORMALS, get, put, swap_mode, zero_of
-from wsld_mpi.kernels.sizes import Triangle
+from wsld_mpi.kernels.lanes import (
+    FLUSH_DENORMALS,
+    get,
+    get_run,
+    put,
+    put_run,
+    sum_of,
+    swap_mode,
+    zero_of,
+    zero_run,
+)
+from wsld_mpi.kernels.sizes import RUN, Triangle
 
 _INT, _REAL, _INTS = types.intp, types.float64, types.intp[::1]
-_PLAIN, _WIDE, _SINGLE = types.float64[::1], types.float64[:, ::1], types.float32[:, ::1]
+_PLAIN, _WIDE = types.float64[::1], types.float64[:, ::1]
 _TRIANGLE = types.NamedTuple((_INT,) * 4 + (_PLAIN,) * 3, Triangle)
 _MOST_TERMS = 4  # left, right, and an upwind flow each way; a constant lets the loop unroll
 _LINE = _INT, _TRIANGLE, _TRIANGLE  # size, lower, upper
-_FACTORS = (_PLAIN, _PLAIN), (_WIDE, _WIDE), (_WIDE, _SINGLE)  # coefficients, factors
+_FACTORS = (_PLAIN, _PLAIN), (_WIDE, _WIDE), (_WIDE, types.float32[:, ::1])  # coefficients, factors
 
 
 @inlined
@@ -46,17 +56,44 @@ def _entry(side: Triangle, coefficients: Array, row: int, k: int) -> Any:
 @inlined
 def _push(side: Triangle, coefficients: Array, row: int, state: Array, value: Any) -> Any:
     """state ← a state + e value. Returns −p_row state."""
-    near = far = zero_of(state)
+    near = zero_of(state)
     for k in range(side.band):
         leaving = get(state, k)
         put(state, k, value)
         near += _entry(side, coefficients, row, k) * value
         value = leaving
-    for k in range(side.band, side.states):
+    far = _feed_sums(side, side.far, 0, state, value)
+    return near + get(coefficients, row * side.terms + side.owner) * far
+
+
+@inlined
+def _push_onto(side: Triangle, weights: Array, first: int, state: Array, value: Any) -> Any:
+    """The same, but returns the state times the weights from `first` on."""
+    near = zero_of(state)
+    for k in range(side.band):
+        leaving = get(state, k)
+        put(state, k, value)
+        near += get(weights, first + k) * value
+        value = leaving
+    return near + _feed_sums(side, weights, first, state, value)
+
+
+@inlined
+def _feed_sums(side: Triangle, weights: Array, first: int, state: Array, value: Any) -> Any:
+    """The exponentials' part of a push, for the value that leaves the band."""
+    total, k = zero_of(state), side.band
+    if state.ndim == 1:
+        sums = zero_run()
+        while k + RUN <= side.states:
+            run = get_run(side.decays, k) * get_run(state, k) + value
+            put_run(state, k, run)
+            sums, k = sums + get_run(weights, first + k) * run, k + RUN
+        total = sum_of(sums)
+    while k < side.states:
         new = get(side.decays, k) * get(state, k) + value
         put(state, k, new)
-        far += get(side.far, k) * new
-    return near + get(coefficients, row * side.terms + side.owner) * far
+        total, k = total + get(weights, first + k) * new, k + 1
+    return total
 
 
 @inlined
@@ -79,11 +116,20 @@ def _spread(
         moved = scale * get(states, source + k)
         put(states, target + k, new)
         near += _entry(side, coefficients, row, k) * new
-    for k in range(side.band, side.states):
-        new = moved + get(q, first + k) * value
-        new += scale * get(side.decays, k) * get(states, source + k)
-        put(states, target + k, new)
-        far += get(side.far, k) * new
+    k = side.band
+    if states.ndim == 1:
+        sums = zero_run()
+        while k + RUN <= side.states:
+            run = scale * get_run(side.decays, k) * get_run(states, source + k) + moved
+            run += get_run(q, first + k) * value
+            put_run(states, target + k, run)
+            sums, k = sums + get_run(side.far, k) * run, k + RUN
+        far = sum_of(sums)
+    for rest in range(k, side.states):
+        new = moved + get(q, first + rest) * value
+        new += scale * get(side.decays, rest) * get(states, source + rest)
+        put(states, target + rest, new)
+        far += get(side.far, rest) * new
     return near + get(coefficients, row * side.terms + side.owner) * far
 
 
@@ -247,17 +293,7 @@ def solve(
         _clear(state)
         value = zero_of(x)
         for i in range(size - 1, -1, -1):
-            total = zero_of(x)
-            for k in range(upper.band):
-                leaving = get(state, k)
-                put(state, k, value)
-                total += get(factors, at + i * columns + k) * value
-                value = leaving
-            for k in range(upper.band, columns):
-                new = get(upper.decays, k) * get(state, k) + value
-                put(state, k, new)
-                total += get(factors, at + i * columns + k) * new
-            value = get(x, start + i) - total
+            value = get(x, start + i) - _push_onto(upper, factors, at + i * columns, state, value)
             put(x, start + i, value)
     swap_mode(mode)
 

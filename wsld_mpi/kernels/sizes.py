@@ -7,6 +7,7 @@ import numpy as np
 from wsld_mpi.grid import Array
 
 LANES = 16  # four AVX2 registers, which hide the four cycles that a running sum waits
+RUN = 4  # one such register; a single line takes that many exponentials at once
 CHUNK = 256  # values of each vector of a basis, so that all of them stay in the first cache
 _CACHE_LINE = 64
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
 from wsld_mpi.discretization.ends import End
 from wsld_mpi.grid import Array, Block
@@ -79,7 +80,8 @@ class Account:
                         in_half_cells[number] += weight * self._half_cell(end, u, t)
                 size = rule.weigh(np.abs(states[-1]), block) / self._volume
         shares = np.array([*moved, *in_half_cells, mass + in_half_cells.sum(), size])
-        *parts, mass, size = self._layouts.comm.allreduce(shares).tolist()
+        self._layouts.comm.Allreduce(MPI.IN_PLACE, shares)
+        *parts, mass, size = shares.tolist()
         return np.array(parts[: self._count]), np.array(parts[self._count :]), mass, size
 
     def _half_cell(self, end: End, u: Array, t: float) -> float:

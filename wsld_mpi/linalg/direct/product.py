@@ -16,7 +16,7 @@ from wsld_mpi.linalg.fft.packing import batches_of
 from wsld_mpi.linalg.product import LineProduct
 from wsld_mpi.operators.line import LineOperator
 
-_BATCH_VALUES = 1 << 14  # a solve's four vectors then stay in a core's cache
+_BATCH_VALUES = 1 << 15  # a solve's vectors then stay in cache, and its calls cost little
 
 
 class RecurrentProduct(LineProduct):

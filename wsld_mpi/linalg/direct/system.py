@@ -4,6 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.grid import Array
+from wsld_mpi.kernels.sizes import LANES
 from wsld_mpi.linalg.direct.factors import Factors
 from wsld_mpi.linalg.direct.product import RecurrentProduct
 from wsld_mpi.linalg.direct.triangles import exact_tolerance, generators_of
@@ -12,7 +13,7 @@ from wsld_mpi.linalg.systems import System
 _SHORT_TOLERANCE = 1e-4  # three solves then reach the default solver.rtol
 _SPARE_BYTES = 1 << 27  # for exact factors of lines that differ; past it, each solve redoes them
 _LONGEST_EXACT_LINE = 1 << 16  # past this, round-off calls for a second solve anyway
-_FEWEST_BATCHES_TO_TRUST = 4  # or the trial would cost more than the checks that it saves
+_FEWEST_LINES_TO_TRUST = 8 * LANES  # or the trial would cost more than the checks that it saves
 
 
 class FactoredLines(System):
@@ -53,7 +54,7 @@ class FactoredLines(System):
             f"direct solve by quasi-separable LU factors, {self._usual.states} numbers a node, "
             + ("for each line" if product.lines_differ else "shared by all lines")
         )
-        if not product.lines_differ and len(self.batches) >= _FEWEST_BATCHES_TO_TRUST:
+        if not product.lines_differ and operator.lines >= _FEWEST_LINES_TO_TRUST:
             self._try_out()
 
     def pack(self, lines: Array, packed: Array) -> None:
@@ -97,7 +98,9 @@ class FactoredLines(System):
 
     def _try_out(self) -> None:
         """Solve a smooth and a rough right-hand side, so that not every batch has to be checked."""
-        rhs, solution, image = np.random.default_rng(0).standard_normal((3, *self.shape))
+        rhs, solution, image = np.random.default_rng(0).standard_normal(
+            (3, self._exact.size, LANES)
+        )
         rhs[:, ::2] = 1
         self.precondition(0, rhs, solution)
         self.multiply(0, solution, image)

@@ -28,7 +28,7 @@ class Generators(NamedTuple):
 
 def exact_tolerance(size: int) -> float:
     """A hundredth of the default solver.rtol, or what the rounding of a slow decay allows."""
-    return max(1e-12, 2e-18 * size)
+    return max(1e-12, 1e-16 * size)
 
 
 def generators_of(operator: LineOperator, tolerance: float, lag: bool = False) -> Generators:
