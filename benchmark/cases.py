@@ -1,9 +1,24 @@
 """The benchmark's problems."""
 
+from pathlib import Path
 from typing import Any
+
+import numpy as np
+import tomli
+from scipy.ndimage import gaussian_filter
+
+from wsld_mpi import examples
 
 Tables = dict[str, dict[str, Any]]
 TIMED_STEPS = slice(8, 24)  # steps 9 to 24, once the guesses have a history
+
+
+def changed(tables: Tables, **changes: dict[str, Any]) -> Tables:
+    return tables | {name: tables.get(name, {}) | keys for name, keys in changes.items()}
+
+
+def directly(tables: Tables) -> Tables:
+    return changed(tables, solver={"method": "direct"})
 
 
 def _axis(name: str, alpha: float, cells: int, factor: str = "1") -> dict[str, Any]:
@@ -17,24 +32,59 @@ def _axis(name: str, alpha: float, cells: int, factor: str = "1") -> dict[str, A
     }
 
 
-def plume(cells: int, method: str = "gmres", per_line: bool = False, steps: int = 24) -> Tables:
+def plume(cells: int, factor: str = "1", steps: int = 24) -> Tables:
     """The paper's 2D coefficients with τ = h, and a solution that is not a product."""
     return {
-        "x": _axis("x", 1.8, cells, "(1 + y / 2)" if per_line else "1"),
+        "x": _axis("x", 1.8, cells, factor),
         "y": _axis("y", 1.9, cells),
         "problem": {
             "initial": "exp(-((x - 1.2)**2 + (y - 0.9)**2 - (x - 1.2) * (y - 0.9)) / 0.025)",
             "source": "cos(2 * t) * exp(-((x - 0.6)**2 + (y - 1.3)**2) / 0.03)",
         },
         "time": {"end": steps * 2 / cells, "steps": steps},
-        "solver": {"method": method},
+        "solver": {"method": "gmres"},
         "output": {"snapshots": 1},
     }
 
 
-def line(cells: int, method: str = "gmres") -> Tables:
+def per_line(cells: int) -> Tables:
+    return plume(cells, "(1 + y / 2)")
+
+
+def log_normal(cells: int, form: str, width: float, folder: Path) -> Tables:
+    """One medium on both axes. Its logarithm has variance 4, and is smoothed over `width` cells."""
+    noise = gaussian_filter(np.random.default_rng(0).standard_normal((cells + 1,) * 2), width)
+    path = folder / f"medium-{cells}-{width}.npy"
+    np.save(path, np.exp(2 * (noise - noise.mean()) / noise.std()))
+    axis = {"left": {"file": str(path)}, "right": {"file": str(path)}, "form": form}
+    return changed(plume(cells), x=axis, y=axis)
+
+
+def aquifer(cells: int) -> Tables:
+    """The example of that name, with its own τ."""
+    tables, size = tomli.loads(examples.text("aquifer")), {"cells": cells}
+    time = {"steps": 24, "end": 24 * tables["time"]["end"] / tables["time"]["steps"]}
+    return changed(tables, x=size, y=size, time=time, output={"snapshots": 1})
+
+
+def real_cases(cells: int, folder: Path) -> dict[str, Tables]:
+    return {
+        "the plume": plume(cells),
+        "with linear decay": changed(plume(cells), problem={"reaction": "-u / 2"}),
+        "with logistic growth": changed(plume(cells), problem={"reaction": "u * (1 - u)"}),
+        "a matrix per line": per_line(cells),
+        "the same, changing in time": plume(cells, "(1 + y / 2 * cos(t))"),
+        "the aquifer": aquifer(cells),
+        "log-normal, paper's form": log_normal(cells, "paper", cells / 64, folder),
+        "log-normal, flux form": log_normal(cells, "flux", cells / 64, folder),
+        "uncorrelated, paper's form": log_normal(cells, "paper", 0, folder),
+        "uncorrelated, flux form": log_normal(cells, "flux", 0, folder),
+    }
+
+
+def line(cells: int) -> Tables:
     """The plume's x axis alone. τ is that of the plume at 1,024², whatever the grid."""
-    tables = plume(1024, method)
+    tables = plume(1024)
     del tables["y"]
     tables["x"]["cells"] = cells
     tables["problem"] = {
@@ -50,3 +100,10 @@ def cube(cells: int, steps: int = 8) -> Tables:
         key: f"{value} * exp(-(z - 1)**2 / 0.05)" for key, value in tables["problem"].items()
     }
     return tables
+
+
+def layered(cells: int, steps: int = 8) -> Tables:
+    """A cube with flow along x, and a layer in z that is six times as conductive."""
+    conductivity = "(1 + 5 * (abs(z - 1) < 0.4))"
+    axis = {"left": f"0.1 * {conductivity}", "right": f"0.1 * {conductivity}"}
+    return changed(cube(cells, steps), x=axis | {"velocity": conductivity}, y=axis, z=axis)

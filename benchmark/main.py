@@ -6,13 +6,14 @@ import os
 import runpy
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from cases import cube, line, plume
+from cases import Tables, cube, directly, layered, line, per_line, plume, real_cases
 from matplotlib.figure import Figure
 from model import RANKS, Model
 
@@ -49,25 +50,37 @@ def table(title: str, header: str, rows: Iterable[Sequence[Any]]) -> None:
         print(f"| {' | '.join(cells)} |", flush=True)
 
 
+def timed(tables: Tables, cells: int, worker: str = "steps") -> dict[str, Any]:
+    """Adds the time of a pass on cells², taken just before and after."""
+    name = json.dumps([worker, tables])
+    before = measure("one_pass", cells, "before " + name)["seconds"]
+    run = measure(worker, tables)
+    return run | {"pass": min(before, measure("one_pass", cells, "after " + name)["seconds"])}
+
+
 def solver_rows(sizes: Sequence[int]) -> Iterable[Sequence[Any]]:
     for cells in sizes:
-        unit = measure("one_pass", cells, "before")["seconds"]
         runs = {
-            "GMRES": measure("steps", plume(cells)),
-            "direct": measure("steps", plume(cells, "direct")),
-            "dense inverse": measure("dense", cells),
+            "GMRES": timed(plume(cells), cells),
+            "direct": timed(directly(plume(cells)), cells),
+            "dense inverse": timed(plume(cells), cells, "dense"),
         }
         require_agreement(*runs.values())
-        if cells <= 1024:
-            runs["GMRES, a matrix per line"] = measure("steps", plume(cells, per_line=True))
-        if cells == sizes[0]:
-            sample = runs["SciPy GMRES, from 6 lines"] = measure("scipy", cells, 3)
+        runs["direct, a matrix per line"] = timed(directly(per_line(cells)), cells)
+        if cells == 512:
+            sample = runs["SciPy GMRES, from 6 lines"] = timed(plume(cells), cells, "scipy")
             assert sample["error"] < _AGREEMENT, sample
-        unit = min(unit, measure("one_pass", cells, "after")["seconds"])
         for name, run in runs.items():
             memory = run["bytes"] / (cells - 1) ** 2 if "bytes" in run else ""
-            times = run["step"], run["step"] / unit, run.get("iterations", ""), run.get("setup", "")
-            yield f"{cells}²", name, *times, memory
+            times = run["step"], run["step"] / run["pass"]
+            yield f"{cells}²", name, *times, run.get("iterations", ""), run.get("setup", ""), memory
+
+
+def real_rows(cases: dict[str, Tables], cells: int) -> Iterable[Sequence[Any]]:
+    for name, tables in cases.items():
+        runs = timed(tables, cells), timed(directly(tables), cells)
+        require_agreement(*runs)
+        yield name, *(x for run in runs for x in (run["step"] / run["pass"], run["iterations"]))
 
 
 def rank_rows(cases: dict[str, Any]) -> Iterable[Sequence[Any]]:
@@ -124,7 +137,7 @@ def time_to_reach(error: float, curve: list[dict[str, Any]]) -> str:
 
 def output_rows(sizes: Sequence[int]) -> Iterable[Sequence[Any]]:
     for cells in sizes:
-        run = measure("output", plume(cells, "direct", steps=7) | {"output": {"snapshots": 7}})
+        run = measure("output", directly(plume(cells, steps=7)) | {"output": {"snapshots": 7}})
         rate = run["bytes"] / run["snapshot"] / 1e6
         yield f"{cells}²", run["snapshot"], run["raw"], run["snapshot"] / run["raw"], rate
 
@@ -176,25 +189,36 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw a picture")
     options = parser.parse_args()
     quick = options.quick
-    sizes, power = ((512, 1024), 17) if quick else ((512, 1024, 2048, 4096), 20)
+    sizes, power = ((256, 512), 17) if quick else ((256, 512, 1024, 2048, 4096), 20)
 
     header = "grid | solver | s a step | passes | iterations | set-up, s | bytes an unknown"
     table("The plume on one rank", header, solver_rows(sizes))
-    cases = {f"GMRES, {n}²": plume(n) for n in sizes[:-1]}
-    cases |= {f"direct, {n}²": plume(n, "direct") for n in sizes[:-1]}
+    cells = 256 if quick else 1024
+    with tempfile.TemporaryDirectory() as folder:
+        rows = real_rows(real_cases(cells, Path(folder)), cells)
+        table(f"Passes a step at {cells}²", "case | GMRES | iterations | direct | iterations", rows)
+    middle = sizes[1:2] if quick else sizes[2:4]
+    cases = {f"GMRES, {n}²": plume(n) for n in middle}
+    cases |= {f"direct, {n}²": directly(plume(n)) for n in middle}
+    cases[f"direct, a matrix per line, {middle[0]}²"] = directly(per_line(middle[0]))
     cases[f"1D, 2^{power}"] = line(2**power)
     table("Two ranks against one", "case | one, s | two, s | speed-up | ceiling", rank_rows(cases))
     pairs = {
         f"1D, to 2^{power}": (line(2**power // 10), line(2**power)),
-        **{f"2D, to {n}²": (plume(round(n / 10**0.5)), plume(n)) for n in sizes[1:3]},
+        **{f"2D, to {n}²": (plume(round(n / 10**0.5)), plume(n)) for n in middle},
     }
+    pairs |= {f"{name}, direct": tuple(map(directly, pair)) for name, pair in pairs.items()}
     table("Ten times the unknowns", "case | small, s | large, s | ratio", growth_rows(pairs))
     large = [(f"1D, 2^{power}", line(2**power), ranks) for ranks in (1, 2, 4)]
-    large.append((f"1D, 2^{power - 2}, direct", line(2 ** (power - 2), "direct"), 1))
-    require_agreement(measure("steps", large[-1][1]), measure("steps", line(2 ** (power - 2))))
-    large += (
-        [("64³", cube(64), 2)] if quick else [("1D, 2^22", line(2**22), 2), ("256³", cube(256), 2)]
-    )
+    large.append((f"1D, 2^{power}, direct", directly(line(2**power)), 1))
+    cells = 32 if quick else 128
+    large.append((f"{cells}³, layered", layered(cells), 1))
+    large.append((f"{cells}³, layered, direct", directly(layered(cells)), 1))
+    for tables in line(2**power), layered(cells):
+        require_agreement(measure("steps", tables), measure("steps", directly(tables)))
+    if not quick:
+        large += [("1D, 2^22", line(2**22), 2), ("256³", cube(256), 2)]
+        large.append(("256³, direct", directly(cube(256)), 2))
     header = "case | ranks | s a step | iterations | set-up, s | MB a rank | MB in all | estimate"
     table("Long lines and 3D", header, size_rows(large))
     curves = accuracy_curves(quick)
@@ -202,12 +226,13 @@ def main() -> None:
         [name, *(time_to_reach(e, c) for e in (1e-4, 1e-6, 1e-8))] for name, c in curves.items()
     )
     table("Seconds to reach an error on the paper's 2D case", "method | 1e-4 | 1e-6 | 1e-8", rows)
-    table("A snapshot", "grid | s | raw write and sync, s | ratio | MB/s", output_rows(sizes[1:]))
+    table("A snapshot", "grid | s | raw write and sync, s | ratio | MB/s", output_rows(middle))
     header = "ranks | all-to-alls | reductions | messages | bytes"
     table("Sent by a rank in a step at 512²", header, traffic_rows((2, 4) if quick else RANKS[1:7]))
+    largest = {"GMRES": plume(sizes[-1]), "direct": directly(plume(sizes[-1]))}
     models = {
-        name: Model(measure("steps", plume(sizes[-1], name.lower()))["step"] / (sizes[-1] - 1) ** 2)
-        for name in ("GMRES", "direct")
+        name: Model(measure("steps", tables)["step"] / (sizes[-1] - 1) ** 2)
+        for name, tables in largest.items()
     }
     header = "solver | grid | speed-up on 64 | 512 | 4096 | best ranks | weak efficiency on 4096"
     table("A model of many ranks", header, model_rows(models))

@@ -36,13 +36,29 @@ def _die_with_parent() -> None:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
+def _default_ranks(words: list[str]) -> int:
+    """As many as the case can keep busy, up to one a core."""
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    if cores == 1:
+        return 1
+    asked = subprocess.run(
+        [sys.executable, "-m", "wsld_mpi.cli.ranks", *words],
+        env=dict(os.environ) | {"OPENBLAS_NUM_THREADS": "1"},
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        check=False,
+    )
+    return min(cores, int(asked.stdout)) if asked.stdout.strip().isdigit() else 1
+
+
 def main(words: list[str]) -> int:
-    ranks = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     if words[:1] == ["-n"]:
         if len(words) < 2 or not words[1].isdecimal() or int(words[1]) < 1:
             print("error: -n needs a number of ranks, 1 or more", file=sys.stderr)
             return 2
         ranks, words = int(words[1]), words[2:]
+    else:
+        ranks = _default_ranks(words)
     job = subprocess.Popen(
         [*mpiexec(ranks), sys.executable, "-m", "wsld_mpi", *words],
         env=OPEN_MPI | dict(os.environ),
@@ -64,4 +80,5 @@ def main(words: list[str]) -> int:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # until the job starts, there is nothing to save
     sys.exit(main(sys.argv[1:]))

@@ -61,9 +61,10 @@ def wsld(*words, ranks=None, code=0, **options):
     return execute(python("-m", "wsld_mpi", *words, ranks=ranks), code, **options)
 
 
-def on_ranks(script, ranks, *words):
+def on_ranks(script, ranks, *words, timeout=TIMEOUT):
     """A failed assertion on any rank aborts them all."""
-    return execute(python("-m", "mpi4py", ROOT / "tests/ranks" / script, *words, ranks=ranks))
+    command = python("-m", "mpi4py", ROOT / "tests/ranks" / script, *words, ranks=ranks)
+    return execute(command, timeout=timeout)
 
 
 def ranks_of(process):

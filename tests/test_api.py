@@ -76,6 +76,7 @@ LAYERS = [
     "parallel",
     "case",
     "operators",
+    "kernels",
     "examples",
     "hdf5",
     "grid",

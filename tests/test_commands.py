@@ -45,10 +45,26 @@ def test_outputs_are_numbered_refused_or_replaced():
     assert len(read("case.h5", "x")) == 5 and len(read("case-2.h5", "x")) == 9
 
 
-def test_the_summary_recommends_direct_only_where_it_applies():
-    words = "paper-2d", "--set", "x.cells=256", "--set", "time.steps=3"
-    assert '"direct"' in wsld(*words).stdout
-    assert '"direct"' not in wsld(*words, "--set", "x.left=x*y").stdout
+def test_the_summary_recommends_direct_only_where_it_would_pay():
+    words = "aquifer", "--no-estimate", "--set", "x.cells=1024", "--set", "y.cells=256"
+    words += "--set", "time.steps=10000", "--wall-time", "8s"
+    assert '"direct" would save' in wsld(*words, code=75).stdout
+    assert '"direct"' not in wsld(write_case(uneven(20, 20))).stdout
+
+
+def test_the_summary_says_that_direct_leaves_ranks_idle_in_1d():
+    case = write_case(changed(uneven(20), solver__method="direct"))
+    assert "one rank only" in wsld(case, ranks=2).stdout
+    assert "one rank only" not in wsld(case).stdout
+
+
+@pytest.mark.parametrize(
+    "words, useful",
+    [("paper-1d", 1), ("paper-2d", 3), ("paper-2d --set solver.method=direct", 1), ("puff-3d", 96)],
+)
+def test_the_run_script_picks_ranks_by_the_size_of_the_case(words, useful):
+    out = execute([ROOT / "scripts/run", "check", *words.split()]).stdout
+    assert f"on {min(useful, len(os.sched_getaffinity(0)))} rank(s)" in out
 
 
 def test_examples_are_listed_and_printed_once():

@@ -103,10 +103,11 @@ def test_a_front_is_not_pulled_by_the_solvers_noise(ranks):
     assert read("case.h5", "u").min() > -1e-9
 
 
-def test_a_long_front_in_a_plane_keeps_its_tails():
+@pytest.mark.parametrize("riesz", [1, "1 + 1e-12 * y"])
+def test_a_long_front_in_a_plane_keeps_its_tails(riesz):
     along = line(0, 200, 400, 2, riesz=1)
     tables = case(along, 60, 300, initial="exp(-(x - 10)**2)", reaction="u * (1 - u)")
-    plane = solve(tables | {"y": line(0, 1e6, 4, 2, riesz=1)}, time__damped_steps=0)
+    plane = solve(tables | {"y": line(0, 1e6, 4, 2, riesz=1)}, time__damped_steps=0, x__riesz=riesz)
     assert distance(plane.u[-1, 2], solve(tables).u[-1]) < 1e-3
     assert plane.u[-1, 2, 200] > 0.99 and abs(plane.u[-1, 2, 350]) < 1e-12
 
@@ -115,7 +116,7 @@ def test_a_long_front_in_a_plane_keeps_its_tails():
     "settings, cure",
     [
         ({"solver__method": "gmres"}, 'solver.method = "direct"'),
-        ({"x__riesz": "1 + y"}, "x.riesz differs"),
+        ({"scheme__splitting": "none"}, "splitting"),
     ],
 )
 @tolerating("u fell")

@@ -91,13 +91,9 @@ def test_direct_agrees_with_gmres_in_one_iteration(cells, settings):
     assert direct.diagnostics["iterations"].max() == 1
 
 
-@pytest.mark.parametrize(
-    "settings, reason",
-    [({}, "x.left differs between"), ({"scheme__splitting": "none"}, "splitting")],
-)
-def test_direct_is_refused_where_it_does_not_apply(settings, reason):
-    with pytest.raises(wsld_mpi.InputError, match=reason):
-        solve(uneven(8, 8), solver__method="direct", **settings)
+def test_direct_is_refused_without_lines():
+    with pytest.raises(wsld_mpi.InputError, match="splitting"):
+        solve(uneven(8, 8), solver__method="direct", scheme__splitting="none")
 
 
 @pytest.mark.parametrize("scale", [0, 1e-200, 1e200])

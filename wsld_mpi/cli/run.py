@@ -7,21 +7,23 @@ from pathlib import Path
 from mpi4py import MPI
 
 from wsld_mpi.case.duration import parse_duration
-from wsld_mpi.case.model import Setup
 from wsld_mpi.case.table import naming
 from wsld_mpi.cli import progress, report
 from wsld_mpi.cli.dispatch import STOPPED
 from wsld_mpi.cli.loading import read_source
 from wsld_mpi.results.destination import Target
-from wsld_mpi.results.reader import open_result
+from wsld_mpi.results.reader import Result, open_result
 from wsld_mpi.running.job import Job, Outcome, build_together
 from wsld_mpi.running.planning.plan import Plan
 from wsld_mpi.running.schedule import Stop
 from wsld_mpi.studies.estimate import estimate_error
 from wsld_mpi.units import duration_text
 
-_DIRECT_PAYS_FROM = 100 * 100  # unknowns
+# With fewer unknowns or iterations, the benchmark's GMRES step takes under twice a direct one.
+_DIRECT_PAYS_FROM = 100 * 100
 _DIRECT_PAYS_ITERATIONS = 2
+_DIRECT_MATCHES_RANKS = 2  # in 1D, GMRES on more ranks than this can be as fast
+_LONG_RUN = 2.0  # seconds of stepping
 
 
 def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
@@ -47,27 +49,29 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
     finally:
         observer.close()
     if not options.quiet and comm.rank == 0:
-        suits_direct = _suits_direct(job.simulation.plan)
-        _summarise(setup, outcome, comm.size, time.monotonic() - options.began, suits_direct)
+        _summarise(job.simulation.plan, outcome, comm.size, time.monotonic() - options.began)
     return STOPPED if outcome.stop else 0
 
 
-def _suits_direct(plan: Plan) -> bool:
-    """Factoring must be shared by many lines and steps."""
+def _solver_notes(plan: Plan, result: Result, ranks: int) -> list[str]:
     setup = plan.equation.setup
-    return (
-        setup.solver.method != "direct"
-        and setup.grid.dimension > 1
-        and setup.grid.unknowns.size >= _DIRECT_PAYS_FROM
-        and not any(axis.depends_on_time for axis in setup.axes)
-        and plan.direct_obstacle is None
-    )
+    leaves_ranks_idle = setup.grid.dimension == 1 and ranks > 1
+    if setup.solver.method == "direct":
+        return ["in 1D the direct solver works on one rank only"] if leaves_ranks_idle else []
+    if (
+        plan.direct_obstacle
+        or (leaves_ranks_idle and ranks > _DIRECT_MATCHES_RANKS)
+        or setup.grid.unknowns.size < _DIRECT_PAYS_FROM
+        or result.diagnostics["seconds"].sum() < _LONG_RUN
+        or result.diagnostics["iterations"].mean() < _DIRECT_PAYS_ITERATIONS
+    ):
+        return []
+    return ['solver.method = "direct" would save much of the time of these steps']
 
 
-def _summarise(
-    setup: Setup, outcome: Outcome, ranks: int, seconds: float, suits_direct: bool
-) -> None:
+def _summarise(plan: Plan, outcome: Outcome, ranks: int, seconds: float) -> None:
     assert outcome.path is not None
+    setup = plan.given
     steps = setup.time.steps
     if outcome.stop:
         cause = "a signal" if outcome.stop == Stop.SIGNAL else "the wall time"
@@ -79,9 +83,8 @@ def _summarise(
     if 0 < outcome.first_step < steps:
         status += f" (resumed from step {outcome.first_step})"
     with open_result(outcome.path) as result:
-        statistics, notes = report.statistics(result), outcome.notes + outcome.hints
-        if suits_direct and result.diagnostics["iterations"].mean() >= _DIRECT_PAYS_ITERATIONS:
-            notes.append('solver.method = "direct" would be several times faster for this case')
+        statistics = report.statistics(result)
+        notes = outcome.notes + outcome.hints + _solver_notes(plan, result, ranks)
     report.print_lines(
         [
             ("status", status),

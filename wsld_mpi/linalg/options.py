@@ -15,12 +15,17 @@ def printing_options() -> dict[str, str | None]:
 
 def shapes_the_solver() -> bool:
     """Whether the user chose a method or its limits, which then must not be replaced."""
+    return bool(_solver_options())
+
+
+def sets_only_limits() -> bool:
+    """Any other option may change what a KSP's residual means, so we must compute our own."""
+    return _solver_options() <= {"ksp_rtol", "ksp_atol", "ksp_max_it"}
+
+
+def _solver_options() -> set[str]:
     given = PETSc.Options().getAll().keys() - printing_options().keys()
-    return any(name.startswith(("ksp_", "pc_")) for name in given)
-
-
-def names_a_method() -> bool:
-    return PETSc.Options().hasName("ksp_type")
+    return {name for name in given if name.startswith(("ksp_", "pc_"))}
 
 
 def is_flexible() -> bool:

@@ -12,7 +12,7 @@ from wsld_mpi.parallel.faults import together
 from wsld_mpi.stepping.sweeps import guess_depth
 from wsld_mpi.units import size_text
 
-_INTERPRETER = 130 << 20
+_INTERPRETER = 230 << 20
 _LARGEST_DENSE = 2**31 - 1  # entries that PETSc's usual 32-bit indices can count
 
 
@@ -22,14 +22,14 @@ def memory_per_rank(setup: Setup, ranks: int) -> float:
     unknowns, is_direct = grid.unknowns.size, solver.method == "direct"
     history = 16 * guess_depth(setup)
     if grid.dimension == 1 and is_direct:
-        each, ranks = 3500 + 450 * max(0, unknowns.bit_length() - 7), 1
+        each, ranks = 720, 1
     elif grid.dimension == 1 or setup.is_unsplit:
         each = 340 + 380 * grid.dimension + history
     else:
         each = 48 + grid.dimension * history
         for axis in setup.axes:
             if any(field.variables - {axis.name, "t"} for field in axis.coefficients):
-                each += 16 if is_direct else 70
+                each += 150 if is_direct else 70
     if solver.matrix == "dense":
         each += 600 + 12 * sum(grid.cells)
     each += 64 * (setup.problem.reaction is not None) + 16 * setup.has_boundary_values

@@ -77,7 +77,7 @@ class Sweeps:
             name = "all axes" if setup.is_unsplit else f"{setup.axes[axis].name} sweep"
             talks = system.comm.size > 1 or layouts.comm.rank == 0
             guess = partial(self._guess, system, axis)
-            kind = Refinement if system.is_factored and not options.names_a_method() else Krylov
+            kind = Refinement if system.is_factored and options.sets_only_limits() else Krylov
             with faults.deferred(Error):
                 self._solvers[axis] = kind(system, name, setup.solver, guess, talks)
             faults.agree()
