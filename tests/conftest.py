@@ -1,11 +1,35 @@
 import os
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads
+
 import pytest
+from commands import execute, python
 from hypothesis import settings
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+CORES = sorted(os.sched_getaffinity(0))
+
+
+def pytest_configure():
+    """Give each worker its own cores. Ranks that wait then yield to each other, not to a long test.
+
+    That is several times faster with Open MPI. MPICH's ranks do not yield.
+    """
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    if worker and "open-mpi" in execute([python(ranks=1)[0], "--version"]).stdout:
+        number, count = int(worker[2:]), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+        os.sched_setaffinity(0, CORES[number::count] or CORES)
+
+
+@pytest.fixture
+def all_cores():
+    own = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, CORES)
+    yield len(CORES)
+    os.sched_setaffinity(0, own)
 
 
 def pytest_addoption(parser):

@@ -82,6 +82,7 @@ LAYERS = [
     "grid",
     "units",
     "errors",
+    "importing",
     "version",
 ]
 

@@ -62,9 +62,9 @@ def test_the_summary_says_that_direct_leaves_ranks_idle_in_1d():
     "words, useful",
     [("paper-1d", 1), ("paper-2d", 3), ("paper-2d --set solver.method=direct", 1), ("puff-3d", 96)],
 )
-def test_the_run_script_picks_ranks_by_the_size_of_the_case(words, useful):
+def test_the_run_script_picks_ranks_by_the_size_of_the_case(words, useful, all_cores):
     out = execute([ROOT / "scripts/run", "check", *words.split()]).stdout
-    assert f"on {min(useful, len(os.sched_getaffinity(0)))} rank(s)" in out
+    assert f"on {min(useful, all_cores)} rank(s)" in out
 
 
 def test_examples_are_listed_and_printed_once():

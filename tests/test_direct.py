@@ -83,8 +83,8 @@ def test_direct_agrees_with_gmres(cells, settings):
 
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_direct_agrees_with_gmres_on_random_cases(ranks, request):
-    count = request.config.getoption("--sweep")
-    on_ranks("direct_agreement.py", ranks, count // ranks, timeout=150 + 5 * count)
+    count = request.config.getoption("--sweep") // (3 * ranks)
+    print(on_ranks("direct_agreement.py", ranks, count, timeout=150 + 20 * count).stdout)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The command line's entry: what must happen before NumPy and MPI are loaded."""
 
+import gc
 import sys
 
 from wsld_mpi.parallel.launch import limit_threads
@@ -9,7 +10,9 @@ def main() -> int:
     limit_threads()
     from wsld_mpi.cli.dispatch import dispatch
 
-    return dispatch(sys.argv[1:])
+    code = dispatch(sys.argv[1:])
+    gc.freeze()  # or Python would take a while to free what the exit frees anyway
+    return code
 
 
 if __name__ == "__main__":

@@ -24,7 +24,8 @@ def snapshots(tables, **settings):
 
 for seed in range(int(sys.argv[1])):
     for tables in (draw(seed).tables, draw_with_ends(seed).tables):
-        expected, choices = snapshots(tables, solver__method="gmres", solver__rtol=1e-12)
+        # On the roughest media, GMRES's error is 1e4 times its residual.
+        expected, choices = snapshots(tables, solver__method="gmres", solver__rtol=1e-14)
         if expected is None or ("splitting" in choices and choices["splitting"].value == "none"):
             continue
         found, _ = snapshots(tables, solver__method="direct")

@@ -1,7 +1,6 @@
 """Hand the arguments to a command, and turn its failure into one message and an exit code."""
 
 import argparse
-import importlib
 import io
 import os
 import signal
@@ -14,6 +13,7 @@ from typing import Any
 
 from wsld_mpi.cli import arguments
 from wsld_mpi.errors import Error, InputError
+from wsld_mpi.importing import import_quickly
 from wsld_mpi.parallel import launch
 from wsld_mpi.running.schedule import Schedule
 
@@ -47,7 +47,7 @@ def _parse_quietly(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
 
 def _command(options: argparse.Namespace) -> Callable[..., int]:
     try:
-        return importlib.import_module(f"wsld_mpi.cli.{options.command}").main
+        return import_quickly(f"wsld_mpi.cli.{options.command}").main
     except ModuleNotFoundError as error:
         raise InputError(f"{options.command} needs {error.name}: install it with pip") from None
 

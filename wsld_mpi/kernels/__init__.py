@@ -1,8 +1,9 @@
 """Loops that Numba compiles. Each module loads on first use, so that only solving needs Numba."""
 
-from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
+
+from wsld_mpi.importing import import_quickly
 
 if TYPE_CHECKING:
     from wsld_mpi.kernels import circulants, passes, recurrences
@@ -13,4 +14,10 @@ __all__ = ["circulants", "passes", "recurrences"]
 def __getattr__(name: str) -> ModuleType:
     if name not in __all__:
         raise AttributeError(name)
-    return import_module(f"{__name__}.{name}")
+    return import_quickly(f"{__name__}.{name}")
+
+
+def load_for(method: str) -> None:
+    """Ahead of the first step, whose time tells the run how long its steps take."""
+    for name in "passes", "recurrences" if method == "direct" else "circulants":
+        __getattr__(name)

@@ -185,6 +185,7 @@ class Simulation:
         self._account = Account(plan.equation, self._march.weights, self._faults)
 
     def _open(self) -> None:
+        kernels.load_for(self.plan.equation.setup.solver.method)
         with np.errstate(all="ignore"):
             self._march.open(self._faults)
         with together(self.comm):
