@@ -61,6 +61,11 @@ def wsld(*words, ranks=None, code=0, **options):
     return execute(python("-m", "wsld_mpi", *words, ranks=ranks), code, **options)
 
 
+def run(case, *words, **options):
+    """Without the error estimate, which takes longer than a coarse case itself."""
+    return wsld(case, "--no-estimate", *words, **options)
+
+
 def on_ranks(script, ranks, *words, timeout=TIMEOUT):
     """A failed assertion on any rank aborts them all."""
     command = python("-m", "mpi4py", ROOT / "tests/ranks" / script, *words, ranks=ranks)

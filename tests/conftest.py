@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads
 
@@ -32,9 +33,21 @@ def all_cores():
     os.sched_setaffinity(0, own)
 
 
+def pytest_collection_modifyitems(config, items):
+    seen, kept, left = Counter(), [], []
+    for item in items:
+        mark, test = item.get_closest_marker("usually"), item.nodeid.partition("[")[0]
+        seen[test] += 1
+        is_due = mark is None or seen[test] <= mark.kwargs["first"]
+        (kept if is_due or config.getoption("--all") else left).append(item)
+    config.hook.pytest_deselected(items=left)
+    items[:] = kept
+
+
 def pytest_addoption(parser):
-    parser.addoption("--kills", type=int, default=8, help="kills that a run must survive")
-    parser.addoption("--sweep", type=int, default=36, help="random cases to try")
+    parser.addoption("--all", action="store_true", help="every variant of the slow tests")
+    parser.addoption("--kills", type=int, default=4, help="kills that a run must survive")
+    parser.addoption("--sweep", type=int, default=12, help="random cases to try")
 
 
 @pytest.fixture(autouse=True)

@@ -46,10 +46,10 @@ def test_outputs_are_numbered_refused_or_replaced():
 
 
 def test_the_summary_recommends_direct_only_where_it_would_pay():
-    words = "aquifer", "--no-estimate", "--set", "x.cells=1024", "--set", "y.cells=256"
-    words += "--set", "time.steps=10000", "--wall-time", "8s"
+    words = "aquifer", "--set", "time.steps=100000", "--wall-time", "0s"
     assert '"direct" would save' in wsld(*words, code=75).stdout
-    assert '"direct"' not in wsld(write_case(uneven(20, 20))).stdout
+    assert '"direct"' not in wsld(*words, "--set", "scheme.splitting=none", code=75).stdout
+    assert '"direct"' not in wsld(write_case(uneven(20, 20)), "--no-estimate").stdout
 
 
 def test_the_summary_says_that_direct_leaves_ranks_idle_in_1d():
@@ -62,6 +62,7 @@ def test_the_summary_says_that_direct_leaves_ranks_idle_in_1d():
     "words, useful",
     [("paper-1d", 1), ("paper-2d", 3), ("paper-2d --set solver.method=direct", 1), ("puff-3d", 96)],
 )
+@pytest.mark.usually(first=2)
 def test_the_run_script_picks_ranks_by_the_size_of_the_case(words, useful, all_cores):
     out = execute([ROOT / "scripts/run", "check", *words.split()]).stdout
     assert f"on {min(useful, all_cores)} rank(s)" in out
@@ -104,6 +105,7 @@ def without_exact(tables):
 @pytest.mark.parametrize(
     "tables", [manufactured([1.5], 20, 2), without_exact(manufactured([1.5, 1.3], 28, 4))]
 )
+@pytest.mark.usually(first=1)
 def test_converge_finds_the_order(tables):
     outputs = "--output", "orders.csv", "--output", "orders.png"
     assert "meets the scheme's 4" in wsld("converge", write_case(tables), *outputs, ranks=3).stdout

@@ -3,7 +3,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from commands import read, write_case, wsld
+from commands import read, run, write_case
 from problems import changed, distance, solve, uneven
 
 import wsld_mpi
@@ -33,7 +33,7 @@ def test_arrays_equal_the_expressions_that_made_them(ranks, tmp_path):
         file["fields/k"] = X + 2 * Y[:, None]
     k = {"file": "k.h5", "dataset": "/fields/k"}
     case = changed(PLANE, x__left={"file": "left.npy"}, y__right=k, problem__source=k)
-    wsld(write_case(case, "in/case.toml"), ranks=ranks)
+    run(write_case(case, "in/case.toml"), ranks=ranks)
     same = {"x__left": "1 + x * y**2", "y__right": "x + 2 * y", "problem__source": "x + 2 * y"}
     assert distance(read("case.h5", "u"), solve(PLANE, **same).u[:]) < 1e-9
 

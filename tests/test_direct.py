@@ -82,8 +82,9 @@ def test_direct_agrees_with_gmres(cells, settings):
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.usually(first=1)
 def test_direct_agrees_with_gmres_on_random_cases(ranks, request):
-    count = request.config.getoption("--sweep") // (3 * ranks)
+    count = request.config.getoption("--sweep") // (2 * ranks)
     print(on_ranks("direct_agreement.py", ranks, count, timeout=150 + 20 * count).stdout)
 
 

@@ -147,6 +147,7 @@ def test_where_none_can_be_made_the_summary_says_why():
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.usually(first=1)
 def test_a_stop_during_the_estimate_costs_only_the_estimate(number):
     tables = changed(HEAT, time__steps=3000, x__left="1 + t", solver__method="direct")
     del tables["x"]["riesz"]

@@ -77,6 +77,7 @@ def test_growth_beyond_the_bound_stops_the_run_and_its_cure_works():
 
 
 @pytest.mark.parametrize("option", [[], ["--single-writer"]])
+@pytest.mark.usually(first=1)
 def test_a_refused_write_keeps_what_was_written(option):
     """A limit on file size, set once the job runs, makes writes fail as on a full disk."""
     case = write_case(long_run())
@@ -121,6 +122,7 @@ def test_one_blas_thread_unless_the_user_says_otherwise(given, expected):
     )
 
 
+@pytest.mark.usually(first=0)
 def test_memory_stays_flat_over_10000_steps():
     tables = changed(uneven(9, 8), time__steps=10_000, time__end=50, output__probes=[[1, 1]])
     process, resident = psutil.Process(), []

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from commands import on_ranks, read, the_error, write_case, wsld
+from commands import on_ranks, read, run, the_error, write_case, wsld
 from field_cases import case, line, spill
 from problems import changed, discrepancy, solve
 from sweep import draw_with_ends
@@ -99,19 +99,21 @@ def test_the_budget_of_a_random_case_closes(seed):
 
 
 @pytest.mark.parametrize("ranks", [3, 7])
+@pytest.mark.usually(first=1)
 def test_ranks_and_solvers_agree(ranks):
     assert "checked" in on_ranks("flux_agreement.py", ranks).stdout
 
 
 @pytest.mark.parametrize("settings", [{}, {"time__order": 4}, {"time__tolerance": 1e-2}])
+@pytest.mark.usually(first=1)
 def test_the_budget_survives_a_resume(settings):
     tables = changed(AQUIFER, output__snapshots=3, **settings)
     unbroken, name = solve(tables), write_case(tables)
     for ranks in (3, None, 2):
-        wsld(name, "--resume", "--wall-time", "0s", ranks=ranks, code=75)
+        run(name, "--resume", "--wall-time", "0s", ranks=ranks, code=75)
     if not settings:  # then the run goes on from its last snapshot
         Path("case.h5.checkpoint").unlink()
-    wsld(name, "--resume", "--no-estimate")
+    run(name, "--resume")
     for key in ("mass", "inflow", "end_flux", "added"):
         expected = unbroken.diagnostics[key]
         assert read("case.h5", f"diagnostics/{key}") == pytest.approx(expected, abs=1e-7)
@@ -141,5 +143,5 @@ def test_the_papers_form_counts_only_what_was_added():
 
 def test_axes_may_differ_in_form():
     tables = changed(AQUIFER, y__form="paper", y__boundary=[0, 0], problem__releases=[])
-    assert "the rest" in wsld(write_case(tables), "--no-estimate").stdout
+    assert "the rest" in run(write_case(tables)).stdout
     assert np.isnan(read("case.h5", "diagnostics/inflow")[-1]).tolist() == [[False] * 2, [True] * 2]

@@ -97,6 +97,7 @@ def test_a_verdict_of_unstable_matches_the_eigenvalues(values):
 
 
 @pytest.mark.parametrize("order", [5, 6])
+@pytest.mark.usually(first=0)
 def test_the_search_finds_the_default_shifts(order):
     search = runpy.run_path(str(ROOT / "scripts/search_shifts.py"))["search"]
     assert search(order)[0][1] == DEFAULT_SHIFTS[order]

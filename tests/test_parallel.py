@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
-from commands import on_ranks, read, write_case, wsld
+from commands import on_ranks, read, run, write_case
 from problems import changed, distance, uneven
 
 from wsld_mpi.grid import Grid
 from wsld_mpi.parallel import ownership
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 7])
+@pytest.mark.parametrize("ranks", [7, 1, 2, 3])
+@pytest.mark.usually(first=2)
 def test_every_path_agrees_with_the_dense_solver(ranks):
     assert on_ranks("agreement.py", ranks).stdout.count("checked") == ranks
 
@@ -17,10 +18,11 @@ def test_library_on_several_ranks():
 
 
 @pytest.mark.parametrize("cells", [(70,), (60, 700)])
+@pytest.mark.usually(first=1)
 def test_batches_agree_with_the_distributed_matrix(cells):
     case = write_case(changed(uneven(*cells), solver__rtol=1e-12))
-    wsld(case, "--output", "batches.h5", ranks=2)
-    view = wsld(case, "--output", "one.h5", "-wsld_distributed", "-ksp_view", ranks=3).stdout
+    run(case, "--output", "batches.h5", ranks=2)
+    view = run(case, "--output", "one.h5", "-wsld_distributed", "-ksp_view", ranks=3).stdout
     assert (
         "KSP Object: 3 MPI processes" in view and f"rows={np.prod(np.subtract(cells, 1))}" in view
     )
@@ -28,10 +30,11 @@ def test_batches_agree_with_the_distributed_matrix(cells):
 
 
 @pytest.mark.parametrize("option", [[], ["--single-writer"]])
+@pytest.mark.usually(first=1)
 def test_ranks_without_data_write_the_same_file(option):
     case = write_case(uneven(5, 2))
-    wsld(case, "--output", "one.h5")
-    wsld(case, "--output", "five.h5", *option, ranks=5)
+    run(case, "--output", "one.h5")
+    run(case, "--output", "five.h5", *option, ranks=5)
     assert np.abs(read("one.h5", "u")).max() > 0.1
     assert distance(read("one.h5", "u"), read("five.h5", "u")) < 1e-9
 

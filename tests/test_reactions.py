@@ -48,6 +48,7 @@ def test_stiff_decay_balances_the_transport():
 @pytest.mark.parametrize(
     "reaction", ["-50 * u", "-400 * u * (abs(x - 0.3) < 0.1)", "-200 * u**2", "-5 * u / (u + 0.1)"]
 )
+@pytest.mark.usually(first=5)
 def test_a_steady_state_does_not_depend_on_the_step(reaction, dimension):
     tables = case(COLUMN | {"cells": 20}, 12, 1, reaction=reaction, source="x")
     if dimension == 2:
@@ -96,6 +97,7 @@ def test_growth_that_the_walls_outweigh_dies_out(reaction):
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.usually(first=1)
 def test_a_front_is_not_pulled_by_the_solvers_noise(ranks):
     done = wsld(write_case(FISHER_FRONT), ranks=ranks)
     assert "direct, since growth" in done.stdout and "warning" not in done.stderr

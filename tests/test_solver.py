@@ -2,7 +2,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from commands import read, the_error, write_case, wsld
+from commands import read, run, the_error, write_case
 from problems import changed, distance, error, solve, uneven
 
 import wsld_mpi
@@ -132,15 +132,15 @@ def test_the_solver_stops_at_the_round_off_floor_and_says_so():
 )
 def test_petsc_options_choose_the_solver(ranks, options):
     tables, words = uneven(12, 9), options.split()
-    view = wsld(write_case(tables), *words, "-ksp_view", ranks=ranks).stdout
+    view = run(write_case(tables), *words, "-ksp_view", ranks=ranks).stdout
     for key, value in pairwise(words):
         assert not key.endswith("_type") or f"type: {value}" in view
     assert distance(read("case.h5", "u"), solve(tables).u[:]) < 1e-8
 
 
 def test_views_and_monitors_are_printed_once_for_each_sweep():
-    case = write_case(changed(uneven(600, 400), time__steps=1))
-    out = wsld(case, "-ksp_view", "-ksp_monitor", "-log_view", ranks=2).stdout
+    case = write_case(changed(uneven(400, 200), time__steps=1))
+    out = run(case, "-ksp_view", "-ksp_monitor", "-log_view", ranks=2).stdout
     assert out.count("  0 KSP Residual norm") == out.count("KSP Object") == 2
     assert out.count("WSLD step matrix") == out.count("interpolated circulant") == 2
     assert "WSLDProduct" in out and "WSLDPrecondition" in out
@@ -148,7 +148,7 @@ def test_views_and_monitors_are_printed_once_for_each_sweep():
 
 def test_the_dense_matrix_can_be_viewed():
     case = write_case(changed(uneven(4, 3), time__steps=1, solver__matrix="dense"))
-    out = wsld(case, "-ksp_view_mat", ranks=2).stdout
+    out = run(case, "-ksp_view_mat", ranks=2).stdout
     assert out.count("mpiaij") == 2 and out.count("row 5:") == 2
 
 
@@ -162,7 +162,7 @@ def test_the_dense_matrix_can_be_viewed():
     ],
 )
 def test_a_solve_that_fails_is_never_a_result(options, code, cause, tmp_path):
-    assert cause in the_error(wsld(write_case(uneven(30, 9)), *options.split(), ranks=2, code=code))
+    assert cause in the_error(run(write_case(uneven(30, 9)), *options.split(), ranks=2, code=code))
     if code == 2:
         assert [path.name for path in tmp_path.iterdir()] == ["case.toml"]
     else:

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from commands import assert_same_run, the_error, write_case, wsld
+from commands import assert_same_run, run, the_error, write_case
 from field_cases import NARROW, PULSE, case, line, spill
 from problems import changed, distance, order, solve, tolerating
 from scipy.special import erfc
@@ -71,6 +71,7 @@ def test_a_source_between_the_nodes_warns_and_a_well_cures_it():
 
 
 @pytest.mark.parametrize("key", ["problem__source", "x__boundary"])
+@pytest.mark.usually(first=1)
 def test_a_smooth_pulse_between_the_steps_warns_and_a_tolerance_cures_it(key):
     pulse = "exp(-((t - 3.2) / 0.02)**2)"
     settings = {key: f"{pulse} * {SHAPE}" if "source" in key else [pulse, 0]}
@@ -115,8 +116,8 @@ def test_wells_and_releases_resume_on_other_ranks():
     tables |= {"y": line(0, 8, 15, 2, riesz=0.2), "output": {"probes": [[4, 4]], "snapshots": 2}}
     wsld_mpi.solve(wsld_mpi.Case(**tables), "unbroken.h5").close()
     for ranks in (3, 2, 1):
-        wsld(write_case(tables), "--resume", "--wall-time", "0s", ranks=ranks, code=75)
-    wsld("case.toml", "--resume", ranks=3)
+        run(write_case(tables), "--resume", "--wall-time", "0s", ranks=ranks, code=75)
+    run("case.toml", "--resume", ranks=3)
     assert_same_run("case.h5", "unbroken.h5")
 
 
@@ -132,4 +133,4 @@ def test_wells_and_releases_resume_on_other_ranks():
     ],
 )
 def test_bad_points_and_signals_are_refused(settings, cause):
-    assert cause in the_error(wsld(write_case(changed(case(WIDE, 1, 2), **settings)), code=2))
+    assert cause in the_error(run(write_case(changed(case(WIDE, 1, 2), **settings)), code=2))

@@ -79,6 +79,7 @@ def test_a_splitting_that_grows_gives_way_to_the_unsplit_scheme():
     assert distance(last.u, unsplit.u[-1]) < 1e-8
 
 
+@pytest.mark.usually(first=0)
 def test_a_run_that_gave_its_splitting_up_resumes_unsplit():
     for name, medium in zip("xy", MEDIA, strict=True):
         np.save(f"{name}.npy", medium)

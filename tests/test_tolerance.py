@@ -33,6 +33,7 @@ ONE_MOVE = "--resume", "--wall-time", "0s"
     "tables, peak",
     [(STEADY[1], 0.75225), (STEADY[2], 0.07367), (STEADY[3], 0.0749), (SQUARE_DECAY, 0.1114)],
 )
+@pytest.mark.usually(first=2)
 def test_long_steps_are_cut_until_the_answer_is_right(tables, peak):
     assert solve(tables, time__tolerance=1e-6).u[-1].max() == pytest.approx(peak, rel=1e-3)
 
@@ -44,6 +45,7 @@ def test_against_exact_solutions(tables, peak):
 
 @pytest.mark.parametrize("seed", [4, 10, 11, 14, 16, 17])
 @tolerating()
+@pytest.mark.usually(first=2)
 def test_a_random_case_in_one_step(seed):
     drawn = draw(seed)
     expected, peak = reference.Equation(drawn.tables).solve(drawn.switches)
@@ -105,6 +107,7 @@ def test_a_signal_stops_a_run_within_its_only_step():
         ({"time__tolerance": 1e-3, "problem__reaction": "100 * u**2"}, "may blow up"),
     ],
 )
+@pytest.mark.usually(first=1)
 def test_a_tolerance_that_cannot_be_met_names_the_place_and_time(settings, cause):
     with pytest.raises(wsld_mpi.RunError, match=rf"cannot be met at x = .*, t = .*{cause}"):
         solve(HEAT, time__steps=1, **settings)

@@ -71,7 +71,8 @@ def test_each_line_of_a_plane_is_corrected_as_it_would_be_alone(left):
     assert distance(plane.u[-1, 3], line.u[-1]) < (1e-8 if left == "0.8" else 2e-4)
 
 
-@pytest.mark.parametrize("scheme", [2, 3, 4, 5, 6])
+@pytest.mark.parametrize("scheme", [4, 2, 3, 5, 6])
+@pytest.mark.usually(first=1)
 def test_corrected_walls_are_stable(scheme):
     noise = np.random.default_rng(0).normal(size=25)
     for alpha in (1.01, 1.1, 1.4, 1.7, 2):
@@ -181,6 +182,7 @@ def on_grid(tables, cells, **settings):
 
 
 @pytest.mark.parametrize("dimension, cells", [(2, 80), (3, 32)])
+@pytest.mark.usually(first=1)
 def test_boundary_values_have_order_four_in_space(dimension, cells):
     settings = {"time__steps": 160 // dimension, "time__order": 4, "solver__method": "direct"}
     cases = [on_grid(powers(dimension), k * cells, **settings) for k in (1, 2)]
@@ -197,6 +199,7 @@ def test_boundary_values_have_order_four_in_space(dimension, cells):
         (powers(3), {"solver__method": "direct"}),
     ],
 )
+@pytest.mark.usually(first=2)
 def test_boundary_values_keep_order_two_in_time(tables, settings):
     cells, steps = (80, 16) if "z" in tables else (128, 32)
     cases = [on_grid(tables, cells, time__steps=k * steps, **settings) for k in (1, 2)]

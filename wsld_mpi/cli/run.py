@@ -19,9 +19,7 @@ from wsld_mpi.running.schedule import Stop
 from wsld_mpi.studies.estimate import estimate_error
 from wsld_mpi.units import duration_text
 
-# With fewer unknowns or iterations, the benchmark's GMRES step takes under twice a direct one.
-_DIRECT_PAYS_FROM = 100 * 100
-_DIRECT_PAYS_ITERATIONS = 2
+_DIRECT_PAYS_FROM = 1000  # unknowns; with fewer, the time goes into calls that both solvers make
 _DIRECT_MATCHES_RANKS = 2  # in 1D, GMRES on more ranks than this can be as fast
 _LONG_RUN = 2.0  # seconds of stepping
 
@@ -62,8 +60,7 @@ def _solver_notes(plan: Plan, result: Result, ranks: int) -> list[str]:
         plan.direct_obstacle
         or (leaves_ranks_idle and ranks > _DIRECT_MATCHES_RANKS)
         or setup.grid.unknowns.size < _DIRECT_PAYS_FROM
-        or result.diagnostics["seconds"].sum() < _LONG_RUN
-        or result.diagnostics["iterations"].mean() < _DIRECT_PAYS_ITERATIONS
+        or result.diagnostics["seconds"].mean() * setup.time.steps < _LONG_RUN
     ):
         return []
     return ['solver.method = "direct" would save much of the time of these steps']
