@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from wsld_mpi import examples
 
 Tables = dict[str, dict[str, Any]]
-TIMED_STEPS = slice(8, 24)  # steps 9 to 24, once the guesses have a history
+TIMED_STEPS = slice(8, None)  # once the guesses have a history
 
 
 def changed(tables: Tables, **changes: dict[str, Any]) -> Tables:
@@ -32,8 +32,9 @@ def _axis(name: str, alpha: float, cells: int, factor: str = "1") -> dict[str, A
     }
 
 
-def plume(cells: int, factor: str = "1", steps: int = 24) -> Tables:
+def plume(cells: int, factor: str = "1", steps: int | None = None) -> Tables:
     """The paper's 2D coefficients with τ = h, and a solution that is not a product."""
+    steps = steps or (24 if cells < 2048 else 12)
     return {
         "x": _axis("x", 1.8, cells, factor),
         "y": _axis("y", 1.9, cells),
@@ -77,8 +78,7 @@ def real_cases(cells: int, folder: Path) -> dict[str, Tables]:
         "the aquifer": aquifer(cells),
         "log-normal, paper's form": log_normal(cells, "paper", cells / 64, folder),
         "log-normal, flux form": log_normal(cells, "flux", cells / 64, folder),
-        "uncorrelated, paper's form": log_normal(cells, "paper", 0, folder),
-        "uncorrelated, flux form": log_normal(cells, "flux", 0, folder),
+        "log-normal, uncorrelated": log_normal(cells, "paper", 0, folder),
     }
 
 

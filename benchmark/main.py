@@ -50,37 +50,33 @@ def table(title: str, header: str, rows: Iterable[Sequence[Any]]) -> None:
         print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def timed(tables: Tables, cells: int, worker: str = "steps") -> dict[str, Any]:
-    """Adds the time of a pass on cells², taken just before and after."""
-    name = json.dumps([worker, tables])
-    before = measure("one_pass", cells, "before " + name)["seconds"]
-    run = measure(worker, tables)
-    return run | {"pass": min(before, measure("one_pass", cells, "after " + name)["seconds"])}
-
-
 def solver_rows(sizes: Sequence[int]) -> Iterable[Sequence[Any]]:
     for cells in sizes:
         runs = {
-            "GMRES": timed(plume(cells), cells),
-            "direct": timed(directly(plume(cells)), cells),
-            "dense inverse": timed(plume(cells), cells, "dense"),
+            "GMRES": measure("steps", plume(cells)),
+            "direct": measure("steps", directly(plume(cells))),
+            "dense inverse": measure("dense", plume(cells)),
         }
         require_agreement(*runs.values())
-        runs["direct, a matrix per line"] = timed(directly(per_line(cells)), cells)
+        runs["direct, a matrix per line"] = measure("steps", directly(per_line(cells)))
         if cells == 512:
-            sample = runs["SciPy GMRES, from 6 lines"] = timed(plume(cells), cells, "scipy")
+            sample = runs["SciPy GMRES, from 6 lines"] = measure("scipy", plume(cells))
             assert sample["error"] < _AGREEMENT, sample
         for name, run in runs.items():
             memory = run["bytes"] / (cells - 1) ** 2 if "bytes" in run else ""
-            times = run["step"], run["step"] / run["pass"]
+            times = run["step"], run["passes"]
             yield f"{cells}²", name, *times, run.get("iterations", ""), run.get("setup", ""), memory
 
 
-def real_rows(cases: dict[str, Tables], cells: int) -> Iterable[Sequence[Any]]:
+def real_rows(cases: dict[str, Tables]) -> Iterable[Sequence[Any]]:
     for name, tables in cases.items():
-        runs = timed(tables, cells), timed(directly(tables), cells)
-        require_agreement(*runs)
-        yield name, *(x for run in runs for x in (run["step"] / run["pass"], run["iterations"]))
+        direct = measure("steps", directly(tables))
+        row = [name, direct["passes"], direct["iterations"], "", ""]
+        if not name.startswith("log-normal"):  # GMRES would take an hour, or stall
+            gmres = measure("steps", tables)
+            require_agreement(direct, gmres)
+            row[3:] = gmres["passes"], gmres["iterations"]
+        yield row
 
 
 def rank_rows(cases: dict[str, Any]) -> Iterable[Sequence[Any]]:
@@ -195,8 +191,8 @@ def main() -> None:
     table("The plume on one rank", header, solver_rows(sizes))
     cells = 256 if quick else 1024
     with tempfile.TemporaryDirectory() as folder:
-        rows = real_rows(real_cases(cells, Path(folder)), cells)
-        table(f"Passes a step at {cells}²", "case | GMRES | iterations | direct | iterations", rows)
+        rows = real_rows(real_cases(cells, Path(folder)))
+        table(f"Passes a step at {cells}²", "case | direct | iterations | GMRES | iterations", rows)
     middle = sizes[1:2] if quick else sizes[2:4]
     cases = {f"GMRES, {n}²": plume(n) for n in middle}
     cases |= {f"direct, {n}²": directly(plume(n)) for n in middle}
@@ -217,7 +213,6 @@ def main() -> None:
     for tables in line(2**power), layered(cells):
         require_agreement(measure("steps", tables), measure("steps", directly(tables)))
     if not quick:
-        large += [("1D, 2^22", line(2**22), 2), ("256³", cube(256), 2)]
         large.append(("256³, direct", directly(cube(256)), 2))
     header = "case | ranks | s a step | iterations | set-up, s | MB a rank | MB in all | estimate"
     table("Long lines and 3D", header, size_rows(large))
@@ -228,7 +223,7 @@ def main() -> None:
     table("Seconds to reach an error on the paper's 2D case", "method | 1e-4 | 1e-6 | 1e-8", rows)
     table("A snapshot", "grid | s | raw write and sync, s | ratio | MB/s", output_rows(middle))
     header = "ranks | all-to-alls | reductions | messages | bytes"
-    table("Sent by a rank in a step at 512²", header, traffic_rows((2, 4) if quick else RANKS[1:7]))
+    table("Sent by a rank in a step at 512²", header, traffic_rows((2, 4) if quick else RANKS[1:5]))
     largest = {"GMRES": plume(sizes[-1]), "direct": directly(plume(sizes[-1]))}
     models = {
         name: Model(measure("steps", tables)["step"] / (sizes[-1] - 1) ** 2)

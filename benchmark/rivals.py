@@ -2,6 +2,7 @@
 
 import inspect
 import time
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import fft
@@ -13,16 +14,18 @@ from wsld_mpi.operators.shifts import resolve_shifts
 _ALPHAS = (1.8, 1.9)
 
 
-def one_pass(cells: int) -> float:
+def pass_timer(cells: int) -> Callable[[], float]:
     """The unit of speed: a real FFT of length 2·cells and its inverse, over every line."""
     np.ones(3_000_000).sum()  # once this is freed, glibc keeps the temporaries below
-    lines, best = np.random.default_rng(0).random((cells - 1, cells - 1)), np.inf
-    for _ in range(max(5, 16384 // cells)):
+    lines = np.random.default_rng(0).random((cells - 1, cells - 1))
+
+    def once() -> float:
         began = time.perf_counter()
         for start in range(0, cells - 1, 32):
             fft.irfft(fft.rfft(lines[start : start + 32], 2 * cells), 2 * cells)
-        best = min(best, time.perf_counter() - began)
-    return best
+        return time.perf_counter() - began
+
+    return lambda: min(once() for _ in range(max(2, 3072 // cells)))
 
 
 def _plume(cells: int) -> tuple[Array, Array, Array]:
@@ -46,12 +49,13 @@ def step_matrix(cells: int, alpha: float) -> Array:
     return np.eye(cells - 1) - scale[:, None] * toeplitz
 
 
-def dense_inverse(cells: int, steps: int) -> tuple[float, list[float], Array]:
-    """Peaceman-Rachford with one GEMM a sweep: set-up time, step times and the final state."""
+def dense_inverse(cells: int, steps: int) -> Iterator[tuple[float, Array]]:
+    """Peaceman-Rachford with one GEMM a sweep. The time and state of set-up, then of each step."""
     _, u, source = _plume(cells)
     began = time.perf_counter()
     inverse_x, inverse_y = (np.linalg.inv(step_matrix(cells, alpha)) for alpha in _ALPHAS)
-    setup, seconds, tau = time.perf_counter() - began, [], 2 / cells
+    yield time.perf_counter() - began, u
+    tau = 2 / cells
     v = 2 * u - step_matrix(cells, _ALPHAS[1]) @ u
     for step in range(steps):
         began = time.perf_counter()
@@ -60,8 +64,7 @@ def dense_inverse(cells: int, steps: int) -> tuple[float, list[float], Array]:
         w -= v
         u = inverse_y @ w
         v = 2 * u - w
-        seconds.append(time.perf_counter() - began)
-    return setup, seconds, u
+        yield time.perf_counter() - began, u
 
 
 def scipy_gmres(cells: int, sampled: int) -> tuple[float, float, float]:

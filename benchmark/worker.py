@@ -7,6 +7,8 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -43,23 +45,46 @@ def _peak_bytes() -> int:
     return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
+def _in_passes(seconds: Iterator[float], cells: int) -> Figures:
+    """Steps and passes take turns, since a shared machine's speed drifts."""
+    one_pass = rivals.pass_timer(cells)
+    passes, times = [one_pass()], []
+    for each in seconds:
+        times.append(each)
+        passes.append(one_pass())
+    return {
+        "step": np.median(times),
+        "passes": np.median(times / np.minimum(passes[:-1], passes[1:])),
+    }
+
+
 def steps(tables: Tables) -> Figures:
     setup, interpreter, began = _build(tables), _peak_bytes(), time.perf_counter()
-    simulation = Simulation(setup, WORLD)
+    simulation, taken = Simulation(setup, WORLD), []
+
+    def advance_to(last: int) -> Iterator[float]:
+        while simulation.step < last:
+            taken.append(simulation.advance())
+            yield taken[-1].seconds
+
     with simulation.running():
         ready = time.perf_counter() - began
-        taken = [simulation.advance() for _ in range(setup.time.steps)]
+        first, *_ = advance_to(min(TIMED_STEPS.start, setup.time.steps // 2 + 2))
+        peak, untimed, rest = _peak_bytes(), len(taken), advance_to(setup.time.steps)
+        is_plane = setup.grid.dimension == 2
+        times = _in_passes(rest, setup.grid.cells[0]) if is_plane else {"step": np.median([*rest])}
         u = simulation.solution()
-    taken, peak = taken[TIMED_STEPS] or taken[1:], _peak_bytes()
-    return {
-        "setup": ready,
-        "step": np.median([step.seconds for step in taken]),
-        "iterations": np.mean([step.iterations for step in taken]),
-        "bytes": WORLD.allreduce(peak),
-        "array_bytes_per_rank": WORLD.allreduce(peak - interpreter, op=MPI.MAX),
-        "estimate": memory_per_rank(setup, WORLD.size) * WORLD.size,
-        "sums": [WORLD.allreduce(float(np.sum(u**power))) for power in (1, 2)],
-    }
+    return (
+        times
+        | {
+            "setup": ready + max(0, first - times["step"]),  # the first step also factors
+            "iterations": np.mean([step.iterations for step in taken[untimed:]]),
+            "bytes": WORLD.allreduce(peak),
+            "array_bytes_per_rank": WORLD.allreduce(peak - interpreter, op=MPI.MAX),
+            "estimate": memory_per_rank(setup, WORLD.size) * WORLD.size,
+            "sums": [WORLD.allreduce(float(np.sum(u**power))) for power in (1, 2)],
+        }
+    )
 
 
 def two_ranks(tables: Tables) -> Figures:
@@ -82,19 +107,25 @@ def two_ranks(tables: Tables) -> Figures:
     return {"row": [np.median(ones), np.median(twos), *ratios], "sums": sums}
 
 
-def one_pass(cells: int, _moment: str) -> Figures:
-    return {"seconds": rivals.one_pass(cells)}
-
-
 def dense(plume: Tables) -> Figures:
-    setup, seconds, u = rivals.dense_inverse(plume["x"]["cells"], plume["time"]["steps"])
-    sums = [np.sum(u**power) for power in (1, 2)]
-    return {"setup": setup, "step": np.median(seconds[TIMED_STEPS]), "sums": sums}
+    cells, sums = plume["x"]["cells"], []
+
+    def seconds() -> Iterator[float]:
+        for taken, u in rivals.dense_inverse(cells, plume["time"]["steps"]):
+            sums[:] = (np.sum(u**power) for power in (1, 2))
+            yield taken
+
+    setup = next(times := seconds())
+    return _in_passes(islice(times, TIMED_STEPS.start, None), cells) | {
+        "setup": setup,
+        "sums": sums,
+    }
 
 
 def scipy(plume: Tables) -> Figures:
-    figures = rivals.scipy_gmres(plume["x"]["cells"], sampled=3)
-    return dict(zip(("step", "iterations", "error"), figures, strict=True))
+    cells = plume["x"]["cells"]
+    step, iterations, error = rivals.scipy_gmres(cells, sampled=3)
+    return _in_passes(iter([step]), cells) | {"iterations": iterations, "error": error}
 
 
 def accuracy(settings: dict[str, Any]) -> Figures:
