@@ -202,10 +202,11 @@ class Krylov:
         return iterations
 
     def _failure(self, cause: str) -> NoConvergence:
+        direct = "" if self._settings.method == "direct" else 'solver.method = "direct" or '
         return NoConvergence(
             f"the linear solve ({self._name}) did not converge: {cause}. Use the default solver "
             "settings and PETSc options, take more time steps, or for rough coefficients set "
-            "scheme.order = 1"
+            f"{direct}scheme.order = 1"
         )
 
 
