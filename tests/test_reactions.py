@@ -153,3 +153,30 @@ def test_the_guard_does_not_credit_an_instability_to_the_reaction():
     axis = line(0, 1, 256, 1.05, left=left, right=right)
     with pytest.raises(wsld_mpi.RunError, match="unstable"):
         solve(case(axis, 3, 200, initial="sin(pi * x)", reaction="10 * u"))
+
+
+STILL = {
+    "x": {"range": [0, 1], "cells": 20, "alpha": 1.5},
+    "problem": {"initial": "sin(pi * x)**4"},
+    "time": {"end": 1, "steps": 10},
+}
+
+
+@pytest.mark.filterwarnings("error::FutureWarning")
+def test_a_brief_reaction_between_the_half_steps_acts_in_full():
+    u = solve(STILL, problem__reaction="-50 * u * max(0, 1 - abs(t - 0.325) / 0.02)").u
+    assert distance(u[-1], u[0] / np.e) < 1e-5
+
+
+def test_a_rate_in_step_with_the_steps_acts_in_full_and_warns():
+    with pytest.warns(RuntimeWarning, match="steps are too long for problem.reaction"):
+        u = solve(STILL, problem__reaction="-u * (1 - cos(40 * pi * t))").u
+    assert distance(u[-1], u[0] / np.e) < 1e-4
+
+
+def test_a_brief_rise_of_a_coefficient_is_taken_or_warned_of():
+    case = changed(STILL, x__alpha=2, problem__initial="sin(pi * x)")
+    u = solve(case, x__left="max(0, 1 - abs(t - 0.325) / 0.02)").u
+    assert distance(u[-1], u[0] * np.exp(-0.02 * np.pi**2)) < 1e-3
+    with pytest.warns(RuntimeWarning, match="steps are too long for x.left"):
+        solve(case, x__left="exp(-((t - 0.325) / 0.005)**2)")

@@ -167,3 +167,16 @@ def test_a_solve_that_fails_is_never_a_result(options, code, cause, tmp_path):
         assert [path.name for path in tmp_path.iterdir()] == ["case.toml"]
     else:
         assert np.isnan(read("case.h5", "t")[1:]).all()
+
+
+@pytest.mark.filterwarnings("ignore:the solver stopped at the round-off floor")
+def test_stiff_lines_do_not_hide_the_error_of_the_others():
+    axis = {"range": [0, 1], "alpha": 2, "boundary": ["no-flux", "no-flux"]}
+    tables = {
+        "x": axis | {"cells": 30, "riesz": "0.1 * (1 + x)"},
+        "y": axis | {"cells": 10},
+        "problem": {"initial": "exp(-30 * ((x - 0.4)**2 + (y - 0.5)**2))"},
+        "time": {"end": 0.1, "steps": 5},
+    }
+    beside_stiff = solve(tables, x__riesz="1e12 * (y > 0.8) + 0.1 * (1 + x)").u[-1, 5]
+    assert distance(beside_stiff, solve(tables).u[-1, 5]) < 1e-4

@@ -20,6 +20,7 @@ _SLACK = 2  # between the KSP's own estimate of the residual and the true one
 _REFINEMENTS = 3
 _WORST_FLOOR = 1e-3  # past this, round-off leaves no answer worth the name
 _POLISH = 0.01
+_MOST_SHRINKING = 1e6  # of b over x; the default solver.rtol then still leaves four digits of x
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 
@@ -143,9 +144,10 @@ class Krylov:
         """`size` is the norm of b."""
         ksp, b, x = self._ksps[-1 if batch else 0], self._b, self._x
         round_off = _EPSILON * self._system.norm
-        target = _SLACK * max(self._rtol * size, self._atol)
         atol = max(self._atol, min(round_off / 16, _WORST_FLOOR / 100) * size)
-        ksp.setTolerances(self._rtol, atol)
+        # Factors that only resemble the matrix must still give the direct solver's accuracy.
+        is_resembled = self._settings.method == "direct" and not self._system.is_factored
+        ksp.setTolerances(self._rtol * (_POLISH if is_resembled else 1), atol)
         has_guess = ksp.getType() != "preonly" and guess.predict(b.array_r, x.array_w)
         iterations = self._iterate(ksp, b, x, has_guess)
         residual = self._residual()
@@ -154,19 +156,25 @@ class Krylov:
             ksp.setTolerances(_POLISH)
             iterations, residual = self._refine(ksp), self._residual()
         refinements = 0
-        while not residual <= target:
+        while not residual <= _SLACK * max(self._rtol * (scale := self._scale(size)), self._atol):
             floor = self._floor(size)
             if self._is_round_off(residual, size):
-                effort.floor = max(effort.floor, residual / size)
+                effort.floor = max(effort.floor, residual / scale)
                 break
             if refinements == _REFINEMENTS:
-                raise self._failure(f"the relative residual stayed at {residual / size:.1e}")
+                raise self._failure(f"the relative residual stayed at {residual / scale:.1e}")
             ksp.setTolerances(self._rtol, max(self._atol, min(floor, residual) / 16))
             iterations, residual = iterations + self._refine(ksp), self._residual()
             refinements += 1
         effort.iterations = max(effort.iterations, iterations)
         self._work.aypx(-1.0, b)  # from the residual back to the matrix times x
         guess.learn(x.array_r, self._work.array_w, noise=max(4 * round_off * size, residual))
+
+    def _scale(self, size: float) -> float:
+        """What a residual is measured against. Stiff lines in b must not hide the others' error."""
+        if self._system.norm < _MOST_SHRINKING:
+            return size
+        return min(size, _MOST_SHRINKING * self._x.norm()) or size
 
     def _floor(self, size: float) -> float:
         """The residual that rounding x alone leaves. After a long step x may be far below b."""

@@ -26,6 +26,7 @@ _TOLERANCE = 1e-4  # on the embedded second-order solution; the one that is kept
 _DIFFERENCE = 1e-5  # the cube root of round-off, which suits a difference of order 2
 _MOST_SUBSTEPS = 2000
 _INSET = 1e-6
+_OFF_BEAT = 0.618  # the golden ratio, which no period of a rate divides evenly
 _MILD = 0.05  # |hJ|; the classical method then errs by 3e-9 of u in a step, far tails included
 _MILD_TOLERANCE = 1e-5  # on the terms of third order, which are 1e4 times that error
 
@@ -42,7 +43,14 @@ def integrate(rate: Rate, u: Array, start: float, span: float, scale: float, tim
     new = _mild_step(rate, u, start, span, scale)
     if math.isfinite(new.sum()):
         return new
-    return np.where(np.isfinite(new), new, _in_substeps(rate, u, start, span, scale, timed))
+    return np.where(np.isfinite(new), new, in_substeps(rate, u, start, span, scale, timed))
+
+
+def is_uneven_in_time(rate: Rate, u: Array, t: float, h: float, scale: float) -> bool:
+    """Whether the rate strays between the three times at which a mild step takes it."""
+    first, between, middle = (rate(u, t + share * h) for share in (_INSET, _OFF_BEAT / 2, 0.5))
+    stray = h * np.abs(between - first - _OFF_BEAT * (middle - first))
+    return bool((stray > _MILD_TOLERANCE * np.abs(u) + _NEGLIGIBLE * scale).any())
 
 
 def _mild_step(rate: Rate, u: Array, t: float, h: float, scale: float) -> Array:
@@ -57,7 +65,7 @@ def _mild_step(rate: Rate, u: Array, t: float, h: float, scale: float) -> Array:
     return new
 
 
-def _in_substeps(
+def in_substeps(
     rate: Rate, u: Array, start: float, span: float, scale: float, timed: bool
 ) -> Array:
     done: Any = 0.0
@@ -70,8 +78,8 @@ def _in_substeps(
         if np.ndim(step) == 0 and accepted.all():
             return new
         rests = _is_at_rest(rate, u, t, scale)
-        if timed:
-            rests &= _is_at_rest(rate, u, t + step, scale)
+        for share in (_OFF_BEAT, 0.75, 1) if timed and rests.any() else ():
+            rests &= _is_at_rest(rate, u, t + share * step, scale)
         u = np.where(accepted & ~rests, new, u)
         done = done + (accepted | rests) * step
         remaining = np.where(done < span * (1 - 1e-13), span - done, 0)

@@ -12,7 +12,7 @@ from scipy.special import exprel
 from wsld_mpi.case.fields import Computed, Formula, Sampler
 from wsld_mpi.grid import Array, Block, Grid, magnitude
 from wsld_mpi.parallel.faults import Faults
-from wsld_mpi.stepping.pointwise import Rate, integrate, slope
+from wsld_mpi.stepping.pointwise import Rate, in_substeps, integrate, is_uneven_in_time, slope
 from wsld_mpi.stepping.timeline import Span
 
 _SLAB_NODES = 1 << 14  # the integrator's temporaries then stay in cache
@@ -157,6 +157,8 @@ class NonlinearReaction(Reaction):
 
             if not np.isfinite(u.sum() + level.sum()):  # the cause lies elsewhere
                 return u + level
+            if self._timed and is_uneven_in_time(rate, u, span.start, span.length, scale):
+                return in_substeps(total, u, span.start, span.length, scale, timed=True)
             return integrate(total, u, span.start, span.length, scale, self._timed or has_trend)
 
         return self._by_slab(course, span.middle, scale, u, level, trend)
@@ -164,7 +166,7 @@ class NonlinearReaction(Reaction):
     def _by_slab(
         self, work: Callable[..., Array], t: float, scale: float, u: Array, *more: Array
     ) -> Array:
-        result, arrays = np.zeros(u.shape), np.broadcast_arrays(u, *more)
+        result, arrays = np.zeros(u.shape), [u, *(np.broadcast_to(each, u.shape) for each in more)]
         with self._faults.deferred():
             for index, rate in self._rates(t, scale, u.ndim):
                 result[index] = work(rate, *(each[index] for each in arrays))

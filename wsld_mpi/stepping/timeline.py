@@ -14,6 +14,8 @@ from wsld_mpi.grid import Array
 
 # Each cut costs new matrices. A source that switches faster than this is averaged instead.
 _MOST_SOURCE_CUTS = 4
+# Of coefficients and the reaction: a few pulses. More are a record that the steps may sample.
+_MOST_KINK_CUTS = 16
 
 
 class Damping(enum.Enum):
@@ -62,15 +64,17 @@ class Timeline:
         cuts = [switches[f].times for f in always] + [switches[f].jumps for f in at_jumps]
         self._cuts = np.unique(np.concatenate([self._release_times, *cuts]))
         self._source_cuts = np.unique(np.concatenate([switches[f].jumps for f in sources]))
+        self._kinks = np.unique(np.concatenate([switches[f].times for f in at_jumps]))
 
     def pieces(self, step: int) -> list[Span]:
         """The case's step after `step` others, cut where something switches."""
         time = self._time
         start, end = time.at(step), time.at(step + 1)
         inside = start + time.instant, end - time.instant
-        cuts, optional = (_within(each, *inside) for each in (self._cuts, self._source_cuts))
-        if 0 < len(optional) <= _MOST_SOURCE_CUTS:
-            cuts = np.union1d(cuts, optional)
+        cuts = _within(self._cuts, *inside)
+        for times, most in (self._source_cuts, _MOST_SOURCE_CUTS), (self._kinks, _MOST_KINK_CUTS):
+            if 0 < len(optional := _within(times, *inside)) <= most:
+                cuts = np.union1d(cuts, optional)
         if not len(cuts):
             return [Span(start, end, time.tau)]
         cuts = cuts[np.diff(cuts, prepend=-np.inf) > time.instant]

@@ -15,6 +15,7 @@ from wsld_mpi.grid import Array
 
 _MISSED_IN_TIME = 0.05
 _LATTICE_NODES = 128
+_SOME_U = 0.37  # for a reaction: no round number, at which it might vanish
 # How often a signal is sampled: alone, on the lattice, and by calls to Python.
 _SIGNAL_SAMPLES, _FIELD_SAMPLES, _FUNCTION_SAMPLES = 1 << 17, 1 << 13, 1 << 11
 
@@ -58,15 +59,22 @@ def _signals(setup: Setup, switches: Mapping[Field, Switches]) -> Iterator[tuple
         else:
             for signal in (signal for signal, _ in terms if signal.variables):
                 yield field.key, partial(_at_once, replace(field, node=signal), {}), _SIGNAL_SAMPLES
+    # These are judged whole, since a faint ripple on a steady rate does no harm.
+    rates = [*(field for axis in setup.axes for field in axis.coefficients), setup.problem.reaction]
+    for rate in dict.fromkeys(rates):
+        if isinstance(rate, Computed) and "t" in rate.variables and not len(switches[rate].times):
+            is_formula, points = isinstance(rate, Formula), grid.lattice(_LATTICE_NODES)
+            signal_of = partial(_at_once if is_formula else _by_calls, rate, points)
+            yield rate.key, signal_of, _FIELD_SAMPLES if is_formula else _FUNCTION_SAMPLES
 
 
 def _by_calls(field: Computed, points: Mapping[str, Array], times: Array) -> Array:
-    sample = field.at_points(points)
-    return np.array([np.abs(sample(t=t)).sum() for t in times.tolist()])
+    sample, u = field.at_points(points), np.full((1,) * len(points), _SOME_U)
+    return np.array([np.abs(sample(t=t, u=u)).sum() for t in times.tolist()])
 
 
 def _at_once(field: Computed, points: Mapping[str, Array], times: Array) -> Array:
-    values = field.at_points(points)(t=times.reshape((-1,) + (1,) * len(points)))
+    values = field.at_points(points)(t=times.reshape((-1,) + (1,) * len(points)), u=_SOME_U)
     return (np.abs(values) if points else values).reshape(len(times), -1).sum(axis=1)
 
 
