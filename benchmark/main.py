@@ -181,7 +181,7 @@ def draw(path: Path, curves: dict[str, list[dict[str, Any]]], models: dict[str, 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="small grids, in under 3 minutes")
+    parser.add_argument("--quick", action="store_true", help="small grids, in about 3 minutes")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw a picture")
     options = parser.parse_args()
     quick = options.quick

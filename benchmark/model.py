@@ -13,9 +13,9 @@ class Model:
     seconds_per_unknown: float  # measured on one rank
 
     def step(self, cells: int, ranks: int) -> float:
-        """The busiest rank's lines, two all-to-alls and one reduction."""
+        """The busiest rank's lines, two all-to-alls and two reductions."""
         own = math.ceil((cells - 1) / ranks) * (cells - 1)
-        messages = 2 * (min(ranks, cells - 1) - 1) + 2 * math.log2(ranks)
+        messages = 2 * (min(ranks, cells - 1) - 1) + 4 * math.log2(ranks)
         sent = 2 * 8 * own * (1 - 1 / ranks)
         return self.seconds_per_unknown * own + messages * LATENCY + sent / BANDWIDTH
 
