@@ -88,8 +88,7 @@ def rank_rows(cases: dict[str, Any]) -> Iterable[Sequence[Any]]:
 
 def growth_rows(pairs: dict[str, tuple[Any, Any]]) -> Iterable[Sequence[Any]]:
     for name, pair in pairs.items():
-        small, large = (measure("steps", tables)["step"] for tables in pair)
-        yield name, small, large, large / small
+        yield name, *measure("growth", *pair)["row"]
 
 
 def size_rows(cases: Iterable[tuple[str, Any, int]]) -> Iterable[Sequence[Any]]:
