@@ -100,7 +100,8 @@ def test_a_boundary_pulse_within_one_step_is_not_lost():
 def test_the_peclet_warning_covers_the_whole_run(velocity):
     with pytest.warns(RuntimeWarning, match="Péclet number reaches 50") as said:
         solve(LATE_FLOW, x__velocity=velocity)
-    assert len(said) == 1
+    others = [each for each in said if "steps are too long for x.velocity" not in str(each.message)]
+    assert len(others) == 1 and len(said) == 1 + ("exp" in velocity)
 
 
 def test_more_cells_cure_the_late_flow():
