@@ -24,7 +24,7 @@ def test_the_examples_run(page):
             assert "finished" in done.stdout and "warning" not in done.stderr
         elif language == "python":
             assert "Warning" not in execute([sys.executable, "-c", text]).stderr
-        else:
+        elif language == "sh":
             for line in text.splitlines():
                 program, *words = shlex.split(line, comments=True)
                 folder = ROOT if "/" in program else Path(sys.executable).parent

@@ -16,7 +16,7 @@ from wsld_mpi.results.reader import Result, open_result
 class Case:
     """The tables of a case file, as in Case(x={...}, time={...}). Checked at once.
 
-    A field may also be a NumPy array, or a function whose parameters are among x, y, z, t, u.
+    A field may also be an array, a DataArray, a Series, or a function of some of x, y, z, t, u.
     """
 
     def __init__(self, **tables: Mapping[str, Any]) -> None:

@@ -135,11 +135,16 @@ class Grid:
         wall = np.full((1,) * self.dimension, float(self.ranges[axis][end]))
         return self.lattice(most) | {self.names[axis]: wall}
 
-    def locate(self, block: Block, mask: Array) -> str:
-        """The position of the first node of `block` where `mask` is true, for a message."""
+    def first_point(self, block: Block, mask: Array) -> dict[str, float]:
+        """The first node of `block` where `mask` is true."""
         index = np.unravel_index(np.argmax(mask), mask.shape)
         found = dict(zip(block.order, index, strict=True))
-        return ", ".join(
-            f"{name} = {self.positions(axis, block.nodes[axis])[found[axis]]:.6g}"
+        return {
+            name: float(self.positions(axis, block.nodes[axis])[found[axis]])
             for axis, name in enumerate(self.names)
-        )
+        }
+
+    def locate(self, block: Block, mask: Array) -> str:
+        """The same, for a message. A map's coordinates need more digits."""
+        point = self.first_point(block, mask)
+        return ", ".join(f"{name} = {x:.{10 if abs(x) > 1e5 else 6}g}" for name, x in point.items())

@@ -48,7 +48,7 @@ def read_ends(table: Table, fields: FieldReader) -> tuple[tuple[str, ...], tuple
             raw = raw["flux"]
         elif condition != "value":
             raw = 0
-        elif isinstance(raw, Mapping) and "file" not in raw:
+        elif isinstance(raw, Mapping) and not {"file", "data", "python"} & {*raw}:
             raise InputError(
                 'an end is a value, { flux = … }, "no-flux", "outflow" or data with a file, not a '
                 f"table of {', '.join(map(str, raw)) or 'nothing'}"
@@ -58,12 +58,7 @@ def read_ends(table: Table, fields: FieldReader) -> tuple[tuple[str, ...], tuple
         return condition, fields.convert(table, "boundary", raw)
 
     ends = table.read("boundary", lambda raw: [as_end(end) for end in as_list(raw, 2)], [0, 0])
-    table.resolved["boundary"] = [
-        {"flux": storable(raw["flux"])}
-        if isinstance(raw, Mapping) and "flux" in raw
-        else storable(raw)
-        for raw in table.resolved["boundary"]
-    ]
+    table.resolved["boundary"] = [*map(storable, table.resolved["boundary"])]
     return tuple(condition for condition, _ in ends), tuple(field for _, field in ends)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wsld_mpi.case.expression import Node
+from wsld_mpi.case.expression import COMPARISONS, Node
 from wsld_mpi.grid import Array
 
 
@@ -52,6 +52,12 @@ def _last_uses(nodes: list[Node], keep: set[Node]) -> dict[Node, list[Node]]:
     return releases
 
 
+def _tested_data(node: Node) -> list[Node]:
+    """A test of NaN gives an answer, which would turn missing data into a number."""
+    count = 1 if node.operation is np.where else 2 * (node.operation in COMPARISONS.values())
+    return [argument for argument in node.arguments[:count] if argument.data]
+
+
 def _run(
     nodes: list[Node],
     values: dict[Node, Any],
@@ -63,6 +69,8 @@ def _run(
         for node in nodes:
             if node.operation is not None:
                 values[node] = node.operation(*(values[argument] for argument in node.arguments))
+                for tested in _tested_data(node) if node.data else ():
+                    values[node] = np.where(np.isnan(values[tested]), np.nan, values[node])
             elif node.variables:
                 (name,) = node.variables
                 values[node] = variables[name]

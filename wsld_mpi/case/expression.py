@@ -7,12 +7,15 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
 from wsld_mpi.errors import InputError
+
+if TYPE_CHECKING:
+    from wsld_mpi.case.data.dataset import Data
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 100
@@ -75,6 +78,12 @@ class Node:
     operation: Operation | None = None
     arguments: tuple["Node", ...] = ()
     value: float = math.nan
+    data: tuple["Data", ...] = ()  # all that it uses
+
+    @property
+    def is_lookup(self) -> bool:
+        """Whether it reads data at the positions or the times that its arguments give."""
+        return bool(self.data) and not any(argument.data for argument in self.arguments)
 
 
 def constant(value: float) -> Node:
@@ -89,7 +98,8 @@ def combine(operation: Operation, *arguments: Node) -> Node:
     """An operation on nodes, folded at once if they are all constant."""
     variables = frozenset().union(*(argument.variables for argument in arguments))
     if variables:
-        return Node(variables, operation, arguments)
+        data = dict.fromkeys(each for argument in arguments for each in argument.data)
+        return Node(variables, operation, arguments, data=tuple(data))
     with np.errstate(all="ignore"):
         return constant(float(operation(*(np.float64(node.value) for node in arguments))))
 

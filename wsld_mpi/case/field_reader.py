@@ -5,64 +5,68 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from wsld_mpi.case.data.field import DataField
-from wsld_mpi.case.data.files import array_data, open_data
-from wsld_mpi.case.fields import Computed, Field, Formula, Function
-from wsld_mpi.case.table import Table
+from wsld_mpi.case.data.dataset import Data
+from wsld_mpi.case.data.formats.objects import is_data_object
+from wsld_mpi.case.data.interpolation import as_node
+from wsld_mpi.case.data.reading import read_data
+from wsld_mpi.case.expression import Node
+from wsld_mpi.case.fields import Field, Formula, Function
+from wsld_mpi.case.model import Time
+from wsld_mpi.case.table import Table, require_variables
 from wsld_mpi.grid import Grid
 
 
 class FieldReader:
-    def __init__(self, grid: Grid, folder: Path) -> None:
+    def __init__(self, grid: Grid, time: Time, folder: Path) -> None:
         self.grid = grid
         self.seen: list[Field] = []
-        self._folder = folder
+        self.data: list[Data] = []
+        self._time, self._folder = time, folder
         self._variables = (*grid.names, "t")
 
-    def read(self, table: Table, key: str) -> Field:
-        field = table.read(key, lambda raw: self.convert(table, key, raw), 0)
+    def read(self, table: Table, key: str, variables: Sequence[str] = ()) -> Field:
+        field = table.read(key, lambda raw: self.convert(table, key, raw, variables), 0)
         table.resolved[key] = storable(table.resolved[key])
         return field
 
-    def convert(self, table: Table, key: str, raw: Any) -> Field:
-        if isinstance(raw, Mapping):
-            data = open_data(table.as_table(raw), self._folder, self.grid.dimension)
-        elif isinstance(raw, np.ndarray):
-            data = array_data(raw)
+    def convert(self, table: Table, key: str, raw: Any, variables: Sequence[str] = ()) -> Field:
+        """`variables` are those that it may use, if not the axes and t."""
+        name, variables = table.full_name(key), variables or self._variables
+        if callable(raw):
+            self.seen.append(Function.of(name, raw, variables))
         else:
-            return self._computed(table, key, raw, self._variables)
-        self.seen.append(DataField.on(self.grid, table.full_name(key), data))
+            node = self.as_node(table, key, raw, variables)
+            self.seen.append(Formula(name, node.variables, node))
         return self.seen[-1]
 
-    def read_reaction(self, table: Table) -> Computed | None:
-        field = self.read_computed(table, "reaction", (*self._variables, "u"))
+    def as_node(self, table: Table, key: str, raw: Any, variables: Sequence[str]) -> Node:
+        if not is_data(raw):
+            return table.as_node(raw, variables)
+        given = table.as_table(raw if isinstance(raw, Mapping) else {"data": raw})
+        where = self._folder, self.grid, self._time
+        name = table.full_name(key) if table.name else "problem.wells"
+        self.data.append(read_data(name, given, *where, is_signal=[*variables] == ["t"]))
+        return require_variables(as_node(self.data[-1]), variables)
+
+    def read_reaction(self, table: Table) -> Field | None:
+        field = self.read(table, "reaction", (*self._variables, "u"))
         return None if field.is_zero else field
 
-    def read_computed(self, table: Table, key: str, variables: Sequence[str]) -> Computed:
-        field = table.read(key, lambda raw: self._computed(table, key, raw, variables))
-        table.resolved[key] = storable(table.resolved[key])
-        return field
+    def read_rate(self, well: Table) -> Field:
+        if "rate" not in well:
+            raise well.refuse("rate", "is missing")
+        self.seen[-1] = replace(self.read(well, "rate", ["t"]), key="problem.wells: rate")
+        return self.seen[-1]
 
-    def read_rate(self, well: Table) -> Computed:
-        field = replace(self.read_computed(well, "rate", ["t"]), key="problem.wells: rate")
-        self.seen[-1] = field
-        return field
 
-    def _computed(self, table: Table, key: str, raw: Any, variables: Sequence[str]) -> Computed:
-        field: Computed
-        if callable(raw):
-            field = Function.of(table.full_name(key), raw, variables)
-        else:
-            node = table.as_node(raw, variables)
-            field = Formula(table.full_name(key), node.variables, node)
-        self.seen.append(field)
-        return field
+def is_data(raw: Any) -> bool:
+    return isinstance(raw, Mapping) or is_data_object(raw)
 
 
 def storable(raw: Any) -> Any:
     """What stands in the stored case for a value that TOML cannot hold."""
-    if isinstance(raw, np.ndarray):
+    if isinstance(raw, Mapping):
+        return {key: storable(item) for key, item in raw.items()}
+    if is_data_object(raw):
         return {"python": "array"}
     return {"python": getattr(raw, "__name__", "function")} if callable(raw) else raw

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from wsld_mpi.case.data.dataset import Data
+from wsld_mpi.case.data.interpolation import find_gap
 from wsld_mpi.case.evaluation import Evaluator
 from wsld_mpi.case.expression import Node
 from wsld_mpi.errors import InputError
@@ -25,7 +27,20 @@ class Field(ABC):
     variables: frozenset[str]
 
     @abstractmethod
-    def sampler(self, grid: Grid, block: Block) -> Sampler: ...
+    def at_points(self, coordinates: Mapping[str, Array]) -> Sampler:
+        """`coordinates` broadcast against each other, and have as many axes as the grid."""
+
+    def sampler(self, grid: Grid, block: Block) -> Sampler:
+        return self.at_points(grid.coordinates(block))
+
+    @property
+    def data(self) -> tuple[Data, ...]:
+        return ()
+
+    @property
+    def is_gridded(self) -> bool:
+        """Whether it uses data that varies in space."""
+        return any(each.space for each in self.data)
 
     @property
     def is_zero(self) -> bool:
@@ -37,26 +52,22 @@ class Field(ABC):
         return None
 
 
-class Computed(Field):
-    """A field that has a value between the nodes too."""
-
-    @abstractmethod
-    def at_points(self, coordinates: Mapping[str, Array]) -> Sampler:
-        """`coordinates` broadcast against each other, and have as many axes as the grid."""
-
-    def sampler(self, grid: Grid, block: Block) -> Sampler:
-        return self.at_points(grid.coordinates(block))
-
-
 @dataclass(frozen=True, eq=False)
-class Formula(Computed):
-    """A number or an expression."""
+class Formula(Field):
+    """A number, data, or an expression of both."""
 
     node: Node
 
     @property
     def is_zero(self) -> bool:
         return self.node.value == 0
+
+    @property
+    def data(self) -> tuple[Data, ...]:
+        return self.node.data
+
+    def fingerprint(self, grid: Grid) -> str:
+        return "".join(each.fingerprint for each in self.data)
 
     def at_points(self, coordinates: Mapping[str, Array]) -> Sampler:
         evaluate, dimension = Evaluator(self.node, coordinates), len(coordinates)
@@ -69,7 +80,7 @@ class Formula(Computed):
 
 
 @dataclass(frozen=True, eq=False)
-class Function(Computed):
+class Function(Field):
     """A Python function of arrays, whose parameters are named after the variables it uses."""
 
     function: Callable[..., Any]
@@ -125,6 +136,10 @@ def require_valid(
     if block.size and wrong.any():
         when = f", t = {t:.6g}" if "t" in field.variables else ""
         value = values[wrong].flat[0]
+        for data in field.data if np.isnan(value) else ():
+            if gap := find_gap(data, grid.first_point(block, wrong) | {"t": t}):
+                needed = data.describe_gap(gap, f"{grid.locate(block, wrong)}{when}")
+                raise InputError(f"{field.key}: {needed}")
         found = f"negative ({value:.6g})" if np.isfinite(value) else f"not finite ({value})"
         raise InputError(
             f"{field.key}: is {found} at {grid.locate(block, wrong)}{when}; "

@@ -6,7 +6,8 @@ from typing import Any
 
 import tomli_w
 
-from wsld_mpi.case.fields import Computed, Field
+from wsld_mpi.case.data.dataset import Data
+from wsld_mpi.case.fields import Field
 from wsld_mpi.grid import Grid
 from wsld_mpi.operators.shifts import Shifts
 
@@ -59,7 +60,7 @@ class Release:
 @dataclass(frozen=True)
 class Well:
     at: Point
-    rate: Computed
+    rate: Field
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Problem:
     initial: Field
     source: Field
     exact: Field | None
-    reaction: Computed | None
+    reaction: Field | None
     releases: tuple[Release, ...]  # those within the run
     wells: tuple[Well, ...]
     skipped_releases: tuple[Release, ...]
@@ -134,6 +135,7 @@ class Setup:
     solver: Solver
     output: Output
     fields: tuple[Field, ...]
+    data: tuple[Data, ...]
     document: Document  # the input with every default filled in
 
     @property

@@ -1,15 +1,16 @@
 """Turn a case document into a validated `Setup`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from wsld_mpi.case import expression
 from wsld_mpi.case.boundary import read_ends, read_forms
 from wsld_mpi.case.duration import parse_duration
-from wsld_mpi.case.field_reader import FieldReader
+from wsld_mpi.case.field_reader import FieldReader, is_data, storable
 from wsld_mpi.case.model import AUTO_DAMPED_STEPS, Axis, Output, Scheme, Setup, Solver, Time
 from wsld_mpi.case.problem import as_point, read_problem
 from wsld_mpi.case.table import Table, as_list, naming, plain
@@ -41,12 +42,13 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
     axis_tables = [tables[name] for name in AXIS_NAMES if name in tables]
     ranges, cells = zip(*map(_read_extent, axis_tables), strict=True)
     grid = Grid(ranges, cells)
-    fields = FieldReader(grid, folder)
+    time = _read_time(tables["time"])
+    fields = FieldReader(grid, time, folder)
+    _read_definitions(tables["define"], partial(fields.as_node, tables["define"]))
     forms = read_forms(axis_tables)
     axes = tuple(_read_axis(*pair, fields) for pair in zip(axis_tables, forms, strict=True))
     solved = ((k, s) for k, axis in enumerate(axes) for s in (0, 1) if axis.conditions[s] == "flux")
     fields.grid = grid = replace(grid, solved_ends=frozenset(solved))
-    time = _read_time(tables["time"])
     problem = read_problem(tables["problem"], fields, time)
     if time.damped_steps is None and any(each.time == time.start for each in problem.releases):
         time = replace(time, damped_steps=AUTO_DAMPED_STEPS)  # already certain, so it is shown
@@ -55,7 +57,8 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
     solver = _read_solver(tables["solver"])
     output = _read_output(tables["output"], time, grid)
     resolved = {name: plain(table.resolved) for name, table in tables.items() if table.resolved}
-    return Setup(grid, axes, problem, time, scheme, solver, output, tuple(fields.seen), resolved)
+    inputs = tuple(fields.seen), tuple(fields.data)
+    return Setup(grid, axes, problem, time, scheme, solver, output, *inputs, resolved)
 
 
 def stored_end(document: Mapping[str, Any]) -> float:
@@ -82,17 +85,23 @@ def _open_tables(document: Mapping[str, Any]) -> dict[str, Table]:
     tables = {name: Table(name, document.get(name, {}), definitions) for name in names}
     for name in names[1:]:
         tables[name].allow(KEYS[name])
-    _read_definitions(tables["define"], definitions)
+    # Data is read once the grid and the run are known, which may use the other definitions.
+    _read_definitions(tables["define"], lambda *_: expression.variable("data"))
     return tables
 
 
-def _read_definitions(table: Table, definitions: dict[str, expression.Node]) -> None:
+def _read_definitions(table: Table, open_data: Callable[..., expression.Node]) -> None:
+    def as_node(name: str, raw: Any) -> expression.Node:
+        variables = (*expression.VARIABLES, "data")
+        return open_data(name, raw, variables) if is_data(raw) else table.as_node(raw, variables)
+
     for name in table.given:
         if not isinstance(name, str) or not expression.NAME.fullmatch(name):
             raise table.refuse(name, "a name is made of letters, digits and _, with no digit first")
         if name in expression.VARIABLES or name in expression.CONSTANTS:
             raise table.refuse(name, f"{name} already has a meaning; choose another name")
-        definitions[name] = table.read(name, lambda raw: table.as_node(raw, expression.VARIABLES))
+        table.definitions[name] = table.read(name, partial(as_node, name))
+        table.resolved[name] = storable(table.resolved[name])
 
 
 def _read_extent(table: Table) -> tuple[tuple[float, float], int]:

@@ -1,10 +1,11 @@
 """What can be told about a formula from its operations, without sampling it."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wsld_mpi.case.data.dataset import Data
 from wsld_mpi.case.evaluation import children_first
 from wsld_mpi.case.expression import COMPARISONS, Node, Operation, combine, constant
 
@@ -48,6 +49,21 @@ def is_linear(root: Node, variable: str) -> bool:
             )
         )
     return linear[root]
+
+
+def with_data_shifted(root: Node, axis: str, offsets: Mapping[Data, float]) -> Node:
+    """The formula with its data taken a little further along an axis, and all else in place."""
+    new: dict[Node, Node] = {}
+    for node in children_first(root):
+        arguments = tuple(new[argument] for argument in node.arguments)
+        if node.is_lookup and node.data[0] in offsets:
+            offset = constant(offsets[node.data[0]])
+            arguments = tuple(
+                combine(np.add, each, offset) if axis in each.variables else each
+                for each in arguments
+            )
+        new[node] = replace(node, arguments=arguments)
+    return new[root]
 
 
 def separated(root: Node) -> list[tuple[Node, Node]] | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wsld_mpi.case.data.dataset import Data
 from wsld_mpi.case.evaluation import Evaluator
 from wsld_mpi.case.fields import Field, Formula, Function
 from wsld_mpi.case.model import Time
@@ -35,7 +36,10 @@ class Switches:
 def find_switches(field: Field, grid: Grid, time: Time) -> Switches:
     kinks, jumps = np.zeros(0), np.zeros(0)
     if "t" in field.variables and isinstance(field, Formula):
-        samples = np.linspace(time.start, time.end, _FORMULA_SAMPLES + 1)
+        for data in field.data:
+            own = _switches_of_data(data, time)
+            kinks, jumps = np.union1d(kinks, own.times), np.union1d(jumps, own.jumps)
+        samples = np.union1d(np.linspace(time.start, time.end, _FORMULA_SAMPLES + 1), kinks)
         for branching in branchings(field.node):
             if branching.branch.variables == {"t"}:
                 before, after = _changes(field.key, branching, samples)
@@ -46,6 +50,21 @@ def find_switches(field: Field, grid: Grid, time: Time) -> Switches:
     elif "t" in field.variables and isinstance(field, Function):
         kinks = jumps = _jumps_of_function(field, grid, time)
     return Switches(kinks, jumps)
+
+
+def _switches_of_data(data: Data, time: Time) -> Switches:
+    """At each of its times, but for those at which a series does not change."""
+    axis, none = data.time, np.zeros(0)
+    if axis is None or axis.rising is None:
+        return Switches(none, none)
+    times = axis.rising
+    if not data.space:
+        changes = np.diff(data.read((slice(None),))[axis.bracket(times).below]) != 0
+        is_ahead = np.append(changes, False) & (not axis.holds)
+        times = times[np.append(False, changes) | is_ahead]
+    times = times[(times > time.start - time.instant) & (times < time.end + time.instant)]
+    times = np.clip(times, time.start, time.end)
+    return Switches(times, times if axis.holds else none)
 
 
 def _changes(key: str, branching: Branching, samples: Array) -> tuple[Array, Array]:

@@ -20,11 +20,11 @@ REQUIRED: Any = object()
 
 @contextmanager
 def naming(key: str) -> Iterator[None]:
-    """Put `key` in front of any input error."""
+    """Put `key`, if there is one, in front of any input error."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{key}: {error}") from None
+        raise InputError(f"{key}: {error}" if key else str(error)) from None
 
 
 def show(value: Any) -> str:
@@ -45,7 +45,7 @@ def plain(value: Any) -> Any:
 
 
 class Table:
-    def __init__(self, name: str, given: Any, definitions: Mapping[str, Node]) -> None:
+    def __init__(self, name: str, given: Any, definitions: dict[str, Node]) -> None:
         if not isinstance(given, Mapping):
             raise InputError(f"{name}: expected a table, as in [{name}], not {show(given)}")
         self.name = name
@@ -106,9 +106,7 @@ class Table:
             node = constant(math.inf if is_huge else float(raw))
         else:
             raise InputError(f"expected a number or an expression, not {show(raw)}")
-        if foreign := sorted(node.variables - set(variables)):
-            allowed = f"only on {', '.join(variables)}" if variables else "on no variable"
-            raise InputError(f"depends on {', '.join(foreign)}, but may depend {allowed} here")
+        require_variables(node, variables)
         if not node.variables and not math.isfinite(node.value):
             raise InputError(f"{show(raw)} is not finite")
         return node
@@ -130,6 +128,15 @@ class Table:
 
     def as_numbers(self, raw: Any, count: int | None = None) -> tuple[float, ...]:
         return tuple(self.as_number(item) for item in as_list(raw, count))
+
+
+def require_variables(node: Node, variables: Sequence[str]) -> Node:
+    if foreign := sorted(node.variables - set(variables)):
+        allowed = f"only on {', '.join(variables)}" if variables else "on no variable"
+        may_be_series = "t" in variables and node.data and node.variables == {"x"}
+        hint = '. If its data is a series in time, add along = "t"' if may_be_series else ""
+        raise InputError(f"depends on {', '.join(foreign)}, but may depend {allowed} here{hint}")
+    return node
 
 
 def as_list(raw: Any, count: int | None = None) -> list[Any]:

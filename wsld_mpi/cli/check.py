@@ -32,10 +32,13 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
     plan = simulation.plan
     for warning in simulation.new_warnings():
         Warnings(speaks=comm.rank == 0).warn(warning)
+    described = on_root(comm, lambda: [data.describe() for data in setup.data])
     if comm.rank == 0:
         checkpoint = 8 * setup.grid.whole.size * (setup.time.order // 2)
         print(setup.to_toml())
         print(f"# The case is valid: {grid_text(setup.grid.cells)}, {setup.time.steps} steps.")
+        for data, text in zip(setup.data, described, strict=True):
+            print(f"# Data of {data.key}, {data.name!r}: {text}.")
         for label, choice in plan.choices.items():
             print(f"# {label.capitalize()}: {choice}.")
         for note in plan.notes + plan.hints:

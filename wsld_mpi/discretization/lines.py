@@ -6,11 +6,15 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.case.fields import Computed, Field, Sampler, require_valid
+from wsld_mpi.case.data.dataset import Data
+from wsld_mpi.case.fields import Field, Formula, Sampler, require_valid
 from wsld_mpi.case.model import Setup
+from wsld_mpi.case.structure import with_data_shifted
 from wsld_mpi.grid import Array, Block
 from wsld_mpi.linalg.fft.packing import Packing, choose_packing
 from wsld_mpi.parallel.layouts import Layouts
+
+_TRIED_FACES = 64
 
 
 class Lines:
@@ -85,21 +89,31 @@ class FaceLines(Lines):
         return range(self.grid.cells[self.axis])
 
     def _sampler(self, field: Field, block: Block) -> Sampler:
-        """Data lies on the nodes. Two materials in a row act like their harmonic mean."""
-        if isinstance(field, Computed):
+        """Data is taken at the nodes. Two materials in a row act like their harmonic mean."""
+        name, half = self.grid.names[self.axis], self.grid.spacing[self.axis] / 2
+        shifted = {data for data in field.data if self._misses_faces(data)}
+        if not (shifted and isinstance(field, Formula)):
             return field.sampler(self.grid, block)
-        faces, is_flow = block.nodes[self.axis], field is self.given.velocity
-        nodes = block.with_nodes(self.axis, range(faces.start, faces.stop + 1))
-        at_nodes = field.sampler(self._node_grid, nodes)
+        faces, is_flow, sides = block.nodes[self.axis], field is self.given.velocity, []
+        for side, offset in enumerate((-half, half)):
+            node = with_data_shifted(field.node, name, dict.fromkeys(shifted, offset))
+            nodes = block.with_nodes(self.axis, range(faces.start + side, faces.stop + side))
+            sides.append((replace(field, node=node).sampler(self.grid, block), nodes))
 
         def sample(t: float) -> Array:
-            values = at_nodes(t=t)
-            require_valid(field, values, self._node_grid, nodes, t, not is_flow)
-            below, above = values[..., :-1], values[..., 1:]
+            below, above = found = [at_nodes(t=t) for at_nodes, _ in sides]
+            for values, (_, nodes) in zip(found, sides, strict=True):
+                require_valid(field, values, self._node_grid, nodes, t, not is_flow)
             with np.errstate(divide="ignore"):
                 return (below + above) / 2 if is_flow else 2 / (1 / below + 1 / above)
 
         return sample
+
+    def _misses_faces(self, data: Data) -> bool:
+        """Values at cells' centres lie on the faces, where no mean must blur a thin barrier."""
+        faces = self.grid.positions(self.axis, range(min(self.size, _TRIED_FACES)))
+        own = (axis for axis in data.space if axis.name == self.grid.names[self.axis])
+        return any(axis.rising is None or not axis.lies_on(faces) for axis in own)
 
 
 def lines_of(setup: Setup, layouts: Layouts, axis: int) -> Lines:

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import tomli
 
-from wsld_mpi.case.data.field import DataField
 from wsld_mpi.case.model import Setup
 from wsld_mpi.case.schema import stored_end
 from wsld_mpi.case.table import show
@@ -88,9 +87,9 @@ def check_writable(path: Path, setup: Setup) -> None:
             raise InputError(f"{path}: cannot write the output: permission denied")
     except (OSError, RuntimeError) as error:
         raise InputError(f"{path}: cannot write the output: {error}") from None
-    for field in setup.fields:
-        if isinstance(field, DataField) and field.data.path and field.data.path.resolve() == real:
-            raise InputError(f"{path}: is the input of {field.key}; choose another output")
+    for data in setup.data:
+        if data.path and data.path.resolve() == real:
+            raise InputError(f"{path}: is the input of {data.key}; choose another output")
 
 
 def require_space(path: Path, setup: Setup) -> None:

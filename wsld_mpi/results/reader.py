@@ -1,8 +1,10 @@
 """Read a result lazily. Needs only h5py and NumPy."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -14,6 +16,9 @@ from wsld_mpi.results.choices import decode_choices
 from wsld_mpi.results.estimate import Estimate
 from wsld_mpi.results.lock import is_locked
 from wsld_mpi.results.status import FORMAT_VERSION, Status
+
+if TYPE_CHECKING:
+    import xarray
 
 
 class Probes(NamedTuple):
@@ -49,7 +54,7 @@ class Result:
 
     def __init__(self, data: Any, attributes: Mapping[str, Any], path: Path | None) -> None:
         self._data = data
-        self.path = path
+        self.path, self._absolute = path, Path(path or "").absolute()
         self.attributes = dict(attributes)
         self.case: str = attributes["case"]
         code = Status(int(data["diagnostics/status"][()]))
@@ -108,6 +113,26 @@ class Result:
         values = self._data["probes/u"][:]
         count = int(np.isfinite(values).all(axis=1).sum())
         return Probes(self._data["probes/at"][:], self._data["probes/t"][:count], values[:count])
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The snapshots, probes and diagnostics. `u` is read only when it is used."""
+        if find_spec("xarray") is None:
+            raise InputError(
+                "to_xarray needs xarray: pip install xarray, the extra wsld-mpi[xarray]"
+            )
+        from wsld_mpi.results.labelled import as_dataset
+
+        return as_dataset(self)
+
+    def _reopened(self) -> AbstractContextManager["Result"]:
+        """For what outlives `close`."""
+        if self.path is None or self._data:
+            return nullcontext(self)
+        again = open_result(self._absolute)
+        if again.case != self.case:
+            again.close()
+            raise InputError(f"{self.path}: has been replaced by another run since it was opened")
+        return again
 
     def _text(self, name: str) -> bytes:
         name = f"diagnostics/{name}"

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.special import exprel
 
-from wsld_mpi.case.fields import Computed, Formula, Sampler
+from wsld_mpi.case.fields import Field, Formula, Sampler
 from wsld_mpi.grid import Array, Block, Grid, magnitude
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.stepping.pointwise import Rate, in_substeps, integrate, is_uneven_in_time, slope
@@ -60,7 +60,7 @@ class Reaction(ABC):
 
 
 class LinearReaction(Reaction):
-    def __init__(self, field: Computed, grid: Grid, block: Block, faults: Faults) -> None:
+    def __init__(self, field: Field, grid: Grid, block: Block, faults: Faults) -> None:
         self._offset = self._slope = np.zeros((1,) * grid.dimension)
         with faults.deferred():
             sample = field.sampler(grid, block)
@@ -102,7 +102,7 @@ class LinearReaction(Reaction):
 
 class NonlinearReaction(Reaction):
     def __init__(
-        self, field: Computed, grid: Grid, block: Block, faults: Faults, kinetics: Kinetics
+        self, field: Field, grid: Grid, block: Block, faults: Faults, kinetics: Kinetics
     ) -> None:
         self._faults, self._kinetics, self._timed = faults, kinetics, "t" in field.variables
         self._is_uniform_formula = kinetics.is_uniform and isinstance(field, Formula)

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import roots_sh_legendre
 
 from wsld_mpi import kernels
-from wsld_mpi.case.fields import Computed, Field, Formula, Sampler
+from wsld_mpi.case.fields import Field, Formula, Sampler
 from wsld_mpi.case.model import Setup
 from wsld_mpi.case.structure import separated
 from wsld_mpi.case.switches import Switches
@@ -114,19 +115,17 @@ class Sources:
         if not len(self._switches.times):
             return sample(t=t)
         edges = [span.start, *self._switches.between(span.start, span.end).tolist(), span.end]
-        pieces = list(zip(edges, np.diff(edges).tolist(), strict=False))
-
-        def along(share: float) -> Array:
-            return np.sum([width * sample(t=start + share * width) for start, width in pieces], 0)
-
-        return _integral(along) / span.length
+        total = np.zeros(())
+        for start, end in pairwise(edges):  # in order, so that data is read a slice at a time
+            total = total + (end - start) * _integral(partial(_at_share, sample, start, end))
+        return total / span.length
 
 
 class _Signal:
     """A function of time alone."""
 
     def __init__(
-        self, field: Computed, switches: Switches, panel: float, is_integrated: bool = True
+        self, field: Field, switches: Switches, panel: float, is_integrated: bool = True
     ) -> None:
         self._key, self._switches, self._panel = field.key, switches, panel
         self._is_integrated = is_integrated
@@ -153,6 +152,10 @@ class _Signal:
                 f"{self._key}: is not finite between t = {span.start:.6g} and {span.end:.6g}"
             )
         return total / span.length
+
+
+def _at_share(sample: Sampler, start: float, end: float, share: float) -> Array:
+    return sample(t=start + share * (end - start))
 
 
 def _one_by_one(sample: Sampler, t: Array) -> Array:

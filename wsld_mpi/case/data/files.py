@@ -1,141 +1,111 @@
-"""Open the .npy, HDF5 and CSV files that a case names."""
+"""Tell a file's format by its content, and open it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+import re
+import struct
+import zlib
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import h5py
-import numpy as np
 
-from wsld_mpi.case.data.csv_table import read_table
-from wsld_mpi.case.data.field import Data
-from wsld_mpi.case.table import Table, naming, show
+from wsld_mpi.case.data.dataset import READ_ERRORS
+from wsld_mpi.case.data.formats import arrays, matlab, netcdf, rasters
+from wsld_mpi.case.data.formats.csv_grid import read_grid
+from wsld_mpi.case.data.formats.csv_series import read_series
+from wsld_mpi.case.data.formats.csv_text import read_lines
+from wsld_mpi.case.data.stored import Request, Stored
+from wsld_mpi.case.table import Table
+from wsld_mpi.case.text import decode
 from wsld_mpi.errors import InputError
-from wsld_mpi.grid import AXIS_NAMES, Array
-from wsld_mpi.hdf5 import open_for_reading
 
-_KEYS = ("file", "dataset", "time", "snapshot")
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
-
-
-def array_data(values: Array) -> Data:
-    _require_real(values)
-    copy = np.array(values)
-    return Data(copy.shape, lambda: nullcontext(copy))
-
-
-def open_data(given: Table, folder: Path, dimension: int) -> Data:
-    """`given` is a table such as { file = "k.h5", dataset = "/k" }."""
-    if "python" in given:
-        raise InputError("was a Python object when this case ran; supply it again")
-    given.allow(_KEYS)
-    name = given.read("file", _as_text)
-    path = folder / Path(name).expanduser()
-    with naming(name):
-        try:
-            with path.open("rb") as file:
-                is_numpy = file.read(6) == b"\x93NUMPY"
-            if not is_numpy and h5py.is_hdf5(path):
-                return _open_hdf5(path, given, dimension)
-            given.allow(["file"])
-            if is_numpy:
-                return _open_numpy(path)
-            if path.suffix.lower() not in _TEXT_SUFFIXES:
-                raise InputError("is not a .npy, HDF5 or CSV file")
-            positions, values = read_table(path, dimension)
-            return Data(values.shape, lambda: nullcontext(values), positions, path=path)
-        except InputError:
-            raise
-        except (OSError, ValueError) as error:
-            reason = getattr(error, "strerror", None) or error
-            raise InputError(f"cannot read {path}: {reason}") from None
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xyz", ".asc", ".log", ".prn")
+_SUFFIXES = {".nc": "NetCDF", ".mat": "MATLAB v5 or v7.3", ".tif": "TIFF", ".tiff": "TIFF"}
+_TO_RASTER = "convert it to GeoTIFF, as gdal_translate does"
+_OTHER_KINDS = {
+    rb"PK\x03\x04": "a ZIP archive, such as an Excel workbook or .npz; save it as CSV or .npy",
+    rb"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
+    rb"\x1f\x8b|BZh[1-9]1AY|\xfd7zXZ": "compressed; unpack it",
+    rb"GRIB\x00": "GRIB; convert it to NetCDF, as cdo -f nc copy does",
+    rb"\x0e\x03\x13\x01": "HDF4; convert it to NetCDF, as h4tonccf does",
+    rb"\x00\x00\x27\x0a|SQLite format": "a shapefile or GeoPackage; make a GeoTIFF of it",
+    rb"DSAA\s|DSBB|DSRB": f"a Surfer grid; {_TO_RASTER}",
+    rb"EHFA_HEADER": f"an ERDAS image; {_TO_RASTER}",
+    rb"\x89PNG|\xff\xd8\xff": "a picture; save its values as GeoTIFF",
+    rb"PAR1": "Parquet; save it as CSV",
+    rb"# vtk DataFile": "a VTK file; save its values as NetCDF or CSV",
+    rb"# Created by Octave": "Octave's text format; save it with -v7",
+    rb"version https://git-lfs": "a Git LFS pointer; fetch its content with git lfs pull",
+    rb"(?i)\s*<(!doctype|html|\?xml|vrt)": "a web page or XML; get the data as CSV or GeoTIFF",
+}
+_ONLY_FOR = {
+    "dataset": "NetCDF, HDF5 and MATLAB files",
+    "column": "CSV files",
+    "date_order": "CSV files",
+    "band": "GeoTIFF files",
+    "time": "results",
+    "snapshot": "results",
+}
 
 
-def _as_text(raw: Any) -> str:
-    if not isinstance(raw, str | Path):
-        raise InputError(f"expected a name in quotes, not {show(raw)}")
-    return str(raw)
-
-
-def _require_real(array: Any) -> None:
-    if array.dtype.kind not in "fiub":
-        raise InputError(f"the array must hold real numbers, not {array.dtype}")
-
-
-def _open_numpy(path: Path) -> Data:
-    def mapped() -> Array:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
-
-    _require_real(mapped())
-    return Data(mapped().shape, lambda: nullcontext(mapped()), path=path)
-
-
-def _open_hdf5(path: Path, given: Table, dimension: int) -> Data:
-    with open_for_reading(path) as file:
-        is_result = "format_version" in file.attrs and "t" in file
-        name = given.read("dataset", _as_text, "/u" if is_result else "")
-        dataset = file.get(name) if name else None
-        if not isinstance(dataset, h5py.Dataset) or dataset.shape is None:
-            found: list[str] = []
-            file.visititems(
-                lambda n, item: found.append(f"/{n}") if hasattr(item, "dims") else None
-            )
-            problem = f"has no dataset {name!r}" if name else 'needs dataset = "…"'
-            raise InputError(f"{problem}; it holds {', '.join(found[:10]) or 'none'}")
-        _require_real(dataset)
-        leading: tuple[int, ...] = ()
-        if is_result and dataset.name == "/u":
-            leading = (_choose_snapshot(file["t"][:], given),)
-        else:
-            given.allow(["file", "dataset"])
-        shape = dataset.shape[len(leading) :]
-        positions = _positions(dataset, len(leading)) if len(shape) == dimension else None
-
-    @contextmanager
-    def opened() -> Iterator[h5py.Dataset]:
-        with open_for_reading(path) as file:
-            yield file[name]
-
-    return Data(shape, opened, positions, leading, path)
-
-
-def _choose_snapshot(times: Array, given: Table) -> int:
-    complete = np.flatnonzero(np.isfinite(times))
-    if not complete.size:
-        raise InputError("holds no complete snapshot")
-    if "time" in given:
-        if "snapshot" in given:
-            raise InputError("give time or snapshot, not both")
-        wanted = given.read("time", given.as_number)
-        nearest = int(np.nanargmin(np.abs(times - wanted)))
-        if not np.isclose(times[nearest], wanted, rtol=1e-5, atol=0):
-            raise InputError(
-                f"has no snapshot at t = {wanted:g}; the nearest is {times[nearest]:g}"
-            )
-        return nearest
-    if "snapshot" in given:
-        return int(complete[given.whole("snapshot", -len(complete), len(complete) - 1)])
-    if len(complete) < len(times):
+def open_file(path: Path, given: Table, request: Request) -> Stored:
+    try:
+        return _open(path, given, request)
+    except InputError:
+        raise
+    except (*READ_ERRORS, TypeError, OverflowError, struct.error, zlib.error) as error:
+        if isinstance(error, OSError) and (error.errno or 0) > 0:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
+        reason = getattr(error, "strerror", None) or error
         raise InputError(
-            f"its run stopped early; to start from its last snapshot, add snapshot = -1 "
-            f"(t = {times[complete[-1]]:g})"
+            f"cannot read {path}, which may be cut short or damaged: {reason}"
+        ) from None
+
+
+def _open(path: Path, given: Table, request: Request) -> Stored:
+    def takes(*keys: str) -> None:
+        _refuse_other_keys(given, keys)
+
+    with path.open("rb") as file:
+        head = file.read(4096)
+    if head.startswith(b"\x93NUMPY"):
+        takes()
+        return arrays.open_numpy(path)
+    if h5py.is_hdf5(path):
+        kind = "matlab" if head.startswith(b"MATLAB") else arrays.kind_of(path, request)
+        takes("dataset", *(("time", "snapshot") if kind == "result" else ()))
+        if kind == "netcdf":
+            return netcdf.open_netcdf(path, request)
+        if kind == "result":
+            return arrays.open_snapshot(path, given, request)
+        return (matlab.open_v73 if kind == "matlab" else arrays.open_hdf5)(path, request)
+    if head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+        takes("dataset")
+        return netcdf.open_netcdf(path, request)
+    if head.startswith(b"MATLAB 5"):
+        takes("dataset")
+        return matlab.open_v5(path, request)
+    if head[:4] in (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+"):
+        takes("band")
+        return rasters.open_geotiff(path, given)
+    for signature, kind in _OTHER_KINDS.items():
+        if re.match(signature, head):
+            raise InputError(f"is {kind}")
+    if re.match(r"(?i)\s*(ncols|nrows)\s", decode(head)):
+        takes()
+        return rasters.open_ascii_grid(path)
+    if path.suffix.lower() not in _TEXT_SUFFIXES:
+        if kind := _SUFFIXES.get(path.suffix.lower(), ""):
+            raise InputError(f"is not a {kind} file, despite its name, or it is cut short")
+        raise InputError(
+            "is not a .npy, HDF5, NetCDF, MATLAB, GeoTIFF, ESRI ASCII or CSV file; if it is a "
+            "table in text, name it .csv"
         )
-    return len(times) - 1
+    takes("column", "date_order")
+    lines = read_lines(path)
+    return read_series(lines, request) or read_grid(lines, request)
 
 
-def _positions(dataset: h5py.Dataset, skipped: int) -> list[Array] | None:
-    """From dimension scales, or else from datasets named x, y, z beside this one."""
-    positions = []
-    for name, index in zip(AXIS_NAMES, range(dataset.ndim - 1, skipped - 1, -1), strict=False):
-        scales = dataset.dims[index]
-        scale = scales[0] if len(scales) else dataset.parent.get(name)
-        if not isinstance(scale, h5py.Dataset) or scale.shape != (dataset.shape[index],):
-            return None
-        if b"not a netCDF variable" in np.bytes_(scale.attrs.get("NAME", b"")):
-            return None
-        found = scale.name.rpartition("/")[2].lower()
-        if found in AXIS_NAMES and found != name:
-            raise InputError(f"has {found} where {name} belongs: arrays are indexed [z, y, x]")
-        positions.append(np.array(scale, dtype=float))
-    return positions
+def _refuse_other_keys(given: Table, keys: Sequence[str]) -> None:
+    for key, kinds in _ONLY_FOR.items():
+        if key in given and key not in keys:
+            raise given.refuse(key, f"unknown key for this file; it is for {kinds}")

@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from wsld_mpi.case.fields import Computed, Field
+from wsld_mpi.case.fields import Field
 from wsld_mpi.case.model import Setup
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.grid import Array, Block
@@ -74,7 +74,7 @@ def _missed(
     """The integral over the domain or a wall, and its sum at the nodes, if they differ much."""
     grid, block = setup.grid, layouts.state
     across = [axis for axis in range(grid.dimension) if not wall or axis != wall[0]]
-    if not isinstance(field, Computed) or not field.variables & {grid.names[a] for a in across}:
+    if not field.variables & {grid.names[a] for a in across}:
         return None
     times = checked_times(setup.time, switches, field, count=3)
     nodes = np.prod([len(grid.unknowns.nodes[axis]) for axis in across])
@@ -93,7 +93,10 @@ def _missed(
             at_nodes, between = field.sampler(grid, slab), field.at_points(points)
             finer_widths = {axis: each.repeat(ratio) / ratio for axis, each in widths.items()}
             for number, t in enumerate(times):
-                finer = np.nan_to_num(between(t=t), posinf=0, neginf=0)
+                finer = between(t=t)
+                if field.is_gridded and np.isnan(finer).any():  # gaps that no node uses
+                    continue
+                finer = np.nan_to_num(finer, posinf=0, neginf=0)
                 totals[0, number] += _integral(at_nodes(t=t), slab, widths)
                 totals[1:, number] += [
                     _integral(f, slab, finer_widths) for f in (finer, abs(finer))

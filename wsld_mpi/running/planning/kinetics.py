@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from wsld_mpi.case.fields import Computed, Field, Formula
+from wsld_mpi.case.fields import Field, Formula
 from wsld_mpi.case.model import Setup
 from wsld_mpi.case.structure import is_linear
 from wsld_mpi.case.switches import Switches
@@ -56,7 +56,7 @@ def survey_reaction(setup: Setup, layouts: Layouts, switches: Mapping[Field, Swi
 
 
 def _near_zero(
-    setup: Setup, field: Computed, block: Block, times: list[float], size: float
+    setup: Setup, field: Field, block: Block, times: list[float], size: float
 ) -> tuple[float, float, float, bool]:
     """The largest slope at u = 0, the range of the value, and whether negative values grow."""
     growth, lowest, highest, amplifies = 0.0, 0.0, 0.0, False
@@ -77,7 +77,7 @@ def _near_zero(
     return growth, lowest, highest, amplifies
 
 
-def _decays(field: Computed, dimension: int, times: list[float], size: float, sign: bool) -> bool:
+def _decays(field: Field, dimension: int, times: list[float], size: float, sign: bool) -> bool:
     """Whether a uniform reaction draws every value within twice `size` toward 0."""
     u = size * np.append(np.geomspace(1e-12, 1e-2, 64), np.linspace(0.01, 2, 200))
     u = (u if sign else np.append(u, -u)).reshape((-1,) + (1,) * (dimension - 1))

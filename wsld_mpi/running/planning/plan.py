@@ -49,6 +49,7 @@ class Plan:
         missed = on_root(layouts.comm, lambda: visibility.steps_to_see(setup, switches))
         return [
             *self.warnings,
+            *values.constant_at_walls(setup),
             *cell_means.unseen(setup, layouts, switches),
             *cell_means.points_beside_outlets(setup),
             *(

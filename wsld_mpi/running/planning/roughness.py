@@ -6,8 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from wsld_mpi.case.data.field import DataField
-from wsld_mpi.case.fields import Computed, Field, Formula
+from wsld_mpi.case.fields import Field, Formula
 from wsld_mpi.case.model import Setup
 from wsld_mpi.case.structure import branchings
 from wsld_mpi.case.switches import Switches
@@ -30,7 +29,7 @@ def rough_start(setup: Setup, layouts: Layouts, boundary: Boundary) -> str | Non
     initial, grid, t = setup.problem.initial, setup.grid, setup.time.start
     if any(release.time == t for release in setup.problem.releases):
         return "the start has a release"
-    if isinstance(initial, DataField) and initial.data.leading:
+    if isinstance(initial, Formula) and initial.node.is_lookup and initial.data[0].stored.is_result:
         # A result, which an earlier run has already smoothed.
         switches = any(_jumps_at(setup, field, points, t) for field, points in _signals(setup))
         return "a boundary value or a well switches at the start" if switches else None
@@ -79,7 +78,7 @@ def switch_times(setup: Setup, switches: Mapping[Field, Switches]) -> list[float
     ]
 
 
-def _signals(setup: Setup) -> Iterator[tuple[Computed, Mapping[str, Array]]]:
+def _signals(setup: Setup) -> Iterator[tuple[Field, Mapping[str, Array]]]:
     """The wells' rates and the ends' data that change in time, with points to sample them at."""
     signals: list[tuple[Field, Mapping[str, Array]]] = [(w.rate, {}) for w in setup.problem.wells]
     for axis, given in enumerate(setup.axes):
@@ -87,10 +86,10 @@ def _signals(setup: Setup) -> Iterator[tuple[Computed, Mapping[str, Array]]]:
             (field, setup.grid.face_lattice(_FACE_NODES, axis, side))
             for side, field in enumerate(given.boundary)
         ]
-    return ((f, at) for f, at in signals if isinstance(f, Computed) and "t" in f.variables)
+    return ((f, at) for f, at in signals if "t" in f.variables)
 
 
-def _jumps_at(setup: Setup, field: Computed, points: Mapping[str, Array], t: float) -> bool:
+def _jumps_at(setup: Setup, field: Field, points: Mapping[str, Array], t: float) -> bool:
     """Over the instants before and after, a continuous value changes about as much as across t."""
     sample = field.at_points(points)
     with suppress(Exception), np.errstate(all="ignore"):  # it need not work before the start
@@ -131,11 +130,12 @@ def _largest_jump(
     block = slab.with_nodes(
         axis, range(grid.cells[axis] + 1)[max(nodes.start - 2, 0) : nodes.stop + 2]
     )
-    if isinstance(field, Formula) and not any(each.jumps for each in branchings(field.node)):
+    is_smooth = isinstance(field, Formula) and not any(b.jumps for b in branchings(field.node))
+    if is_smooth and not field.is_gridded:
         return 0.0
     along = block.order.index(axis)
     values = np.moveaxis(np.broadcast_to(field.sampler(grid, block)(t=t), block.shape), along, 0)
-    if isinstance(field, Computed):
+    if not field.is_gridded:
         return _bisect(field, grid, block, axis, t, values)
     changes = np.nan_to_num(np.abs(np.diff(values, axis=0)))
     padded = np.pad(changes, [(1, 1)] + [(0, 0)] * (changes.ndim - 1), mode="reflect")
@@ -147,7 +147,7 @@ def _largest_jump(
     return magnitude(changes[stands_out & (changes > _DATA_SHARE * spread)])
 
 
-def _bisect(field: Computed, grid: Grid, block: Block, axis: int, t: float, values: Array) -> float:
+def _bisect(field: Field, grid: Grid, block: Block, axis: int, t: float, values: Array) -> float:
     """A steep but smooth change shrinks as its cell is halved, and a jump does not."""
     name, along, width = grid.names[axis], block.order.index(axis), grid.spacing[axis]
     starts = grid.coordinates(block.with_nodes(axis, block.nodes[axis][:-1]))

@@ -1,11 +1,12 @@
 """Checks of a case's values on the grid. All are collective, and light on memory."""
 
+import inspect
 from collections.abc import Mapping
 from itertools import product
 
 import numpy as np
 
-from wsld_mpi.case.fields import Field, check_field, require_valid
+from wsld_mpi.case.fields import Field, Function, check_field, require_valid
 from wsld_mpi.case.model import Setup, Time
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.discretization.lines import Lines, lines_of
@@ -42,6 +43,7 @@ def check_values(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switch
                 for t, slab in product(checked_times(time, switches, field), lines.block.slabs()):
                     lines.sample(field, t, slab)
         check_field(problem.initial, grid, block, time.start)
+        _check_slices(setup, layouts, switches)
         for field in (problem.source, *(well.rate for well in problem.wells)):
             check_field(field, grid, block, time.at(0.5))
         if problem.exact is not None:
@@ -60,6 +62,29 @@ def check_values(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switch
                 left, right = (lines.coefficient(field, t) for field in (axis.left, axis.right))
             with together(layouts.comm):
                 line_shares(axis, left, left + right, lines.comm)
+
+
+def _check_slices(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switches]) -> None:
+    """Every slice of a grid in time, so that a gap does not stop the run when it is far along."""
+    grid, block = setup.grid, layouts.state
+
+    def times(field: Field) -> list[float]:
+        if not any(data.time and data.space for data in field.data):
+            return []
+        edges = np.union1d([setup.time.start, setup.time.end], switches[field].times)
+        return ((edges[:-1] + edges[1:]) / 2).tolist()
+
+    places = [(setup.problem.source, block)]
+    for lines in _all_lines(setup, layouts):
+        places += [(f, grid.face(block, lines.axis, s)) for s, f in enumerate(lines.given.boundary)]
+        for field in dict.fromkeys(lines.given.coefficients):
+            for slab, t in product(lines.block.slabs(), times(field)):
+                lines.sample(field, t, slab)
+    for field, place in places:
+        for slab in place.slabs() if block.size and times(field) else ():
+            sample = field.sampler(grid, slab)
+            for t in times(field):
+                require_valid(field, sample(t=t), grid, slab, t)
 
 
 def peclet_numbers(
@@ -87,6 +112,27 @@ def unequal_lines(setup: Setup, layouts: Layouts) -> str | None:
             if _varies(setup, lines, field, {*range(setup.grid.dimension)} - {lines.axis})
         ]
     return min(layouts.comm.allreduce(varying), default=(0, None))[1]
+
+
+def constant_at_walls(setup: Setup) -> list[str]:
+    """Warnings of ends whose datum is taken along their axis, where a series was meant."""
+    warnings = []
+    for axis, walls in zip(setup.axes, setup.grid.ranges, strict=True):
+        for field, wall in zip(axis.boundary, walls, strict=True):
+            taken = f"is taken at the wall's {axis.name} = {wall:g}, so it is a constant"
+            if field.variables != {axis.name}:
+                continue
+            if isinstance(field, Function) and not inspect.isfunction(field.function):
+                warnings.append(
+                    f"{field.key}: the function's parameter is named {axis.name}. It {taken}. For "
+                    "a value in time, write lambda t: f(t)"
+                )
+            elif any(data.stored.is_arranged for data in field.data):
+                warnings.append(
+                    f"{field.key}: its table is read as a profile along {axis.name}. It {taken}. "
+                    'For a series in time, add along = "t"'
+                )
+    return warnings
 
 
 def unconserved(setup: Setup, layouts: Layouts) -> list[str]:

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from wsld_mpi.case.fields import Computed, Field, Formula
+from wsld_mpi.case.fields import Field, Formula
 from wsld_mpi.case.model import Setup, Time
 from wsld_mpi.case.structure import separated
 from wsld_mpi.case.switches import Switches
@@ -50,7 +50,7 @@ def _signals(setup: Setup, switches: Mapping[Field, Switches]) -> Iterator[tuple
             if not len(switches[field].times):
                 inputs.append((field, grid.face_lattice(_LATTICE_NODES, axis, end)))
     for field, points in inputs:
-        if "t" not in field.variables or not isinstance(field, Computed):
+        if "t" not in field.variables:
             continue
         if not isinstance(field, Formula):
             yield field.key, partial(_by_calls, field, points), _FUNCTION_SAMPLES
@@ -62,18 +62,18 @@ def _signals(setup: Setup, switches: Mapping[Field, Switches]) -> Iterator[tuple
     # These are judged whole, since a faint ripple on a steady rate does no harm.
     rates = [*(field for axis in setup.axes for field in axis.coefficients), setup.problem.reaction]
     for rate in dict.fromkeys(rates):
-        if isinstance(rate, Computed) and "t" in rate.variables and not len(switches[rate].times):
+        if rate and "t" in rate.variables and not len(switches[rate].times):
             is_formula, points = isinstance(rate, Formula), grid.lattice(_LATTICE_NODES)
             signal_of = partial(_at_once if is_formula else _by_calls, rate, points)
             yield rate.key, signal_of, _FIELD_SAMPLES if is_formula else _FUNCTION_SAMPLES
 
 
-def _by_calls(field: Computed, points: Mapping[str, Array], times: Array) -> Array:
+def _by_calls(field: Field, points: Mapping[str, Array], times: Array) -> Array:
     sample, u = field.at_points(points), np.full((1,) * len(points), _SOME_U)
     return np.array([np.abs(sample(t=t, u=u)).sum() for t in times.tolist()])
 
 
-def _at_once(field: Computed, points: Mapping[str, Array], times: Array) -> Array:
+def _at_once(field: Field, points: Mapping[str, Array], times: Array) -> Array:
     values = field.at_points(points)(t=times.reshape((-1,) + (1,) * len(points)), u=_SOME_U)
     return (np.abs(values) if points else values).reshape(len(times), -1).sum(axis=1)
 

@@ -1,0 +1,133 @@
+"""NumPy's files, plain HDF5, and earlier results."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from wsld_mpi.case.data import conventions
+from wsld_mpi.case.data.formats.cf_axes import as_positions
+from wsld_mpi.case.data.formats.vectors import with_vectors
+from wsld_mpi.case.data.names import axis_of
+from wsld_mpi.case.data.stored import (
+    Dimension,
+    Index,
+    Request,
+    Stored,
+    choose_dataset,
+    require_real,
+)
+from wsld_mpi.case.table import Table
+from wsld_mpi.errors import InputError
+from wsld_mpi.grid import Array
+from wsld_mpi.hdf5 import open_for_reading
+
+_BESIDE = {"x": "x", "y": "y", "z": "z", "time": "t", "t": "t"}
+_NETCDF_MARKS = ("_Netcdf4Dimid", "_Netcdf4Coordinates")
+
+
+def open_numpy(path: Path) -> Stored:
+    def mapped() -> Array:
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+
+    require_real(mapped().dtype)
+    return Stored(tuple(map(Dimension, mapped().shape)), lambda index: mapped()[index])
+
+
+def kind_of(path: Path, request: Request) -> str:
+    """Of an HDF5 file: "result" for a snapshot of one, "netcdf" or "plain"."""
+    with open_for_reading(path) as file:
+        if "format_version" in file.attrs and "t" in file:
+            return "result" if request.dataset.lstrip("/") in ("", "u") else "plain"
+        is_marked = file.visititems(
+            lambda _, item: any(mark in item.attrs for mark in _NETCDF_MARKS) or None
+        )
+        return "netcdf" if is_marked or "_NCProperties" in file.attrs else "plain"
+
+
+def open_hdf5(path: Path, request: Request) -> Stored:
+    return _open(path, request, request.dataset, ())
+
+
+def open_snapshot(path: Path, given: Table, request: Request) -> Stored:
+    with open_for_reading(path) as file:
+        snapshot = _choose_snapshot(file["t"][:], given)
+    return replace(_open(path, request, "/u", (snapshot,)), is_result=True)
+
+
+def _open(path: Path, request: Request, name: str, leading: tuple[int, ...]) -> Stored:
+    with open_for_reading(path) as file:
+        dataset = file.get(name) if name else None
+        if not isinstance(dataset, h5py.Dataset) or dataset.shape is None:
+            dataset = file[choose_dataset(name, _fields_in(file))]
+        require_real(dataset.dtype)
+        name, beside = dataset.name, dataset.parent
+        dimensions = [_dimension(dataset, n) for n in range(len(leading), dataset.ndim)]
+        vectors = {
+            axis: np.array(beside[key], dtype=float)
+            for key, axis in _BESIDE.items()
+            if _is_vector(beside.get(key), dataset) and not (leading and axis == "t")
+        }
+        attributes = {key: dataset.attrs[key] for key in conventions.KEYS if key in dataset.attrs}
+    dimensions = with_vectors(dimensions, vectors, request)
+    in_space = [each for each in dimensions if each.size > 1 and each.axis != "t"]
+    if any(each.positions is None for each in in_space):  # then the array lies on the nodes
+        dimensions = [d if d.axis == "t" else replace(d, positions=None) for d in dimensions]
+
+    def read(index: Index) -> Array:
+        with open_for_reading(path) as file:
+            return file[name][(*leading, *index)]
+
+    return Stored(tuple(dimensions), read, attributes)
+
+
+def _is_vector(item: Any, dataset: h5py.Dataset) -> bool:
+    is_real = isinstance(item, h5py.Dataset) and item.dtype.kind in "fiu"
+    return is_real and item != dataset and item.ndim == 1 and len(item) in dataset.shape
+
+
+def _dimension(dataset: h5py.Dataset, number: int) -> Dimension:
+    size, scales = dataset.shape[number], dataset.dims[number]
+    if not (len(scales) and scales[0].shape == (size,)):
+        return Dimension(size, scales.label, axis_of(scales.label, {}))
+    name, attributes = scales[0].name.rpartition("/")[2], scales[0].attrs
+    axis = axis_of(name, attributes) or axis_of(scales.label, {})
+    return Dimension(size, name, axis, as_positions(name, scales[0][:], attributes))
+
+
+def _fields_in(file: h5py.File) -> list[str]:
+    found: list[str] = []
+
+    def note(name: str, item: Any) -> None:
+        is_array = isinstance(item, h5py.Dataset) and item.shape
+        if is_array and not item.is_scale and name.rpartition("/")[2] not in _BESIDE:
+            found.append(f"/{name}")
+
+    file.visititems(note)
+    return found
+
+
+def _choose_snapshot(times: Array, given: Table) -> int:
+    complete = np.flatnonzero(np.isfinite(times))
+    if not complete.size:
+        raise InputError("holds no complete snapshot")
+    if "time" in given:
+        if "snapshot" in given:
+            raise InputError("give time or snapshot, not both")
+        wanted = given.read("time", given.as_number)
+        nearest = int(np.nanargmin(np.abs(times - wanted)))
+        if not np.isclose(times[nearest], wanted, rtol=1e-5, atol=0):
+            raise InputError(
+                f"has no snapshot at t = {wanted:g}; the nearest is {times[nearest]:g}"
+            )
+        return nearest
+    if "snapshot" in given:
+        return int(complete[given.whole("snapshot", -len(complete), len(complete) - 1)])
+    if len(complete) < len(times):
+        raise InputError(
+            f"its run stopped early; to start from its last snapshot, add snapshot = -1 "
+            f"(t = {times[complete[-1]]:g})"
+        )
+    return len(times) - 1

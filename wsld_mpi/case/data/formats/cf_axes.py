@@ -1,0 +1,87 @@
+"""The dimensions of a NetCDF variable or a DataArray, from the coordinates that go with it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from wsld_mpi.case.data import conventions
+from wsld_mpi.case.data.dates import Dates
+from wsld_mpi.case.data.formats.vectors import from_mesh
+from wsld_mpi.case.data.names import as_text, axis_of
+from wsld_mpi.case.data.stored import Dimension
+from wsld_mpi.errors import InputError
+from wsld_mpi.grid import Array
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    name: str
+    dimensions: tuple[str, ...]
+    values: Any  # not yet read
+    attributes: Mapping[str, Any]
+    bounds: Any = None  # of its cells
+
+
+def find_dimensions(sizes: Mapping[str, int], coordinates: Sequence[Coordinate]) -> list[Dimension]:
+    """A dimension's own coordinate counts first, then another that names an axis, then a mesh."""
+    found = {name: Dimension(size, name, axis_of(name, {})) for name, size in sizes.items()}
+    for each in sorted(coordinates, key=lambda c: (len(c.dimensions), c.name not in sizes)):
+        long = [name for name in each.dimensions if sizes[name] > 1]
+        axis = axis_of(each.name, each.attributes)
+        if len(each.dimensions) == 1 and (long or axis):
+            old = found[each.dimensions[0]]
+            if each.name == old.name or (axis and old.axis in (None, axis) and _is_open(old)):
+                found[old.name] = _with_vector(old, axis, each)
+        elif axis in ("x", "y", "z") and any(_is_open(found[name]) for name in long):
+            is_taken = any(d.axis == axis and not _is_open(d) for d in found.values())
+            if not is_taken and (mesh := from_mesh(each.name, each.values)):
+                old = found[each.dimensions[mesh[0]]]
+                positions = as_positions(each.name, mesh[1], each.attributes)
+                found[old.name] = replace(old, axis=axis, positions=positions)
+    return list(found.values())
+
+
+def as_positions(name: str, values: Array, attributes: Mapping[str, Any]) -> Array | Dates | None:
+    """None for labels, which are no positions."""
+    if values.dtype.kind in "Mm":
+        return Dates.of_array(values)
+    if values.dtype.kind not in "fiu":
+        return None
+    numbers, units = conventions.decode(values, attributes), as_text(attributes.get("units", ""))
+    if not np.isfinite(numbers).all():
+        raise InputError(f"its coordinate {name!r} has a missing value")
+    if " since " not in units:
+        return numbers
+    import cftime  # slow to import, and seldom needed
+
+    calendar = as_text(attributes.get("calendar", "standard"))
+    try:
+        dates = cftime.num2pydate(numbers, units, calendar)
+    except ValueError:
+        raise InputError(
+            f"its times, in {units!r} of the calendar {calendar!r}, are no ordinary dates. Remove "
+            "their units attribute, so that they are taken as t"
+        ) from None
+    return Dates.of_array(np.array(dates, "datetime64[us]"))
+
+
+def _is_open(dimension: Dimension) -> bool:
+    """Whether it lacks positions, or has only numbers that may count its rows."""
+    return dimension.positions is None or dimension.axis is None
+
+
+def _with_vector(dimension: Dimension, axis: str | None, vector: Coordinate) -> Dimension:
+    if dimension.size == 1:
+        return replace(dimension, axis=axis)
+    positions, edges = (
+        as_positions(vector.name, np.asarray(vector.values[:]), vector.attributes),
+        None,
+    )
+    if isinstance(positions, Dates):
+        axis = "t"
+    elif vector.bounds is not None:
+        bounds = conventions.decode(np.asarray(vector.bounds[:]), vector.attributes)
+        edges = float(np.nanmin(bounds)), float(np.nanmax(bounds))
+    return replace(dimension, axis=axis, positions=positions, edges=edges)

@@ -1,0 +1,128 @@
+"""MATLAB's files: v5 through SciPy, and v7.3, which is HDF5 with the axes reversed."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from wsld_mpi.case.data.formats.vectors import from_mesh, with_vectors
+from wsld_mpi.case.data.names import as_text
+from wsld_mpi.case.data.stored import (
+    Dimension,
+    Index,
+    Request,
+    Stored,
+    choose_dataset,
+    require_real,
+    require_size,
+)
+from wsld_mpi.errors import InputError
+from wsld_mpi.grid import Array
+from wsld_mpi.hdf5 import open_for_reading
+
+MAX_V5_VALUES = 1 << 25  # every rank holds them all
+_MAX_V5_BYTES = 1 << 30
+_NUMERIC = ("double", "single", "logical", "int", "uint")
+_POSITIONS = {"x": "x", "y": "y", "z": "z", "t": "t", "time": "t"}
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+
+def open_v5(path: Path, request: Request) -> Stored:
+    from scipy.io import matlab  # slow to import
+
+    if path.stat().st_size > _MAX_V5_BYTES:
+        raise InputError("the limit for a MATLAB v5 file is 1 GiB; save it with -v7.3")
+
+    def load(name: str) -> Array:
+        require_size(shapes[name], "MATLAB v5, unlike v7.3,", MAX_V5_VALUES)
+        return matlab.loadmat(path, appendmat=False, variable_names=[name])[name]
+
+    try:
+        listed = matlab.whosmat(path, appendmat=False)
+        shapes = {name: shape for name, shape, kind in listed if kind.startswith(_NUMERIC)}
+        name = _choose(shapes, request)
+        values = load(name)
+        require_real(values.dtype)
+        if listed[-1][0] != name and listed[-1][0] in shapes:
+            load(listed[-1][0])  # a file that is cut short may have lost its positions
+        return Stored.in_memory(values, _dimensions(name, shapes, load, request))
+    except matlab.MatReadError as error:
+        raise OSError(error) from None
+
+
+def open_v73(path: Path, request: Request) -> Stored:
+    with open_for_reading(path) as file:
+        shapes = dict[str, tuple[int, ...]]()
+
+        def note(name: str, item: Any) -> None:
+            kind = as_text(item.attrs.get("MATLAB_class", "double"))
+            is_array = isinstance(item, h5py.Dataset) and "MATLAB_empty" not in item.attrs
+            is_internal = name.startswith("#") or "MATLAB_sparse" in item.parent.attrs
+            if is_array and kind.startswith(_NUMERIC) and not is_internal:
+                shapes[name] = item.shape[::-1]
+
+        file.visititems(note)
+        name = _choose(shapes, request)
+        require_real(file[name].dtype)
+        require_size(shapes[name], "MATLAB v7.3")
+        dimensions = _dimensions(name, shapes, lambda key: _Reversed(file[key]), request)
+
+    def read(index: Index) -> Array:
+        with open_for_reading(path) as file:
+            return _Reversed(file[name])[index]
+
+    return Stored(tuple(dimensions), read)
+
+
+class _Reversed:
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        self._dataset, self.shape = dataset, dataset.shape[::-1]
+
+    def __getitem__(self, index: tuple[Any, ...]) -> Array:
+        return self._dataset[index[::-1]].T
+
+
+def _choose(shapes: Shapes, request: Request) -> str:
+    if (name := request.dataset.lstrip("/")) in shapes:
+        return name
+    arrays = [name for name, shape in shapes.items() if np.prod(shape) > 1]
+    fields = [name for name in arrays if name.lower() not in _POSITIONS]
+    # Values on a plane are often called Z.
+    return choose_dataset(request.dataset, fields or [n for n in arrays if n.lower() == "z"])
+
+
+def _dimensions(
+    name: str, shapes: Shapes, load: Callable[[str], Any], request: Request
+) -> list[Dimension]:
+    """From vectors or meshgrid's arrays beside the variable."""
+    shape, folder = shapes[name], name.rpartition("/")[0]
+    dimensions, vectors = [*map(Dimension, shape)], dict[str, Array]()
+    for key in (key for key in shapes if key != name and key.rpartition("/")[0] == folder):
+        axis, size = _POSITIONS.get(key.rpartition("/")[2].lower()), np.prod(shapes[key])
+        if axis not in (*request.axes, "t") or axis is None or size < 2:
+            continue
+        if max(shapes[key]) == size and size in shape:
+            whole = (slice(None),) * len(shapes[key])
+            vectors[axis] = np.array(load(key)[whole], dtype=float).ravel()
+        elif shapes[key] == shape and axis != "t" and (mesh := from_mesh(key, load(key))):
+            dimensions[mesh[0]] = Dimension(shape[mesh[0]], key, axis, mesh[1])
+    lengths = tuple(len(vectors.get(axis, ())) for axis in "yxz")
+    if shape == lengths and not (request.along or any(each.axis for each in dimensions)):
+        if shape == (lengths[2], *lengths[:2]):
+            raise InputError(
+                f"{name} may be {name}(z, y, x), or {name}(y, x, z) as from meshgrid; add along = "
+                '"zyx" or "yxz"'
+            )
+        dimensions = [replace(each, axis=a) for each, a in zip(dimensions, "yxz", strict=True)]
+    dimensions = with_vectors(dimensions, vectors, request)
+    for each in dimensions:
+        if each.axis in vectors and each.positions is None:
+            raise InputError(
+                f"{name} has {each.size} values along {each.axis}, but its vector {each.axis} has "
+                f'{len(vectors[each.axis])}. If it is {name}(x, y) as from ndgrid, add along = "xy"'
+            )
+    return dimensions

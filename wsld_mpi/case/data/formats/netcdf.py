@@ -1,0 +1,119 @@
+"""NetCDF 3 and 4, through the netCDF4 library."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wsld_mpi.case.data import conventions
+from wsld_mpi.case.data.formats.cf_axes import Coordinate, find_dimensions
+from wsld_mpi.case.data.names import as_text, axis_named
+from wsld_mpi.case.data.stored import (
+    Index,
+    Request,
+    Stored,
+    choose_dataset,
+    require_real,
+    require_size,
+)
+from wsld_mpi.errors import InputError
+from wsld_mpi.grid import Array
+
+_MESH_NAMES = ("x", "y", "xc", "yc", "easting", "northing", "lon", "lat", "longitude", "latitude")
+
+
+def open_netcdf(path: Path, request: Request) -> Stored:
+    from netCDF4 import default_fillvals
+
+    with _opened(path) as file:
+        variables = dict(_walk(file))
+        name = request.dataset.lstrip("/")
+        if name not in variables:
+            name = choose_dataset(request.dataset, _fields_among(variables))
+        variable = variables[name]
+        require_real(variable.dtype)
+        require_size(variable.shape, "NetCDF")
+        if file.data_model.startswith("NETCDF3"):
+            _require_whole(path, name)
+        if len({*variable.dimensions}) < variable.ndim:
+            raise InputError(f"{name} has one dimension twice; give each axis its own")
+        sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
+        dimensions = find_dimensions(sizes, list(_coordinates(variable)))
+        attributes = {key: v for key, v in _attributes(variable).items() if key in conventions.KEYS}
+        if variable.dtype.itemsize > 1:  # what was never written holds the library's own fill
+            attributes.setdefault("_FillValue", default_fillvals[variable.dtype.str[1:]])
+
+    def read(index: Index) -> Array:
+        with _opened(path) as file:
+            return file[name][index]
+
+    return Stored(tuple(dimensions), read, attributes, has_usual_order=False)
+
+
+@contextmanager
+def _opened(path: Path, **options: Any) -> Iterator[Any]:
+    from netCDF4 import Dataset  # it loads an HDF5 of its own, which most runs do without
+
+    with Dataset(path.absolute(), **options) as file:
+        file.set_auto_maskandscale(False)
+        yield file
+
+
+def _require_whole(path: Path, name: str) -> None:
+    """Past a classic file's end the library reads zeros, but past a buffer's it fails."""
+    with _opened(path, memory=np.memmap(path, mode="r")) as file:
+        try:
+            for variable in (each for each in file.variables.values() if each.size):
+                variable[(-1,) * variable.ndim]
+        except RuntimeError:
+            raise InputError(f"is cut short: it ends before {name} or its positions do") from None
+
+
+def _walk(group: Any) -> Iterator[tuple[str, Any]]:
+    for name, variable in group.variables.items():
+        yield f"{group.path}/{name}".lstrip("/"), variable
+    for inner in group.groups.values():
+        yield from _walk(inner)
+
+
+def _attributes(variable: Any) -> dict[str, Any]:
+    return {key: variable.getncattr(key) for key in variable.ncattrs()}
+
+
+def _named_by(variable: Any, *keys: str) -> list[str]:
+    return [name for key in keys for name in as_text(_attributes(variable).get(key, "")).split()]
+
+
+def _fields_among(variables: dict[str, Any]) -> list[str]:
+    helpers = {n for each in variables.values() for n in _named_by(each, "coordinates", "bounds")}
+    arrays = {
+        name: each
+        for name, each in variables.items()
+        if each.ndim and getattr(each.dtype, "kind", "O") in "fiu"
+        if each.name not in (*helpers, *each.dimensions)
+    }
+    return [name for name, each in arrays.items() if not _may_be_position(each)] or list(arrays)
+
+
+def _may_be_position(variable: Any) -> bool:
+    """GMT names its values z, and a depth or an elevation is more often a value than a mesh."""
+    name = variable.name.lower()
+    return name in _MESH_NAMES or (variable.ndim == 1 and axis_named(name) is not None)
+
+
+def _coordinates(variable: Any) -> Iterator[Coordinate]:
+    group, visible = variable.group(), dict[str, Any]()
+    while group is not None:
+        visible, group = group.variables | visible, group.parent
+    listed = (*variable.dimensions, *_named_by(variable, "coordinates"))
+    for name, each in visible.items():
+        shares_dimensions = each.ndim and {*each.dimensions} <= {*variable.dimensions}
+        if (
+            each is not variable
+            and shares_dimensions
+            and (name in listed or _may_be_position(each))
+        ):
+            bounds = next((visible.get(n) for n in _named_by(each, "bounds")), None)
+            yield Coordinate(name, each.dimensions, each, _attributes(each), bounds)

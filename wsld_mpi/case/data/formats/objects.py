@@ -1,0 +1,75 @@
+"""Arrays, masked arrays, xarray's DataArrays and pandas's Series, given from Python."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from wsld_mpi.case.data import conventions
+from wsld_mpi.case.data.dates import Dates
+from wsld_mpi.case.data.formats.cf_axes import Coordinate, as_positions, find_dimensions
+from wsld_mpi.case.data.stored import Dimension, Stored, require_real
+from wsld_mpi.errors import InputError
+from wsld_mpi.grid import AXIS_NAMES
+
+
+def is_data_object(raw: Any) -> bool:
+    return (
+        isinstance(raw, np.ndarray)
+        or _is(raw, "xarray", "DataArray")
+        or _is(raw, "pandas", "Series")
+    )
+
+
+def open_object(raw: Any) -> Stored:
+    """It is copied, so that a later change to it does not change the case."""
+    require_real(raw.dtype)
+    if _is(raw, "xarray", "DataArray"):
+        return _open_data_array(raw.copy())
+    if _is(raw, "pandas", "Series"):
+        return _open_series(raw)
+    values = raw.astype(float).filled(np.nan) if np.ma.isMaskedArray(raw) else np.array(raw)
+    return Stored.in_memory(values, [*map(Dimension, values.shape)])
+
+
+def _is(raw: Any, module: str, name: str) -> bool:
+    """Without importing the module: whoever made such an object has done so."""
+    return isinstance(raw, getattr(sys.modules.get(module), name, ()))
+
+
+def _open_data_array(array: Any) -> Stored:
+    coordinates = [
+        Coordinate(str(name), tuple(map(str, each.dims)), each.variable, each.attrs)
+        for name, each in array.coords.items()
+        if each.ndim
+    ]
+    sizes = {str(name): size for name, size in array.sizes.items()}
+    attributes = {key: value for key, value in array.attrs.items() if key in conventions.KEYS}
+    if any(key in array.encoding for key in conventions.PACKING):
+        # xarray has unpacked the values, but leaves their limits packed.
+        attributes = _with_unpacked_limits(attributes, array.encoding)
+    dimensions = tuple(find_dimensions(sizes, coordinates))
+    return Stored(dimensions, array.variable.__getitem__, attributes, has_usual_order=False)
+
+
+def _with_unpacked_limits(attributes: dict[str, Any], encoding: Any) -> dict[str, Any]:
+    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+    margins = {"valid_min": -0.5, "valid_max": 0.5, "valid_range": np.array([-0.5, 0.5])}
+    return attributes | {
+        key: (attributes[key] + margin) * scale + offset
+        for key, margin in margins.items()
+        if np.asarray(attributes.get(key, 0.0)).dtype.kind in "iu"
+    }
+
+
+def _open_series(series: Any) -> Stored:
+    """Its index is the time, unless it is named after an axis."""
+    index, name = series.index, str(series.index.name or "")
+    positions = as_positions(name, np.array(index.values), {}) if len(index) else np.zeros(0)
+    if positions is None:
+        raise InputError("the Series needs an index of numbers or dates; see pandas.to_datetime")
+    if isinstance(positions, Dates) and getattr(index, "tz", None):
+        positions = Dates(index.min().to_pydatetime(), positions.seconds)
+    axis = name if name in AXIS_NAMES else "t"
+    values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    return Stored.in_memory(values, [Dimension(len(values), name, axis, positions)])
