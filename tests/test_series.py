@@ -75,6 +75,8 @@ def test_a_series_as_a_value_equals_its_formula_on_three_ranks():
     [
         (logged("time,rate\nh,m3/h", "{h},{v}"), LOG),
         (logged("time,rate\nh,1", "{h},{v}"), LOG),
+        (logged("date\twell\trate\n\t\t-", "%F %R\tMW 1\t{v}"), DATED),
+        (logged('time,"rate\n(l/s)",note', '{h},{v},"checked,\nby hand"'), LOG),
         (logged("Pumpversuch 2024\n\nZeit [h];Rate [l/s]", "{h};{v}", ","), LOG),
         (logged("# t [h]  Q [l/s]", "{h}   {v}"), LOG),
         (logged("", "{h}\t{v}"), LOG | {"along": "t"}),

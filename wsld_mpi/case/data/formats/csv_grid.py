@@ -73,7 +73,7 @@ def _detect(lines: list[Line], dialects: list[Dialect]) -> tuple[Dialect, int] |
 
 def _with_remarks(lines: list[Line], request: Request) -> list[Dialect]:
     """Dialects that skip columns with no number, if a header names the columns that are needed."""
-    dialects, needed = [], {*request.axes, first_word(request.column) or "value"}
+    dialects, axes = [], {*request.axes}
     for dialect in csv_text.DIALECTS:
         rows = [dialect.cells(line) for _, line in lines]
         numeric = {
@@ -81,7 +81,7 @@ def _with_remarks(lines: list[Line], request: Request) -> list[Dialect]:
         }
         for row in rows:
             kept = {first_word(cell) for place, cell in enumerate(row) if place in numeric}
-            if kept == needed or (request.column and kept > needed):
+            if kept > axes and (len(kept) == len(axes) + 1 or request.column):
                 dialects.append(replace(dialect, remarks=frozenset(range(len(row))) - numeric))
                 break
     return dialects

@@ -19,6 +19,8 @@ MISSING_WORDS = ("", "n/a", "na", "nan", "null", "none", "#n/a", "#nv", "?", "-"
 POSITION_WORDS = ("position", "pos", "distance")
 _SAMPLED_LINES = 500
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_OPEN_CELL = re.compile(r'(?:^|[,;\t])"(?:[^",;\t][^"]{0,500})?$')
+_STARTS_ROW = re.compile(r'\s*"?[-+.]?[0-9]')
 _UNIT = re.compile(r" *(\([^()]*\)|\[[^][]*\])")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None})
 _AS_PYTHON = str.maketrans(",dD", ".ee")
@@ -81,7 +83,15 @@ def read_lines(path: Path) -> list[Line]:
     if path.stat().st_size > MAX_BYTES:
         raise InputError("the limit for a CSV file is 64 MiB; save larger data as .npy or HDF5")
     text = decode(path.read_bytes()).translate(_TYPOGRAPHY)
-    return [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
+    lines: list[Line] = []
+    for number, line in enumerate(text.split("\n"), 1):
+        # A quoted cell may hold line breaks. A row of numbers is never taken for a part of one.
+        last = lines[-1][1] if lines else ""
+        if last.count('"') % 2 and _OPEN_CELL.search(last) and not _STARTS_ROW.match(line):
+            lines[-1] = lines[-1][0], f"{last} {line}"
+        elif line.strip(' \t,;|"'):
+            lines.append((number, line))
+    return lines
 
 
 def sample_of(lines: list[Line]) -> list[Line]:
@@ -103,7 +113,7 @@ def is_units(cells: Sequence[str]) -> bool:
         cell.lower() in MISSING_WORDS or looks_numeric(cell) or re.search(r"^#|\d[-/.,:]\d", cell)
         for cell in words
     )
-    return bool(words) and not is_broken and cells[0] != "1"
+    return not is_broken and (cells[:1] != ["1"]) and (bool(words) or "1" not in cells)
 
 
 def columns_named(wanted: str, names: Sequence[str]) -> list[int]:
