@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -70,12 +71,15 @@ def rough_start(setup: Setup, layouts: Layouts, boundary: Boundary) -> str | Non
 def switch_times(setup: Setup, switches: Mapping[Field, Switches]) -> list[float]:
     """When a boundary value or a well's rate jumps."""
     first, last = setup.time.start + setup.time.instant, setup.time.end - setup.time.instant
-    return [
-        t
-        for field, points in _signals(setup)
-        for t in switches[field].jumps.tolist()
-        if first < t < last and _jumps_at(setup, field, points, t)
-    ]
+    found = []
+    for field, points in _signals(setup):
+        times = switches[field].jumps
+        times = times[(first < times) & (times < last)]
+        if isinstance(field, Formula) and field.variables == {"t"}:  # a logger's are many
+            found += times[_jumps_at(setup, field, {}, times)].tolist()
+        else:
+            found += [t for t in times.tolist() if _jumps_at(setup, field, points, t)]
+    return found
 
 
 def _signals(setup: Setup) -> Iterator[tuple[Field, Mapping[str, Array]]]:
@@ -89,14 +93,15 @@ def _signals(setup: Setup) -> Iterator[tuple[Field, Mapping[str, Array]]]:
     return ((f, at) for f, at in signals if "t" in f.variables)
 
 
-def _jumps_at(setup: Setup, field: Field, points: Mapping[str, Array], t: float) -> bool:
+def _jumps_at(setup: Setup, field: Field, points: Mapping[str, Array], t: Any) -> Any:
     """Over the instants before and after, a continuous value changes about as much as across t."""
     sample = field.at_points(points)
     with suppress(Exception), np.errstate(all="ignore"):  # it need not work before the start
         values = [sample(t=t + count * setup.time.instant) for count in (-3, -1, 1, 3)]
-        before, across, after = (magnitude(b - a) for a, b in pairwise(values))
-        return across > 10 * max(before, after)
-    return False
+        size = np.abs if np.ndim(t) else magnitude
+        before, across, after = (size(b - a) for a, b in pairwise(values))
+        return across > 10 * np.maximum(before, after)
+    return np.zeros(np.shape(t), bool)
 
 
 def _faces(setup: Setup, slab: Block) -> Iterator[tuple[int, int, Block]]:
