@@ -113,11 +113,13 @@ FORMATS = {
         {"x": CENTRES, "y": NODES[::-1], "v": field(CENTRES, NODES[::-1])}, do_compression=True
     ),
     "ndgrid": lambda: write_mat5({"X": NODES[:, None] + 0 * _V, "Y": NODES + 0 * _V, "Z": _V.T}),
+    "v5 with edges": lambda: write_mat5({"x": NODES, "y": NODES, "v": _AT_CENTRES}),
+    "v5 by lat": lambda: write_mat5({"lon": NODES, "lat": NODES[::-1], "v": _V[::-1]}),
     "v7.3": lambda: write_mat73({"v": _V, "x": NODES, "y": NODES}),
     "esri": lambda: write_tiff(_AT_CENTRES, 0, name="v.asc", driver="AAIGrid"),
     "esri by centres": lambda: write_ascii(_V, "XLLCENTER 0\nYLLCENTER 0"),
     "geotiff": lambda: write_tiff(_AT_CENTRES, 0),
     "scaled geotiff": lambda: write_tiff(np.rint(1e4 * _V).astype("u2"), -2.5, scale=1e-4),
     "xyz": lambda: _write_list("v.xyz", "", "xyv"),
-    "columns": lambda: _write_list("v.txt", "northing easting K S", "yxvw") | {"column": "K"},
+    "columns": lambda: _write_list("v.txt", "POINT_Y POINT_X K S", "yxvw") | {"column": "K"},
 }

@@ -76,6 +76,7 @@ GAPS = {
     "nines": lambda: write_ascii(with_gap(-9999), "xllcenter 0\nyllcenter 0"),
     "no data": lambda: write_ascii(with_gap(-1), "xllcenter 0\nyllcenter 0\nNODATA_value -1"),
     "raster's mask": masked_tiff,
+    "filled": lambda: saved(np.ma.masked_equal(with_gap(7), 7).filled(1e20)),
     "inactive": lambda: saved(with_gap(1e30).astype("f4")),
     "blank": lambda: listed(with_gap(1.70141e38)),
     "word": lambda: listed(with_gap(np.nan)),
@@ -278,6 +279,16 @@ def test_check_shows_what_it_read_and_a_changed_file_is_noticed():
     wsld_mpi.solve(wsld_mpi.Case(**tables), "case.h5").close()
     write_netcdf(with_gap(2))
     assert "the data of x.left changed" in the_error(wsld("case.toml", "--resume", code=2))
+
+
+def test_a_run_resumes_with_along_added_if_its_data_stays():
+    given = saved(field(NODES, NODES))
+    wsld_mpi.solve(wsld_mpi.Case(**changed(CASE, x__left=given)), "r.h5").close()
+    same, turned = (changed(CASE, x__left=given | {"along": each}) for each in ("yx", "xy"))
+    with wsld_mpi.solve(wsld_mpi.Case(**same), "r.h5", resume=True) as result:
+        assert result.status == "finished"
+    with pytest.raises(InputError, match=r"the data of x\.left changed"):
+        wsld_mpi.solve(wsld_mpi.Case(**turned), "r.h5", resume=True)
 
 
 def test_data_arrays_from_python():

@@ -75,6 +75,11 @@ def test_a_series_as_a_value_equals_its_formula_on_three_ranks():
     [
         (logged("time,rate\nh,m3/h", "{h},{v}"), LOG),
         (logged("time,rate\nh,1", "{h},{v}"), LOG),
+        (logged(",hours,Q", "{n},{h},{v}"), LOG | {"column": "Q"}),
+        (logged("T,time,Q", "{n},{h},{v}"), LOG | {"column": "Q"}),
+        (logged("site,age,Q", "7,{h},{v}"), LOG | {"column": "Q", "time_column": "age"}),
+        (logged("Date,Well,Time,Q", "%F,MW-1,%R,{v}"), DATED | {"column": "Q"}),
+        (logged("t,Q", "{h},{v}").replace("\n20,", "\n13,\n20,"), LOG | {"missing": "skip"}),
         (logged("date\twell\trate\n\t\t-", "%F %R\tMW 1\t{v}"), DATED),
         (logged('time,"rate\n(l/s)",note', '{h},{v},"checked,\nby hand"'), LOG),
         (logged("Pumpversuch 2024\n\nZeit [h];Rate [l/s]", "{h};{v}", ","), LOG),
@@ -143,6 +148,12 @@ def test_the_origin_and_the_unit_set_the_clock():
         ("t;Q\n0;1,000\n30;2,500", LOG, "line 2: .*thousands"),
         ("t,Q,T\n0,1,8\n30,1,8", LOG, "choose one of 'Q', 'T'"),
         ("t,Q\n0,1\n30,1", LOG | {"column": "flow"}, "no columns are named 'flow'"),
+        ("t,Q\n0,1\n5,-7999\n30,1", LOG, "line 3: '-7999'"),
+        ("t,Q\n0,1\n5,-88\n30,1", LOG | {"marker": -88}, "line 3: '-88'"),
+        ("t;Q\n0;950\n30;1.050", LOG, "line 3: .*thousands"),
+        ("a,b,Q\n0,0,1\n1,30,1", LOG | {"column": "Q", "along": "t"}, "time_column"),
+        ("Date,Time,Q\n2024-03-13,1200,1", DATED | {"column": "Q"}, "'1200' .* time of day"),
+        ("t,tz_cd,Q\n2024-03-10 1:00,EST,1\n2024-03-12 3:00,EDT,1", DATED, "zone .* changes"),
         ("0,1\n30,1", LOG, 'along = "t"'),
     ],
 )
@@ -159,8 +170,23 @@ def test_a_gap_outside_the_run_or_with_a_stand_in_is_accepted():
     assert injected(LOG | {"missing": 0, "interpolation": "previous"}) == pytest.approx(20)
 
 
-def test_a_temperature_is_no_time():
-    Path("log.csv").write_text("depth,T\n0,8\n10,18\n")
+def test_files_on_different_clocks_warn():
+    Path("log.csv").write_text(logged("t,Q", "%F %R,{v}"))
+    Path("late.csv").write_text(logged("t,C", "%F %R,{v}", first=datetime(2024, 3, 14)))
+    with pytest.warns(RuntimeWarning, match="2024-03-14 00:00:00 for define.C"):
+        injected("Q * C", define__Q=DATED, define__C=DATED | {"file": "late.csv"})
+
+
+def test_an_origin_follows_summer_time():
+    dates = pandas.date_range("2024-03-30", "2024-04-04", freq="h", tz="Europe/Berlin")
+    rates = pandas.Series(1.0 * (dates.day == 2) * (dates.hour == 0), dates)
+    given = {"data": rates, "time_unit": "h", "origin": "2024-04-02", "interpolation": "previous"}
+    assert injected(given, time__end=1) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("header", ["depth,T", "L,t", "chainage,time to peak"])
+def test_a_temperature_or_a_travel_time_is_a_value(header):
+    Path("log.csv").write_text(f"{header}\n0,8\n10,18\n")
     assert solve(BOX, problem__initial=LOG).u[0] == pytest.approx(np.linspace(8, 18, 21))
 
 
@@ -196,8 +222,9 @@ def test_recharge_adds_its_integral(interpolation):
     assert distance(u[1:-1, 1:-1], due[1:-1, 1:-1]) < 1e-9 * due.max()
     values[4, 2, 3] = np.nan
     write_netcdf(values, {"time": HOURS, "y": NODES, "x": NODES})
-    with pytest.raises(InputError, match="missing data, and x = 15, y = 10, t = "):
-        solve(tables, problem__source=given | {"interpolation": interpolation})
+    for use in ({"problem__source": "R"}, {"problem__reaction": "-R * u"}, {"x__left": "R"}):
+        with pytest.raises(InputError, match="missing data, and x = 15, y = 10, t = "):
+            solve(tables, define__R=given | {"interpolation": interpolation}, **use)
 
 
 def test_only_the_slices_and_the_part_that_a_run_needs_are_read():

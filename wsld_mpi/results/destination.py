@@ -169,6 +169,13 @@ def _unsaid(key: str) -> str | None:
     return "paper" if key.endswith(".form") else None
 
 
+def _essence(value: Any) -> Any:
+    """A file may have come to need `along`. If that changes its data, the digest tells."""
+    if isinstance(value, Mapping):
+        return {key: _essence(item) for key, item in value.items() if key != "along"}
+    return [*map(_essence, value)] if isinstance(value, list) else value
+
+
 def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     before, after = (
         {f"{name}.{key}": value for name, table in each.items() for key, value in table.items()}
@@ -178,7 +185,7 @@ def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
         f"{key} was {show(before[key]) if key in before else 'not set'} and is now "
         f"{show(after[key]) if key in after else 'not set'}"
         for key in before | after
-        if before.get(key, _unsaid(key)) != after.get(key, _unsaid(key))
+        if _essence(before.get(key, _unsaid(key))) != _essence(after.get(key, _unsaid(key)))
         and not key.startswith("solver.")
         and key != "output.checkpoint_every"
     ]

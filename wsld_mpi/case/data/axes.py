@@ -1,19 +1,21 @@
 """Match an array's dimensions with the case's axes, and find points among its positions."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 
+from wsld_mpi.case.data.names import NO_AXIS
 from wsld_mpi.case.data.stored import Dimension, Request, Stored
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array, Grid
 
 SAME_POSITION = 1e-3  # of a cell: positions are often saved with few digits
 _ROUND_OFF = 1e-5  # of a cell, in a node's own position far from 0
-_EVEN = 0.01  # of a cell: single precision rounds a map's coordinates by about this much
+_EVEN = 0.01  # of a cell, by which positions that were saved with few digits may stray
 
 
 class Bracket(NamedTuple):
@@ -80,6 +82,8 @@ def name_dimensions(dimensions: Sequence[Dimension], request: Request) -> dict[i
     untold = [number for number in long if number not in told]
     free = ["t"] if request.is_signal else list(reversed(request.axes))
     free = [axis for axis in free if axis not in told.values()]
+    if len(request.axes) == 2 and [dimensions[number].axis for number in untold] == ["z"]:
+        free = free[:1]
     guessed = dict(zip(untold, free, strict=False))
     # A vertical section is (z, x), and a column may lie along any axis. But no depth is x in 2D.
     is_upright = len(request.axes) > 1 and any(
@@ -87,7 +91,7 @@ def name_dimensions(dimensions: Sequence[Dimension], request: Request) -> dict[i
     )
     if not long or len({*told.values()}) < len(told) or is_upright or len(untold) > len(free):
         raise _unmatched(dimensions, request)
-    if untold and len(untold) < len(free):
+    if (untold and len(untold) < len(free)) or any(dimensions[n].axis == NO_AXIS for n in untold):
         raise _unmatched(dimensions, request)
     return told | guessed
 
@@ -139,6 +143,16 @@ def sort_positions(name: str, positions: Array) -> Array:
 
 def _place(stored: Stored, number: int, name: str, grid: Grid) -> DataAxis:
     dimension, axis = stored.dimensions[number], grid.names.index(name)
+    if not dimension.is_hint or dimension.size != grid.cells[axis] + 1:
+        return _by_positions(stored, number, name, grid)
+    with suppress(InputError):
+        if (found := _by_positions(stored, number, name, grid)).rising is not None:
+            return found
+    return DataAxis(name, number, dimension.size, grid.ranges[axis])
+
+
+def _by_positions(stored: Stored, number: int, name: str, grid: Grid) -> DataAxis:
+    dimension, axis = stored.dimensions[number], grid.names.index(name)
     (lower, upper), slack = grid.ranges[axis], SAME_POSITION * grid.spacing[axis]
     known = dimension.positions
     on_nodes = DataAxis(name, number, dimension.size, (lower, upper))
@@ -174,8 +188,10 @@ def _edges(positions: Array, lower: float, upper: float, slack: float) -> tuple[
     first, last, steps = float(positions[0]), float(positions[-1]), np.diff(positions)
     if min(abs(first - lower), abs(last - upper)) <= slack:
         return first, last
-    if np.ptp(steps) <= 2 * _EVEN * steps.mean():
-        reach = (0.5 + _EVEN) * steps.mean()
+    singles = positions.astype(np.float32)
+    rounding = float(np.spacing(np.abs(singles).max())) if (singles == positions).all() else 0
+    if np.ptp(steps) <= 2 * (_EVEN * steps.mean() + rounding):
+        reach = (0.5 + _EVEN) * steps.mean() + rounding
         is_enough = first - reach <= lower and upper <= last + reach
         return (lower, upper) if is_enough else (first - steps[0] / 2, last + steps[-1] / 2)
     # Uneven cells that begin at the lower wall: each edge is the last, mirrored in a centre.

@@ -11,7 +11,9 @@ from wsld_mpi.grid import Array
 
 PACKING = ("scale_factor", "add_offset")
 _LIMITS = ("valid_min", "valid_max", "valid_range")
-KEYS = (*PACKING, *_LIMITS, "_FillValue", "missing_value", "_Unsigned")
+MARKER = "marker"  # not the file's: the case declares it
+_FILLS = ("_FillValue", "missing_value", "FillValue", "nodata", "nodatavals", "NoData")
+KEYS = (*PACKING, *_LIMITS, *_FILLS, "_Unsigned")
 
 
 def decode(stored: Array, attributes: Mapping[str, Any]) -> Array:
@@ -29,11 +31,13 @@ def decode(stored: Array, attributes: Mapping[str, Any]) -> Array:
             numbers = numbers.astype(stored.dtype if stored.dtype.kind == "f" else float)
         return numbers.astype(float) % period if period else numbers.astype(float)
 
-    for fill in (*like_stored("_FillValue"), *like_stored("missing_value")):
+    for fill in (
+        fill for key in (*_FILLS, MARKER) if key in attributes for fill in like_stored(key)
+    ):
         values[values == fill] = np.nan
     # The limits should be packed too, but many files give them in the unpacked type.
     is_packed = stored.dtype.kind in "iu" and any(key in attributes for key in PACKING)
-    given = [key for key in _LIMITS if key in attributes]
+    given = [key for key in _LIMITS if _numbers(attributes, key).size]
     late = [key for key in given if is_packed and np.asarray(attributes[key]).dtype.kind == "f"]
     for key in (key for key in given if key not in late):
         _drop_invalid(values, key, like_stored(key))
@@ -58,4 +62,6 @@ def _numbers(attributes: Mapping[str, Any], key: str) -> Array:
     try:
         return np.ravel(attributes.get(key, ())).astype(float)
     except (TypeError, ValueError):
+        if key not in PACKING:  # a remark, such as "NA"
+            return np.zeros(0)
         raise InputError(f"its attribute {key} is not a number: {attributes[key]!r}") from None

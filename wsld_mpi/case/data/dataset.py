@@ -4,7 +4,6 @@ import hashlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from wsld_mpi.case.data import conventions, markers
 from wsld_mpi.case.data.axes import DataAxis
+from wsld_mpi.case.data.dates import Clock
 from wsld_mpi.case.data.stored import Index, Stored
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
@@ -31,7 +31,7 @@ class Data:
     stored: Stored
     axes: tuple[DataAxis, ...]
     stand_in: float | None = None  # for missing values
-    origin: datetime | None = None  # the date of t = 0
+    clock: Clock | None = None  # where it has dates
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -82,7 +82,11 @@ class Data:
         for positions in (axis.given for axis in reversed(self.axes) if axis.given is not None):
             digest.update(positions.tobytes())
         for index in _parts(self.shape):
-            digest.update(self._raw(index).astype(float).tobytes())
+            raw = self._raw(index)
+            values = raw.astype(float)
+            if self.stand_in is not None:  # then it also matters which values are missing
+                values[np.isnan(conventions.decode(raw, attributes))] = np.nan
+            digest.update(values.tobytes())
         for key, neutral in zip(conventions.PACKING, (1, 0), strict=True):
             if (value := np.array(attributes.get(key, neutral), float)).item(0) != neutral:
                 digest.update(value.tobytes())
@@ -116,7 +120,7 @@ class Data:
         parts.append(f"{found.gaps:,} of {size:,} missing" if found.gaps else "none missing")
         if found.gaps and self.stand_in is not None:
             parts[-1] += f", taken as {self.stand_in:g}"
-        return "; ".join(parts + [f"t = 0 is {self.origin}"] * bool(self.origin))
+        return "; ".join(parts + ([f"t = 0 is {self.clock.origin}"] if self.clock else []))
 
     def _decoded(self, index: Index) -> Array:
         return conventions.decode(self._raw(index), self.stored.attributes)

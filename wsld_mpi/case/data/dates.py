@@ -35,6 +35,7 @@ _CLOCK = re.compile(
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:t?(\d\d)(\d\d)(\d\d)?(z)?)?", re.ASCII)
 _EAST_ASIAN = str.maketrans({"年": "-", "月": "-", "日": None})
+_MOST_ZONES = 2  # winter's and summer's
 _LAST_SHORT_YEAR = 68  # as in POSIX: 68 is 2068, and 69 is 1969
 
 
@@ -62,8 +63,20 @@ class Dates:
             raise InputError("origin: the times have no dates")
         if origin.tzinfo and not self.first.tzinfo:
             raise InputError("origin: has a time zone, but the file's dates have none")
-        origin = origin.replace(tzinfo=origin.tzinfo or self.first.tzinfo)
-        return (self.seconds + (self.first - origin).total_seconds()) / SECONDS[unit]
+        zone = self.first.tzinfo
+        if zone and not origin.tzinfo:  # only pytz's own method knows its summer time
+            origin = getattr(zone, "localize", lambda day: day.replace(tzinfo=zone))(origin)
+        # Within one zone, Python subtracts the times on the wall.
+        lead = self.first - (origin.astimezone(timezone.utc) if zone else origin)
+        return (self.seconds + lead.total_seconds()) / SECONDS[unit]
+
+
+class Clock(NamedTuple):
+    """How dates became the case's t."""
+
+    origin: datetime
+    unit: str
+    is_given: bool  # or the origin is just the first row
 
 
 class Stamp(NamedTuple):
@@ -93,9 +106,9 @@ def split_stamp(text: str) -> Stamp | None:
     return Stamp(day, 3600 * hours + 60 * int(clock["m"]) + seconds, zone)
 
 
-def read_dates(cells: Sequence[tuple[int, str]], order: str) -> Dates:
-    """`cells` have their line numbers. `order` is one of DATE_ORDERS, or empty."""
-    stamps: list[Stamp] = []
+def read_dates(cells: Sequence[tuple[int, str]], order: str, is_elapsed: bool = False) -> Dates:
+    """`order` is one of DATE_ORDERS, or empty. `is_elapsed`: 1:00:00 is no time of day."""
+    stamps, zones = list[Stamp](), set[int | None]()
     for number, text in cells:
         stamp = split_stamp(text)
         if stamp is None or (stamps and _kind(stamp) != _kind(stamps[0])):
@@ -104,6 +117,12 @@ def read_dates(cells: Sequence[tuple[int, str]], order: str) -> Dates:
                 "2024-03-31 14:30 or 2024-03-31T14:30+02:00"
             )
         stamps.append(stamp)
+        zones.add(stamp.zone)
+        if len(zones) > _MOST_ZONES:
+            raise InputError(
+                f"line {number}: {text[:40]!r} has yet another offset from UTC; if it is an "
+                "interval, give only its start"
+            )
     seconds = np.array([(stamp.seconds or 0) - (stamp.zone or 0) for stamp in stamps], float)
     if stamps[0].day is None:
         if cells[0][1].count(":") < 2:
@@ -111,12 +130,18 @@ def read_dates(cells: Sequence[tuple[int, str]], order: str) -> Dates:
                 f"line {cells[0][0]}: {cells[0][1]!r} may be hours and minutes, or minutes and "
                 "seconds; write h:mm:ss"
             )
-        return Dates(None, seconds - seconds[0])
+        return Dates(None, seconds if is_elapsed else seconds - seconds[0])
     days = _day_numbers([stamp.day for stamp in stamps if stamp.day], cells, order)
     first = datetime.fromordinal(days[0]) + timedelta(seconds=stamps[0].seconds or 0)
     if stamps[0].zone is not None:
         first = first.replace(tzinfo=timezone(timedelta(seconds=stamps[0].zone)))
     return Dates(first, SECONDS["d"] * (days - days[0]) + (seconds - seconds[0]))
+
+
+def seconds_in(unit: str) -> int | None:
+    spelled = {"second": "s", "sec": "s", "minute": "min", "hour": "h", "hr": "h", "day": "d"}
+    unit = unit.strip().lower()
+    return SECONDS.get(spelled.get(unit.removesuffix("s"), unit))
 
 
 def as_origin(raw: Any, order: str) -> datetime:

@@ -40,6 +40,7 @@ _OTHER_KINDS = {
 _ONLY_FOR = {
     "dataset": "NetCDF, HDF5 and MATLAB files",
     "column": "CSV files",
+    "time_column": "CSV files",
     "date_order": "CSV files",
     "band": "GeoTIFF files",
     "time": "results",
@@ -100,9 +101,16 @@ def _open(path: Path, given: Table, request: Request) -> Stored:
             "is not a .npy, HDF5, NetCDF, MATLAB, GeoTIFF, ESRI ASCII or CSV file; if it is a "
             "table in text, name it .csv"
         )
-    takes("column", "date_order")
+    takes("column", "time_column", "date_order")
     lines = read_lines(path)
-    return read_series(lines, request) or read_grid(lines, request)
+    series = read_series(lines, request)
+    if series is None and request.has_time_unit:
+        last = f"; line {lines[-1][0]} reads {lines[-1][1][:60]!r}" if lines else ""
+        raise InputError(
+            "has a time_unit, but is no table of dates such as 2024-03-31 14:30 and values. Dates "
+            f"beside positions need NetCDF{last}"
+        )
+    return series or read_grid(lines, request)
 
 
 def _refuse_other_keys(given: Table, keys: Sequence[str]) -> None:

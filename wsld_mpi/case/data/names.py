@@ -11,7 +11,7 @@ _NAMES = {
     "y": ("y", "northing", "northings", "lat", "latitude", "yc", "ny", "ydim", "south_north"),
     "z": ("z", "depth", "height", "elevation", "altitude", "zc", "nz", "zdim", "bottom_top"),
     "t": (
-        *("t", "time", "times", "date", "datetime", "timestamp", "elapsed"),
+        *("t", "time", "times", "date", "datetime", "timestamp", "elapsed", "yyyymmdd"),
         *("zeit", "datum", "temps", "tiempo", "fecha", "tempo", "tijd"),
     ),
 }
@@ -21,6 +21,16 @@ _UNITS = {
     "y": r"degrees?_?n(orth)?",
     "t": r"s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|months?|years?|\w+ since .*",
 }
+_PLANE = {
+    "x": r"e|east|long|rechtswert|x(coord\w*|pos|utm)|utmx",
+    "y": r"n|north|hochwert|y(coord\w*|pos|utm)|utmy",
+}
+POSITION_WORDS = ("position", "pos", "distance")  # x, on a line
+NO_AXIS = "?"
+_NO_AXES = (
+    *("realization", "realisation", "member", "ensemble", "scenario", "run", "sample", "station"),
+    *("band", "year", "month", "season", "day", "hour", "step", "period"),
+)
 _ROTATED = ("grid_longitude", "grid_latitude", "rlon", "rlat")
 REGRID = "Resample it to a grid along x and y, as gdalwarp or cdo remapbil do"
 
@@ -31,6 +41,15 @@ def first_word(name: str) -> str:
 
 def axis_named(name: str) -> str | None:
     return _AXES.get(name.lower()) or _AXES.get(first_word(name))
+
+
+def plane_axis(name: str) -> str | None:
+    """x or y, by the looser names of a table's columns or of vectors beside an array."""
+    words = re.split(r"[\W_]+", name.lower().strip())
+    for axis, pattern in _PLANE.items():
+        if any(_AXES.get(w) == axis or re.fullmatch(pattern, w) for w in (words[0], words[-1])):
+            return axis
+    return None
 
 
 def axis_of(name: str, attributes: Mapping[str, Any]) -> str | None:
@@ -48,6 +67,7 @@ def axis_of(name: str, attributes: Mapping[str, Any]) -> str | None:
         or axis_named(name)
         or _AXES.get(re.split(r"[\W_]", name.lower())[-1])
         or next(by_units, None)
+        or (NO_AXIS if name.lower() in _NO_AXES else None)
     )
 
 

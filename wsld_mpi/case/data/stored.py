@@ -23,6 +23,8 @@ class Dimension:
     axis: str | None = None  # x, y, z or t, where the file tells
     positions: Array | Dates | None = None
     edges: tuple[float, float] | None = None  # of its outermost cells, where the file tells
+    is_hint: bool = False  # its positions may be in other units, and count only if they fit
+    seconds: float | None = None  # in a unit of its times, where the file tells
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Request:
     along: str = ""
     dataset: str = ""
     column: str = ""
+    time_column: str = ""
     date_order: str = ""
     has_time_unit: bool = False
     is_signal: bool = False  # only a series in time would do
@@ -69,4 +72,4 @@ def choose_dataset(wanted: str, candidates: Sequence[str]) -> str:
     if not wanted and len(candidates) == 1:
         return candidates[0]
     problem = f"has no dataset {wanted!r}" if wanted else 'needs dataset = "…"'
-    raise InputError(f"{problem}; it holds {', '.join(candidates[:10]) or 'none'}")
+    raise InputError(f"{problem}; it holds {', '.join(candidates[:10]) or 'no array of numbers'}")

@@ -13,7 +13,7 @@ from wsld_mpi.linalg import options
 from wsld_mpi.parallel.faults import on_root
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.results.choices import Choice, Choices
-from wsld_mpi.running.planning import cell_means, roughness, values, visibility
+from wsld_mpi.running.planning import cell_means, intent, roughness, values, visibility
 from wsld_mpi.running.planning.closures import choose_closures
 from wsld_mpi.running.planning.kinetics import survey_reaction
 from wsld_mpi.running.planning.splitting import choose_splitting
@@ -49,7 +49,8 @@ class Plan:
         missed = on_root(layouts.comm, lambda: visibility.steps_to_see(setup, switches))
         return [
             *self.warnings,
-            *values.constant_at_walls(setup),
+            *intent.constant_at_walls(setup),
+            *intent.unequal_clocks(setup),
             *cell_means.unseen(setup, layouts, switches),
             *cell_means.points_beside_outlets(setup),
             *(

@@ -1,12 +1,11 @@
 """Checks of a case's values on the grid. All are collective, and light on memory."""
 
-import inspect
 from collections.abc import Mapping
 from itertools import product
 
 import numpy as np
 
-from wsld_mpi.case.fields import Field, Function, check_field, require_valid
+from wsld_mpi.case.fields import Field, check_field, require_valid
 from wsld_mpi.case.model import Setup, Time
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.discretization.lines import Lines, lines_of
@@ -74,7 +73,8 @@ def _check_slices(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switc
         edges = np.union1d([setup.time.start, setup.time.end], switches[field].times)
         return ((edges[:-1] + edges[1:]) / 2).tolist()
 
-    places = [(setup.problem.source, block)]
+    problem = setup.problem
+    places = [(field, block) for field in (problem.source, problem.reaction) if field]
     for lines in _all_lines(setup, layouts):
         places += [(f, grid.face(block, lines.axis, s)) for s, f in enumerate(lines.given.boundary)]
         for field in dict.fromkeys(lines.given.coefficients):
@@ -82,9 +82,11 @@ def _check_slices(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switc
                 lines.sample(field, t, slab)
     for field, place in places:
         for slab in place.slabs() if block.size and times(field) else ():
-            sample = field.sampler(grid, slab)
+            sample, u = field.sampler(grid, slab), None
+            if "u" in field.variables:
+                u = problem.initial.sampler(grid, slab)(t=setup.time.start)
             for t in times(field):
-                require_valid(field, sample(t=t), grid, slab, t)
+                require_valid(field, sample(t=t, u=u), grid, slab, t)
 
 
 def peclet_numbers(
@@ -112,27 +114,6 @@ def unequal_lines(setup: Setup, layouts: Layouts) -> str | None:
             if _varies(setup, lines, field, {*range(setup.grid.dimension)} - {lines.axis})
         ]
     return min(layouts.comm.allreduce(varying), default=(0, None))[1]
-
-
-def constant_at_walls(setup: Setup) -> list[str]:
-    """Warnings of ends whose datum is taken along their axis, where a series was meant."""
-    warnings = []
-    for axis, walls in zip(setup.axes, setup.grid.ranges, strict=True):
-        for field, wall in zip(axis.boundary, walls, strict=True):
-            taken = f"is taken at the wall's {axis.name} = {wall:g}, so it is a constant"
-            if field.variables != {axis.name}:
-                continue
-            if isinstance(field, Function) and not inspect.isfunction(field.function):
-                warnings.append(
-                    f"{field.key}: the function's parameter is named {axis.name}. It {taken}. For "
-                    "a value in time, write lambda t: f(t)"
-                )
-            elif any(data.stored.is_arranged for data in field.data):
-                warnings.append(
-                    f"{field.key}: its table is read as a profile along {axis.name}. It {taken}. "
-                    'For a series in time, add along = "t"'
-                )
-    return warnings
 
 
 def unconserved(setup: Setup, layouts: Layouts) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from wsld_mpi.case.data import conventions
 from wsld_mpi.case.data.formats.cf_axes import as_positions
-from wsld_mpi.case.data.formats.vectors import with_vectors
+from wsld_mpi.case.data.formats.vectors import by_axis, with_vectors
 from wsld_mpi.case.data.names import axis_of
 from wsld_mpi.case.data.stored import (
     Dimension,
@@ -24,7 +24,6 @@ from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.hdf5 import open_for_reading
 
-_BESIDE = {"x": "x", "y": "y", "z": "z", "time": "t", "t": "t"}
 _NETCDF_MARKS = ("_Netcdf4Dimid", "_Netcdf4Coordinates")
 
 
@@ -65,16 +64,17 @@ def _open(path: Path, request: Request, name: str, leading: tuple[int, ...]) -> 
         require_real(dataset.dtype)
         name, beside = dataset.name, dataset.parent
         dimensions = [_dimension(dataset, n) for n in range(len(leading), dataset.ndim)]
+        keys, hints = by_axis(key for key in beside if _is_vector(beside.get(key), dataset))
+        hints |= {axis for axis, key in keys.items() if key != axis and axis != "t"}
         vectors = {
-            axis: np.array(beside[key], dtype=float)
-            for key, axis in _BESIDE.items()
-            if _is_vector(beside.get(key), dataset) and not (leading and axis == "t")
+            a: np.array(beside[k], float) for a, k in keys.items() if not (leading and a == "t")
         }
         attributes = {key: dataset.attrs[key] for key in conventions.KEYS if key in dataset.attrs}
-    dimensions = with_vectors(dimensions, vectors, request)
+    dimensions = with_vectors(dimensions, vectors, request, hints)
     in_space = [each for each in dimensions if each.size > 1 and each.axis != "t"]
-    if any(each.positions is None for each in in_space):  # then the array lies on the nodes
-        dimensions = [d if d.axis == "t" else replace(d, positions=None) for d in dimensions]
+    # Where only some axes have positions, they may be meant for another array.
+    if any(each.positions is None or each.is_hint or each.edges for each in in_space):
+        dimensions = [replace(each, is_hint=True) for each in dimensions]
 
     def read(index: Index) -> Array:
         with open_for_reading(path) as file:
@@ -85,7 +85,12 @@ def _open(path: Path, request: Request, name: str, leading: tuple[int, ...]) -> 
 
 def _is_vector(item: Any, dataset: h5py.Dataset) -> bool:
     is_real = isinstance(item, h5py.Dataset) and item.dtype.kind in "fiu"
-    return is_real and item != dataset and item.ndim == 1 and len(item) in dataset.shape
+    return (
+        is_real
+        and item != dataset
+        and item.ndim == 1
+        and bool({len(item), len(item) - 1} & {*dataset.shape})
+    )
 
 
 def _dimension(dataset: h5py.Dataset, number: int) -> Dimension:
@@ -102,7 +107,7 @@ def _fields_in(file: h5py.File) -> list[str]:
 
     def note(name: str, item: Any) -> None:
         is_array = isinstance(item, h5py.Dataset) and item.shape
-        if is_array and not item.is_scale and name.rpartition("/")[2] not in _BESIDE:
+        if is_array and not item.is_scale and not by_axis([name.rpartition("/")[2]])[0]:
             found.append(f"/{name}")
 
     file.visititems(note)

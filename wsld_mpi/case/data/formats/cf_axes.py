@@ -1,5 +1,6 @@
 """The dimensions of a NetCDF variable or a DataArray, from the coordinates that go with it."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from wsld_mpi.case.data import conventions
-from wsld_mpi.case.data.dates import Dates
+from wsld_mpi.case.data.dates import Dates, seconds_in
 from wsld_mpi.case.data.formats.vectors import from_mesh
 from wsld_mpi.case.data.names import as_text, axis_of
 from wsld_mpi.case.data.stored import Dimension
@@ -32,10 +33,10 @@ def find_dimensions(sizes: Mapping[str, int], coordinates: Sequence[Coordinate])
         axis = axis_of(each.name, each.attributes)
         if len(each.dimensions) == 1 and (long or axis):
             old = found[each.dimensions[0]]
-            if each.name == old.name or (axis and old.axis in (None, axis) and _is_open(old)):
+            if each.name == old.name or (axis and old.axis in (None, axis) and _yields(old, each)):
                 found[old.name] = _with_vector(old, axis, each)
-        elif axis in ("x", "y", "z") and any(_is_open(found[name]) for name in long):
-            is_taken = any(d.axis == axis and not _is_open(d) for d in found.values())
+        elif axis in ("x", "y", "z") and any(_yields(found[name], each) for name in long):
+            is_taken = any(d.axis == axis and not _yields(d, each) for d in found.values())
             if not is_taken and (mesh := from_mesh(each.name, each.values)):
                 old = found[each.dimensions[mesh[0]]]
                 positions = as_positions(each.name, mesh[1], each.attributes)
@@ -67,21 +68,24 @@ def as_positions(name: str, values: Array, attributes: Mapping[str, Any]) -> Arr
     return Dates.of_array(np.array(dates, "datetime64[us]"))
 
 
-def _is_open(dimension: Dimension) -> bool:
-    """Whether it lacks positions, or has only numbers that may count its rows."""
-    return dimension.positions is None or dimension.axis is None
+def _yields(dimension: Dimension, to: Coordinate) -> bool:
+    """Whether it lacks positions, or only counts its rows. Degrees replace no such count."""
+    known = dimension.positions
+    if known is None or dimension.axis is None:
+        return True
+    counts = isinstance(known, np.ndarray) and known[0] in (0, 1) and (np.diff(known) == 1).all()
+    is_degrees = re.search("(?i)lon|lat|degree", f"{to.name} {to.attributes.get('units')}")
+    return bool(counts) and not is_degrees and dimension.axis in ("x", "y")
 
 
 def _with_vector(dimension: Dimension, axis: str | None, vector: Coordinate) -> Dimension:
     if dimension.size == 1:
         return replace(dimension, axis=axis)
-    positions, edges = (
-        as_positions(vector.name, np.asarray(vector.values[:]), vector.attributes),
-        None,
-    )
+    positions = as_positions(vector.name, np.asarray(vector.values[:]), vector.attributes)
+    seconds, edges = seconds_in(as_text(vector.attributes.get("units"))), None
     if isinstance(positions, Dates):
         axis = "t"
     elif vector.bounds is not None:
         bounds = conventions.decode(np.asarray(vector.bounds[:]), vector.attributes)
         edges = float(np.nanmin(bounds)), float(np.nanmax(bounds))
-    return replace(dimension, axis=axis, positions=positions, edges=edges)
+    return replace(dimension, axis=axis, positions=positions, edges=edges, seconds=seconds)

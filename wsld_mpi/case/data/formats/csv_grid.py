@@ -8,7 +8,7 @@ import numpy as np
 
 from wsld_mpi.case.data.formats import csv_text
 from wsld_mpi.case.data.formats.csv_text import COMMENT, MISSING_WORDS, Dialect, Line, Row
-from wsld_mpi.case.data.names import axis_named, first_word
+from wsld_mpi.case.data.names import POSITION_WORDS, axis_named, first_word, plane_axis
 from wsld_mpi.case.data.stored import Dimension, Request, Stored
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Array
@@ -80,7 +80,7 @@ def _with_remarks(lines: list[Line], request: Request) -> list[Dialect]:
             place for row in rows for place, cell in enumerate(row) if dialect.is_number(cell)
         }
         for row in rows:
-            kept = {first_word(cell) for place, cell in enumerate(row) if place in numeric}
+            kept = {name for n, name in enumerate(_plain_names(row, request)) if n in numeric}
             if kept > axes and (len(kept) == len(axes) + 1 or request.column):
                 dialects.append(replace(dialect, remarks=frozenset(range(len(row))) - numeric))
                 break
@@ -115,7 +115,7 @@ def _header(above: list[Line], dialect: Dialect, width: int, request: Request) -
     def rank(row: Row) -> tuple[bool, bool, bool, bool, int]:
         words = {*map(first_word, row[1])}
         has_column = bool(request.column and csv_text.columns_named(request.column, row[1]))
-        has_alias = any(axis_named(w) or w in (*csv_text.POSITION_WORDS, "value") for w in words)
+        has_alias = any(axis_named(w) or w in (*POSITION_WORDS, "value") for w in words)
         return len(row[1]) == width, has_column, bool(words & {*AXIS_NAMES}), has_alias, row[0]
 
     header = max(candidates, key=rank, default=(0, []))
@@ -161,7 +161,11 @@ def _choose_columns(
     if chosen and chosen[0] >= len(axes) and not {*names} & {*AXIS_NAMES}:
         return {axis: place for place, axis in enumerate(axes)}, chosen[0]
     if width != len(axes) + 1:
-        hint = '. Name the value\'s with column = "…"' if names and width > len(axes) + 1 else ""
+        hint = (
+            '. Name the value\'s with column = "…"'
+            if names and not chosen and width > len(axes) + 1
+            else ""
+        )
         raise InputError(f"line {number or rows[0][0]}: has {width} columns; {expected}{hint}")
     if len(axes) == 1 and names[:1] == ["value"]:
         return {axes[0]: 1}, 0
@@ -173,9 +177,11 @@ def _choose_columns(
 
 def _plain_names(cells: list[str], request: Request) -> list[str]:
     """Each column's first word, with x, y, z and t for their other names."""
-    names = [*map(first_word, cells)]
+    names, in_plane = [*map(first_word, cells)], [*map(plane_axis, cells)]
+    if len(request.axes) > 1 and in_plane.count("x") == in_plane.count("y") == 1:
+        names = [axis or name for axis, name in zip(in_plane, names, strict=True)]
     for axis in (axis for axis in (*request.axes, "t") if axis not in names):
-        aliases = csv_text.POSITION_WORDS if request.axes == (axis,) else ()
+        aliases = POSITION_WORDS if request.axes == (axis,) else ()
         names = [axis if name in aliases or axis_named(name) == axis else name for name in names]
     return names
 

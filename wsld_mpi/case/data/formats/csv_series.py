@@ -7,15 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from wsld_mpi.case.data.dates import Dates, read_dates, split_stamp
-from wsld_mpi.case.data.formats import csv_text
+from wsld_mpi.case.data.formats import csv_columns, csv_text
 from wsld_mpi.case.data.formats.csv_text import COMMENT, Dialect, Line, Row
-from wsld_mpi.case.data.names import axis_named, first_word
+from wsld_mpi.case.data.names import POSITION_WORDS, axis_named, first_word
 from wsld_mpi.case.data.stored import Dimension, Request, Stored
 from wsld_mpi.errors import InputError
-from wsld_mpi.grid import AXIS_NAMES, Array
+from wsld_mpi.grid import Array
 
-_DURATIONS = re.compile(r"(second|sec|minute|min|hour|hr|day|year)s?")  # names of a first column
-_COUNTERS = ("", "record", "rec", "no", "nr", "index", "row", "id", "unnamed")
+_POINTED_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}\.[0-9]{3}")
 _CLOCK = re.compile(r"[0-9]{1,2}:[0-9][0-9][0-9:.,+\-zZ]*(?: ?[aApP]\.?[mM]\.?)?")
 _AFTER_CLOCK = re.compile(r"(?i)[ap]\.?m\.?|utc|gmt|z")
 _NUMBER, _STAMP, _TEXT = "nst"
@@ -35,19 +34,26 @@ def read_series(lines: list[Line], request: Request) -> Stored | None:
     dialect, width = layout.dialect, len(layout.kinds)
     start = next(n for n, (_, text) in enumerate(lines) if _kinds(text, dialect) == layout.kinds)
     header = _header(lines[:start], layout, request)
-    time = _time_column(header[1], layout.kinds, request)
+    sample = [(n, _split(text, dialect)[0]) for n, text in csv_text.sample_of(lines[start:])]
+    dated = layout.kinds.index(_STAMP) if _STAMP in layout.kinds else None
+    time = csv_columns.time_column(header, sample, dated, request)
     if time is None:
         return None
+    if time >= width or layout.kinds[time] == _TEXT:
+        number, cell = csv_columns.column_of(sample, time)[0]
+        raise InputError(f"line {number}: {cell[:40]!r} is neither a number nor a date")
     rows = _rows(lines, start, header, layout, time)
-    value = _value_column(header, rows, width, time, request)
-    times, values = ([(n, "".join(cells[c : c + 1])) for n, cells in rows] for c in (time, value))
-    is_dated = layout.kinds[time] == _STAMP or bool(
-        request.has_time_unit and split_stamp(times[0][1])
-    )
+    value = csv_columns.value_column(header, rows, width, time, request)
+    times, values = (csv_columns.column_of(rows, place) for place in (time, value))
+    is_compact = request.has_time_unit and split_stamp(times[0][1]) is not None
+    is_dated = layout.kinds[time] == _STAMP or is_compact
+    _refuse_pointed_thousands(values, sample, dialect)
     csv_text.refuse_thousands(values + ([] if is_dated else times), dialect)
     positions: Array | Dates
     if is_dated:
-        positions = read_dates(times, request.date_order)
+        times = csv_columns.whole_dates(header, rows, time, value, request)
+        is_elapsed = bool(re.search("(?i)elapsed|duration", "".join(header[1][time : time + 1])))
+        positions = read_dates(times, request.date_order, is_elapsed)
         clock = positions.seconds
     else:
         positions = clock = np.array([dialect.number(*each) for each in times])
@@ -119,32 +125,12 @@ def _header(above: list[Line], layout: _Layout, request: Request) -> Row:
                 names = [name for place, name in enumerate(names) if place not in layout.joined]
             has_column = bool(request.column and csv_text.columns_named(request.column, names))
             fits = len(names) == width or (len(names) > width and dialect.delimiter != " ")
-            names_axis = any(
-                first_word(n) in csv_text.POSITION_WORDS or axis_named(n) for n in names
-            )
-            names_duration = bool(_DURATIONS.fullmatch(first_word(names[0])))
+            names_axis = any(first_word(n) in POSITION_WORDS or axis_named(n) for n in names)
+            names_duration = csv_columns.names_duration(names[0])
             if fits or has_column or names_axis:
                 ranked.append(((has_column, fits, names_axis, names_duration, number), names))
     rank, names = max(ranked, default=((0,), []))
     return rank[-1], names
-
-
-def _time_column(names: list[str], kinds: str, request: Request) -> int | None:
-    chosen = csv_text.columns_named(request.column, names) if request.column else []
-    words = ["" if place in chosen else first_word(name) for place, name in enumerate(names)]
-    is_known = request.along == "t" or request.is_signal
-    if {*words} & {*AXIS_NAMES} and not is_known:
-        return None
-    if _STAMP in kinds:
-        return kinds.index(_STAMP)
-    for place, word in enumerate(words[: len(kinds)]):
-        if axis_named(word) == "t" or (not place and _DURATIONS.fullmatch(word)):
-            # After the first column, a capital T is a temperature or a transmissivity.
-            if not place or word != "t" or names[place][0] == "t":
-                return place
-        elif (axis_named(word) or word in csv_text.POSITION_WORDS) and not is_known:
-            return None
-    return next((n for n in range(len(kinds)) if n not in chosen), 0) if is_known else None
 
 
 def _rows(lines: list[Line], start: int, header: Row, layout: _Layout, time: int) -> list[Row]:
@@ -170,40 +156,29 @@ def _rows(lines: list[Line], start: int, header: Row, layout: _Layout, time: int
         # Between spaces, there is no telling which cell is the missing one.
         is_short = dialect.delimiter == " " and 1 < len(cells) < len(layout.kinds)
         if is_short or len(cells) > (len(header[1]) or width):
-            expected = (
-                f"line {header[0]} names {len(header[1])}" if header[0] else f"others {width}"
-            )
+            usual = len(layout.kinds)
+            expected = f"other rows have {usual}"
+            if header[0] and not is_short:
+                expected = f"line {header[0]} names {len(header[1])}"
             raise InputError(f"line {number}: has {len(cells)} values, but {expected}")
     return rows[first:]
 
 
-def _value_column(header: Row, rows: list[Row], width: int, time: int, request: Request) -> int:
-    number, names = header
-    if request.column:
-        return csv_text.find_column(request.column, header)
-    if max(width, len(names)) == 2:
-        return 1 - time
-    if not names:
+def _refuse_pointed_thousands(
+    values: csv_columns.Cells, sample: list[Row], dialect: Dialect
+) -> None:
+    """Where semicolons separate the cells, 1.050 beside 950 or beside 3,25 may be a thousand."""
+    pointed = [(number, cell) for number, cell in values if "." in cell]
+    if dialect.delimiter == "," or not pointed:
+        return
+    has_commas = any("," in c and csv_text.looks_numeric(c) for _, row in sample for c in row)
+    has_hundreds = any(cell.lstrip("-").isdigit() and len(cell) > 2 for _, cell in values)
+    is_suspect = has_commas or (has_hundreds and dialect.delimiter == ";")
+    if is_suspect and all(_POINTED_THOUSANDS.fullmatch(cell) for _, cell in pointed):
         raise InputError(
-            f"line {rows[0][0]}: has {width} columns and no header; name them, and choose one with "
-            'column = "…"'
+            f"line {pointed[0][0]}: the point in {pointed[0][1]!r} may mark decimals or thousands; "
+            "save the file with no thousands separator"
         )
-
-    def is_remark(place: int) -> bool:
-        cells = [cell for _, row in rows for cell in row[place : place + 1]]
-        is_worded = any(cell.lower() not in csv_text.MISSING_WORDS for cell in cells)
-        return is_worded and not any(re.match(r"[-+<>.]? ?\d", cell) for cell in cells)
-
-    others = [
-        place
-        for place, word in enumerate(map(first_word, names))
-        if place != time and word not in _COUNTERS and not is_remark(place)
-    ]
-    found = [place for place in others if first_word(names[place]) == "value"] or others
-    if len(found) != 1:
-        listed = ", ".join(repr(names[place]) for place in found[:12] or range(len(names)))
-        raise InputError(f'line {number}: choose one of {listed} with column = "…"')
-    return found[0]
 
 
 def _advancing(clock: Array, values: Array, times: list[tuple[int, str]], is_dated: bool) -> Array:

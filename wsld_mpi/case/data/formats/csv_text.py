@@ -16,14 +16,13 @@ NUMBERS = {
 }
 COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t])")  # not a spreadsheet's #DIV/0!
 MISSING_WORDS = ("", "n/a", "na", "nan", "null", "none", "#n/a", "#nv", "?", "-")
-POSITION_WORDS = ("position", "pos", "distance")
 _SAMPLED_LINES = 500
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _OPEN_CELL = re.compile(r'(?:^|[,;\t])"(?:[^",;\t][^"]{0,500})?$')
 _STARTS_ROW = re.compile(r'\s*"?[-+.]?[0-9]')
 _UNIT = re.compile(r" *(\([^()]*\)|\[[^][]*\])")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None})
-_AS_PYTHON = str.maketrans(",dD", ".ee")
+AS_PYTHON = str.maketrans(",dD", ".ee")
 
 Line = tuple[int, str]  # with its number in the file
 Row = tuple[int, list[str]]
@@ -65,7 +64,7 @@ class Dialect:
         if not self.is_number(cell):
             found = f"{cell[:40]!r} is not a number like the others" if cell else "a cell is empty"
             raise InputError(f"line {line}: {found}")
-        value = float(cell.translate(_AS_PYTHON))
+        value = float(cell.translate(AS_PYTHON))
         if abs(value) == float("inf"):
             raise InputError(f"line {line}: is not finite")
         return value

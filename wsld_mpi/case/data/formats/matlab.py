@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from wsld_mpi.case.data.formats.vectors import from_mesh, with_vectors
+from wsld_mpi.case.data.formats.vectors import by_axis, from_mesh, with_vectors
 from wsld_mpi.case.data.names import as_text
 from wsld_mpi.case.data.stored import (
     Dimension,
@@ -26,7 +26,6 @@ from wsld_mpi.hdf5 import open_for_reading
 MAX_V5_VALUES = 1 << 25  # every rank holds them all
 _MAX_V5_BYTES = 1 << 30
 _NUMERIC = ("double", "single", "logical", "int", "uint")
-_POSITIONS = {"x": "x", "y": "y", "z": "z", "t": "t", "time": "t"}
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -90,7 +89,7 @@ def _choose(shapes: Shapes, request: Request) -> str:
     if (name := request.dataset.lstrip("/")) in shapes:
         return name
     arrays = [name for name, shape in shapes.items() if np.prod(shape) > 1]
-    fields = [name for name in arrays if name.lower() not in _POSITIONS]
+    fields = [name for name in arrays if not by_axis([name])[0]]
     # Values on a plane are often called Z.
     return choose_dataset(request.dataset, fields or [n for n in arrays if n.lower() == "z"])
 
@@ -101,15 +100,24 @@ def _dimensions(
     """From vectors or meshgrid's arrays beside the variable."""
     shape, folder = shapes[name], name.rpartition("/")[0]
     dimensions, vectors = [*map(Dimension, shape)], dict[str, Array]()
-    for key in (key for key in shapes if key != name and key.rpartition("/")[0] == folder):
-        axis, size = _POSITIONS.get(key.rpartition("/")[2].lower()), np.prod(shapes[key])
-        if axis not in (*request.axes, "t") or axis is None or size < 2:
-            continue
-        if max(shapes[key]) == size and size in shape:
+    beside = {
+        key.rpartition("/")[2]: key
+        for key in shapes
+        if key != name and key.rpartition("/")[0] == folder and np.prod(shapes[key]) > 1
+    }
+    keys, hints = by_axis(beside)
+    for axis in keys.keys() & {*request.axes, "t"}:
+        key = beside[keys[axis]]
+        if max(shapes[key]) == np.prod(shapes[key]) <= max(shape) + 1:
             whole = (slice(None),) * len(shapes[key])
             vectors[axis] = np.array(load(key)[whole], dtype=float).ravel()
         elif shapes[key] == shape and axis != "t" and (mesh := from_mesh(key, load(key))):
-            dimensions[mesh[0]] = Dimension(shape[mesh[0]], key, axis, mesh[1])
+            number, positions = mesh
+            dimensions[number] = Dimension(shape[number], key, axis, positions, None, axis in hints)
+        elif axis not in (*hints, "t"):
+            raise InputError(
+                f"{key}, of shape {shapes[key]}, does not fit {name}, of shape {shape}"
+            )
     lengths = tuple(len(vectors.get(axis, ())) for axis in "yxz")
     if shape == lengths and not (request.along or any(each.axis for each in dimensions)):
         if shape == (lengths[2], *lengths[:2]):
@@ -118,9 +126,9 @@ def _dimensions(
                 '"zyx" or "yxz"'
             )
         dimensions = [replace(each, axis=a) for each, a in zip(dimensions, "yxz", strict=True)]
-    dimensions = with_vectors(dimensions, vectors, request)
+    dimensions = with_vectors(dimensions, vectors, request, hints)
     for each in dimensions:
-        if each.axis in vectors and each.positions is None:
+        if each.axis in vectors.keys() - hints and each.positions is None:
             raise InputError(
                 f"{name} has {each.size} values along {each.axis}, but its vector {each.axis} has "
                 f'{len(vectors[each.axis])}. If it is {name}(x, y) as from ndgrid, add along = "xy"'

@@ -9,7 +9,7 @@ import numpy as np
 
 from wsld_mpi.case.data import conventions
 from wsld_mpi.case.data.formats.cf_axes import Coordinate, find_dimensions
-from wsld_mpi.case.data.names import as_text, axis_named
+from wsld_mpi.case.data.names import REGRID, as_text, axis_named
 from wsld_mpi.case.data.stored import (
     Index,
     Request,
@@ -35,6 +35,8 @@ def open_netcdf(path: Path, request: Request) -> Stored:
         variable = variables[name]
         require_real(variable.dtype)
         require_size(variable.shape, "NetCDF")
+        if np.any(_attributes(file).get("angrot", 0)):  # as FloPy writes it
+            raise InputError(f"its grid is rotated, as angrot shows. {REGRID}")
         if file.data_model.startswith("NETCDF3"):
             _require_whole(path, name)
         if len({*variable.dimensions}) < variable.ndim:

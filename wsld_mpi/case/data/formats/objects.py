@@ -8,9 +8,9 @@ import numpy as np
 from wsld_mpi.case.data import conventions
 from wsld_mpi.case.data.dates import Dates
 from wsld_mpi.case.data.formats.cf_axes import Coordinate, as_positions, find_dimensions
+from wsld_mpi.case.data.names import POSITION_WORDS, axis_named, first_word
 from wsld_mpi.case.data.stored import Dimension, Stored, require_real
 from wsld_mpi.errors import InputError
-from wsld_mpi.grid import AXIS_NAMES
 
 
 def is_data_object(raw: Any) -> bool:
@@ -70,6 +70,6 @@ def _open_series(series: Any) -> Stored:
         raise InputError("the Series needs an index of numbers or dates; see pandas.to_datetime")
     if isinstance(positions, Dates) and getattr(index, "tz", None):
         positions = Dates(index.min().to_pydatetime(), positions.seconds)
-    axis = name if name in AXIS_NAMES else "t"
+    axis = "x" if first_word(name) in POSITION_WORDS else axis_named(name) or "t"
     values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
     return Stored.in_memory(values, [Dimension(len(values), name, axis, positions)])

@@ -37,10 +37,10 @@ def open_geotiff(path: Path, given: Table) -> Stored:
             raise InputError(f"has {raster.count} bands; choose one, as in band = 1")
         band = given.whole("band", 1, raster.count, 1)
         require_real(np.dtype(raster.dtypes[band - 1].removesuffix("_int16")))
-        attributes = {
-            "scale_factor": raster.scales[band - 1],
-            "add_offset": raster.offsets[band - 1],
-        }
+        scale, offset, tags = raster.scales[band - 1], raster.offsets[band - 1], raster.tags(band)
+        attributes = {"scale_factor": scale, "add_offset": offset}
+        if (scale, offset) == (1, 0):  # a file that was made from NetCDF may have them as tags
+            attributes |= {key: tags[key] for key in attributes if key in tags}
         rows = _cells("y", raster.height, transform.f, transform.e)
         columns = _cells("x", raster.width, transform.c, transform.a)
 

@@ -1,22 +1,38 @@
 """Positions that stand beside an array under the names x, y, z and t."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from wsld_mpi.case.data.axes import SAME_POSITION, name_dimensions
-from wsld_mpi.case.data.names import REGRID
+from wsld_mpi.case.data.names import REGRID, plane_axis
 from wsld_mpi.case.data.stored import Dimension, Request
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 
+_OWN_NAMES = {"x": "x", "y": "y", "z": "z", "t": "t", "time": "t"}
+
+
+def by_axis(names: Iterable[str]) -> tuple[dict[str, str], set[str]]:
+    """The name of each axis's positions, and the axes that have only another name for them."""
+    names = list(names)
+    own = {_OWN_NAMES[n.lower()]: n for n in sorted(names) if n.lower() in _OWN_NAMES}
+    others = {axis: n for n in names if len(n) > 1 and (axis := plane_axis(n)) and "_" not in n}
+    return others | own, others.keys() - own.keys()
+
 
 def with_vectors(
-    dimensions: Sequence[Dimension], vectors: Mapping[str, Array], request: Request
+    dimensions: Sequence[Dimension],
+    vectors: Mapping[str, Array],
+    request: Request,
+    hints: Collection[str] = (),
 ) -> list[Dimension]:
-    """Each dimension with its axis, and with that axis's vector if it is as long."""
+    """Each dimension with its axis, and that axis's vector of positions or of cells' edges.
+
+    The vectors of the axes in `hints` have other names, such as lon.
+    """
     found, sizes = list(dimensions), {axis: len(each) for axis, each in vectors.items()}
     long = [number for number, each in enumerate(found) if each.size != 1]
     timed = [n for n in long if found[n].size == sizes.get("t") and found[n].positions is None]
@@ -26,7 +42,11 @@ def with_vectors(
     for number, axis in name_dimensions(found, request).items():
         found[number] = each = replace(found[number], axis=axis)
         if each.positions is None and sizes.get(axis) == each.size:
-            found[number] = replace(each, positions=vectors[axis])
+            found[number] = replace(each, positions=vectors[axis], is_hint=axis in hints)
+        elif each.positions is None and axis != "t" and sizes.get(axis) == each.size + 1:
+            edges = vectors[axis]
+            centres, extent = (edges[:-1] + edges[1:]) / 2, (edges.min(), edges.max())
+            found[number] = replace(each, positions=centres, edges=extent, is_hint=axis in hints)
     return found
 
 

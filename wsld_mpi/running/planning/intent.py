@@ -1,0 +1,48 @@
+"""Warnings of data and functions that are valid, but likely not read as they were meant."""
+
+import inspect
+from itertools import combinations
+
+from wsld_mpi.case.fields import Function
+from wsld_mpi.case.model import Setup
+
+
+def constant_at_walls(setup: Setup) -> list[str]:
+    """Warnings of ends whose datum is taken along their axis, where a series was meant."""
+    warnings = []
+    for axis, walls in zip(setup.axes, setup.grid.ranges, strict=True):
+        for field, wall in zip(axis.boundary, walls, strict=True):
+            taken = f"is taken at the wall's {axis.name} = {wall:g}, so it is a constant"
+            if field.variables != {axis.name}:
+                continue
+            if isinstance(field, Function) and not inspect.isfunction(field.function):
+                warnings.append(
+                    f"{field.key}: the function's parameter is named {axis.name}. It {taken}. For "
+                    "a value in time, write lambda t: f(t)"
+                )
+            elif any(data.stored.is_arranged for data in field.data):
+                warnings.append(
+                    f"{field.key}: its table is read as a profile along {axis.name}. It {taken}. "
+                    'For a series in time, add along = "t"'
+                )
+    return warnings
+
+
+def unequal_clocks(setup: Setup) -> list[str]:
+    """Two loggers seldom start together, but each one's first row is t = 0 by default."""
+    dated = [(data.key, data.clock) for data in setup.data if data.clock]
+    for (key, one), (other_key, other) in combinations(dated, 2):
+        if one.unit != other.unit:
+            return [
+                f't is in "{one.unit}" for {key}, but in "{other.unit}" for {other_key}. Give both '
+                "the same time_unit: that of the case's t, whatever the file's spacing"
+            ]
+        origins = [one.origin, other.origin]
+        if not all(each.tzinfo for each in origins):
+            origins = [each.replace(tzinfo=None) for each in origins]
+        if origins[0] != origins[1] and not (one.is_given and other.is_given):
+            return [
+                f"t = 0 is {one.origin} for {key}, but {other.origin} for {other_key}. Give both "
+                "an origin"
+            ]
+    return []
