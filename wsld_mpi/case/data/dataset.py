@@ -106,7 +106,7 @@ class Data:
             found = found.replace("marked as nan", "masked or NaN")
         return (
             f"{self.name}: {found}. That is missing data, and {needed} needs it. Fill the gap, or "
-            "add missing = … with the value that stands in"
+            "add missing = … with the value that stands in" + ', or "skip"' * (not self.space)
         )
 
     def describe(self) -> str:

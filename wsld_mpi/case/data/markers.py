@@ -8,11 +8,24 @@ import numpy as np
 from wsld_mpi.grid import Array
 
 _NINES = np.array([-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999])
-# Those of Campbell's loggers, and the ends of the integers.
-_NEGATIVE = np.append(_NINES, [-6999, -7999, -32767, -32768, -2147483648])
+# Those of MODFLOW's dry cells and Campbell's loggers, and the ends of the integers.
+_NEGATIVE = np.append(_NINES, [-888, -888.88, -6999, -7999, -32767, -32768, -2147483648])
 # MODFLOW's, Surfer's, NetCDF's default, and the largest single and double, as in a GIS.
 _HUGE = np.array(
-    [1e30, 2e30, 1e34, 1e35, 1e36, 1e38, 1.70141e38, 9.96921e36, 3.4e38, 3.40282e38, 1.79769e308]
+    [
+        1e30,
+        2e30,
+        3e30,
+        1e34,
+        1e35,
+        1e36,
+        1e38,
+        1.70141e38,
+        9.96921e36,
+        3.4e38,
+        3.40282e38,
+        1.79769e308,
+    ]
 )
 _MASKED = 1e20  # NumPy's. It is also a usual density, so a block of it on an even ground is data
 _SINGLE, _SIX_DIGITS = 1e-7, 1e-5

@@ -18,7 +18,7 @@ _DURATIONS = (
     *("sekunden", "minuten", "stunden", "tage", "secondes", "heures", "jours", "horas", "días"),
 )
 # Elsewhere these may be a part of a date, and a capital T a temperature or a transmissivity.
-_ONLY_FIRST = ("second", "sec", "minute", "min", "hour", "hr", "day", "year", "t")
+_ONLY_FIRST = ("second", "sec", "minute", "hour", "hr", "day", "year", "t")
 _COUNTERS = ("", "record", "rec", "no", "nr", "index", "row", "id", "unnamed", "scan")
 _TIMES_OF_DAY = ("time", "hour", "hhmm", "zeit", "uhrzeit", "heure", "hora", "ora", "tijd", "klo")
 _ZONES = ("tz", "zone", "timezone")

@@ -44,6 +44,11 @@ def read_series(lines: list[Line], request: Request) -> Stored | None:
         raise InputError(f"line {number}: {cell[:40]!r} is neither a number nor a date")
     rows = _rows(lines, start, header, layout, time)
     value = csv_columns.value_column(header, rows, width, time, request)
+    if value >= width and dialect.delimiter == " ":
+        raise InputError(
+            f"line {header[0]}: names {len(header[1])} columns, but the rows have {width}; a name "
+            "with spaces needs quotes"
+        )
     times, values = (csv_columns.column_of(rows, place) for place in (time, value))
     is_compact = request.has_time_unit and split_stamp(times[0][1]) is not None
     is_dated = layout.kinds[time] == _STAMP or is_compact
