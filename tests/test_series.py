@@ -64,7 +64,7 @@ def test_a_logger_drives_a_well_an_inlet_and_a_source(steps, interpolation):
 
 def test_a_series_as_a_value_equals_its_formula_on_three_ranks():
     Path("log.csv").write_text("t,c\n0,0\n4,2\n30,2\n")
-    tables = changed(BOX, define__c=LOG, x__boundary=["c", "outflow"], x__velocity="0.1 + c / 9")
+    tables = changed(BOX, define__c=LOG, x__boundary=["c", "outflow"], x__velocity="0.1 + c / 20")
     run(write_case(changed(tables, time__tolerance=1e-3)), ranks=3)
     expected = solve(tables, define__c="min(t / 2, 2)", time__tolerance=1e-3).u[:]
     assert distance(read("case.h5", "u"), expected) < 1e-7

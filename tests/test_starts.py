@@ -98,10 +98,11 @@ def test_a_boundary_pulse_within_one_step_is_not_lost():
 
 @pytest.mark.parametrize("velocity", ["t > 1", "exp(-((t - 20.05) / 0.01)**2)"])
 def test_the_peclet_warning_covers_the_whole_run(velocity):
-    with pytest.warns(RuntimeWarning, match="Péclet number reaches 50") as said:
+    with pytest.warns(RuntimeWarning) as said:
         solve(LATE_FLOW, x__velocity=velocity)
-    others = [each for each in said if "steps are too long for x.velocity" not in str(each.message)]
-    assert len(others) == 1 and len(said) == 1 + ("exp" in velocity)
+    others = [str(w.message) for w in said if "steps are too long for x.v" not in str(w.message)]
+    assert len(others) == 1 and "Péclet number reaches 50" in others[0]
+    assert len(said) == 1 + ("exp" in velocity)
 
 
 def test_more_cells_cure_the_late_flow():
