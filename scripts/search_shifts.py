@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 
+from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.shifts import Shifts
 from wsld_mpi.operators.stability import unstable_angle
 
@@ -24,7 +25,11 @@ def worst_error(shifts: Shifts) -> float:
 
 def search(order: int) -> list[tuple[float, tuple[int, ...]]]:
     sets = (Shifts(order, each) for each in itertools.combinations(range(-REACH, REACH + 1), order))
-    stable = (s for s in sets if all(unstable_angle(s, alpha) is None for alpha in ALPHAS[::-1]))
+    stable = (
+        s
+        for s in sets
+        if all(unstable_angle(s, Dispersion(alpha)) is None for alpha in ALPHAS[::-1])
+    )
     return sorted((worst_error(shifts), shifts.values) for shifts in stable)
 
 

@@ -31,9 +31,12 @@ def test_no_end_adds_a_growing_mode():
             ends, flow = ends[::-1], -flow
         given = {"left": share, "right": 1 - share}
         axis = line(0, cells, cells, alpha, velocity=flow, boundary=ends, form="flux", **given)
+        axis["tempering"] = chance.choice([0, 0.25 if order > 4 else 0.5]) * chance.random() ** 3
         setup = wsld_mpi.Case(**changed(case(axis, 1, 1), scheme__order=order))._source.build()
         closure = make_plan(setup, MPI.COMM_SELF).equation.boundary.closures[0]
-        stencils = FluxStencils(alpha, setup.scheme.shifts, closure, cells, range(cells))
+        stencils = FluxStencils(
+            setup.dispersion(0), setup.scheme.shifts, closure, cells, range(cells)
+        )
         coefficients = {k: np.full((1, cells), c) for k, c in (given | {"flow": -flow}).items()}
         eigenvalues = np.linalg.eigvals(stencils.whole(coefficients, 1).dense(0))
         assert eigenvalues.real.max() < 1e-9 * np.abs(eigenvalues).max(), (axis, order)

@@ -10,6 +10,7 @@ from problems import distance
 from scipy.special import binom
 
 from wsld_mpi import InputError, Operator
+from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.shifts import DEFAULT_SHIFTS, resolve_shifts
 from wsld_mpi.operators.stability import require_stable, unstable_angle
 from wsld_mpi.operators.stencil import binomial_series, wsld_stencil
@@ -85,7 +86,7 @@ def test_the_papers_stable_families_and_our_defaults_are_stable():
     everything = [resolve_shifts(None, values) for values in families + LISTED_TUPLES]
     for shifts in everything + [resolve_shifts(order, None) for order in DEFAULT_SHIFTS]:
         for alpha in (1.001, 1.1, 1.3, 1.5, 1.7, 1.9, 2):
-            assert unstable_angle(shifts, alpha) is None, (shifts, alpha)
+            assert unstable_angle(shifts, Dispersion(alpha)) is None, (shifts, alpha)
 
 
 @pytest.mark.parametrize("values", [(1, 0), (1, -1)])

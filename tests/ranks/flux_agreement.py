@@ -25,6 +25,8 @@ for tables, others in [
     (COLUMN, [DIRECT, DENSE]),
     (changed(COLUMN, x__cells=4), []),
     (changed(COLUMN, x__cells=16, x__boundary=FED, x__right=np.linspace(0.1, 0.3, 17)), [DENSE]),
+    (changed(COLUMN, x__tempering=3), [DIRECT, DENSE]),
+    (changed(PLANE, x__tempering=2, y__tempering=1), [DIRECT]),
     (PLANE, [DIRECT, {"solver__preconditioner": "chan"}]),
     (changed(PLANE, x__left="0.2 + y", problem__reaction="-90 * u * (x > y)"), []),
     (changed(PLANE, scheme__splitting="none"), [DENSE]),

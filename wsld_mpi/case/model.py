@@ -9,6 +9,7 @@ import tomli_w
 from wsld_mpi.case.data.dataset import Data
 from wsld_mpi.case.fields import Field
 from wsld_mpi.grid import Grid
+from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.shifts import Shifts
 
 AUTO_DAMPED_STEPS = 2  # four implicit Euler half steps (Giles and Carter, 2006)
@@ -21,6 +22,7 @@ Point = tuple[float, ...]
 class Axis:
     name: str
     alpha: float
+    tempering: float
     left: Field
     right: Field
     scale: float  # of left and right; not 1 where both are the field `riesz`
@@ -157,6 +159,11 @@ class Setup:
     @property
     def is_unsplit(self) -> bool:
         return self.scheme.splitting == "none" and self.grid.dimension > 1
+
+    def dispersion(self, axis: int) -> Dispersion:
+        given = self.axes[axis]
+        is_tempered = given.alpha < 2 and given.has_diffusion
+        return Dispersion(given.alpha, is_tempered * given.tempering * self.grid.spacing[axis])
 
     def using(self, splitting: str | None = None, method: str | None = None) -> "Setup":
         """With "auto" decided. The document stays as the user wrote it."""

@@ -17,16 +17,22 @@ from wsld_mpi.case.table import Table, as_list, naming, plain
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Grid
 from wsld_mpi.operators.shifts import DEFAULT_SHIFTS, resolve_shifts
-from wsld_mpi.operators.stability import require_stable
+from wsld_mpi.operators.stability import is_unstably_tempered, require_stable
 
 MAX_CELLS = 1 << 40
 MAX_STEPS = 10**9
 MAX_SNAPSHOTS = 10**6
 _FEWEST_FLUX_CELLS = 4
+_MOST_TEMPERING = 0.5  # of λh. From about 0.7, an end with a value can grow a mode
+_ADVISED_TEMPERING = 0.25  # λh at which the symbol of order 4 is right to 1% on long waves
+_AXIS_KEYS = (
+    *("range", "cells", "alpha", "tempering", "left", "right", "riesz"),
+    *("velocity", "form", "boundary"),
+)
 KEYS = {
     **dict.fromkeys(
         AXIS_NAMES,
-        ("range", "cells", "alpha", "left", "right", "riesz", "velocity", "form", "boundary"),
+        _AXIS_KEYS,
     ),
     "problem": ("initial", "source", "exact", "reaction", "releases", "wells"),
     "time": ("start", "end", "steps", "order", "damped_steps", "tolerance"),
@@ -58,7 +64,10 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
     output = _read_output(tables["output"], time, grid)
     resolved = {name: plain(table.resolved) for name, table in tables.items() if table.resolved}
     inputs = tuple(fields.seen), tuple(fields.data)
-    return Setup(grid, axes, problem, time, scheme, solver, output, *inputs, resolved)
+    setup = Setup(grid, axes, problem, time, scheme, solver, output, *inputs, resolved)
+    for number, table in enumerate(axis_tables):
+        _require_resolved_tempering(setup, number, table)
+    return setup
 
 
 def stored_end(document: Mapping[str, Any]) -> float:
@@ -119,6 +128,9 @@ def _read_axis(table: Table, form: str, fields: FieldReader) -> Axis:
     alpha = table.read("alpha", table.as_number)
     if not 1 < alpha <= 2:
         raise table.refuse("alpha", f"must be above 1 and at most 2, not {alpha:g}")
+    tempering = table.read("tempering", table.as_number) if "tempering" in table else 0.0
+    if tempering < 0:
+        raise table.refuse("tempering", f"must be 0 or more, not {tempering:g}")
     if "riesz" in table:
         if "left" in table or "right" in table:
             raise table.refuse("riesz", "replaces left and right; give only one or the other")
@@ -129,7 +141,31 @@ def _read_axis(table: Table, form: str, fields: FieldReader) -> Axis:
     if form == "flux" and table.resolved["cells"] < _FEWEST_FLUX_CELLS:
         raise table.refuse("cells", f"the flux form needs at least {_FEWEST_FLUX_CELLS}")
     velocity = fields.read(table, "velocity")
-    return Axis(table.name, alpha, left, right, scale, velocity, form, *read_ends(table, fields))
+    return Axis(
+        table.name, alpha, tempering, left, right, scale, velocity, form, *read_ends(table, fields)
+    )
+
+
+def _require_resolved_tempering(setup: Setup, axis: int, table: Table) -> None:
+    dispersion, shifts = setup.dispersion(axis), setup.scheme.shifts
+    rate = dispersion.tempering
+    if rate > _MOST_TEMPERING:
+        problem = f"above {_MOST_TEMPERING} the grid cannot resolve where the tail is cut off"
+    elif is_unstably_tempered(shifts, dispersion):
+        problem = f"{shifts} is unstable with it at alpha = {dispersion.alpha:g}"
+    else:
+        return
+    factor = max(2, min(rate, MAX_CELLS) / _ADVISED_TEMPERING)
+    while is_unstably_tempered(
+        shifts, replace(dispersion, tempering=min(rate / factor, _ADVISED_TEMPERING))
+    ):
+        factor *= 2
+    cells = math.ceil(factor * setup.grid.cells[axis])
+    raise table.refuse(
+        "tempering",
+        f"times the cell width is {rate:.3g}, and {problem}. Take {table.name}.cells = {cells} "
+        "or more, or less tempering",
+    )
 
 
 def _read_time(table: Table) -> Time:

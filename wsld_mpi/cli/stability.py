@@ -8,6 +8,7 @@ import numpy as np
 
 from wsld_mpi.cli.outputs import PICTURES, choose_output, save_figure
 from wsld_mpi.errors import InputError
+from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.shifts import DEFAULT_SHIFTS, Shifts, resolve_shifts, working_shifts
 from wsld_mpi.operators.stability import unstable_angle
 
@@ -45,7 +46,7 @@ def main(options: argparse.Namespace) -> int:
 
 def _verdict(shifts: Shifts, alpha: float) -> str:
     try:
-        return "stable" if unstable_angle(shifts, alpha) is None else "unstable"
+        return "stable" if unstable_angle(shifts, Dispersion(alpha)) is None else "unstable"
     except InputError:
         return "degenerate"
 

@@ -5,7 +5,6 @@ import numpy as np
 from wsld_mpi.case.model import Setup
 from wsld_mpi.discretization.ends import End
 from wsld_mpi.discretization.lines import Lines
-from wsld_mpi.discretization.peclet import peclet_number
 from wsld_mpi.discretization.wall_correction import WallCorrection
 from wsld_mpi.grid import Array
 from wsld_mpi.operators.ends import nearest_unknowns, outer_columns
@@ -22,7 +21,8 @@ class AxisOperator:
         grid, axis = setup.grid, ends[0].axis
         given = setup.axes[axis]
         self.lines = lines = Lines(setup, layouts, axis)
-        spacing, stencil = grid.spacing[axis], setup.scheme.shifts.stencil(given.alpha)
+        self._dispersion = setup.dispersion(axis)
+        spacing, stencil = grid.spacing[axis], self._dispersion.stencil(setup.scheme.shifts)
         diffusion = given.scale / spacing**given.alpha
         parts = {
             "left": (given.left, stencil, diffusion),
@@ -44,7 +44,6 @@ class AxisOperator:
             name: {s: weights @ outer_columns(part, size, rows, s) for s, weights in beyond.items()}
             for name, (_, part, _) in self._parts.items()
         }
-        self._alpha = given.alpha
         self.peclet = 0.0  # the largest so far, on this rank
         self._depends_on_time = given.depends_on_time
         self._walls = None
@@ -64,7 +63,7 @@ class AxisOperator:
             terms[name] = Term(((1.0, stencil),), coefficient, edge)
         if "flow" in terms and self._depends_on_time:
             diffusion = sum(terms[name].coefficient for name in terms if name != "flow")
-            found = peclet_number(self._alpha, diffusion, terms["flow"].coefficient)
+            found = self._dispersion.peclet_number(diffusion, terms["flow"].coefficient)
             self.peclet = max(self.peclet, found)
         operator = LineOperator(
             lines.size, lines.count, lines.rows, tuple(terms.values()), self._edge_nodes

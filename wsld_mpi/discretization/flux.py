@@ -16,6 +16,7 @@ import numpy as np
 
 from wsld_mpi.discretization.ends import End
 from wsld_mpi.grid import Array
+from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.ends import nearest_unknowns
 from wsld_mpi.operators.faces import FaceStencil, advective_flux, dispersive_flux
 from wsld_mpi.operators.line import LineOperator, Term
@@ -35,10 +36,10 @@ class FluxStencils:
     """Everything but the coefficients, for `rows` of the `size` faces of a line."""
 
     def __init__(
-        self, alpha: float, shifts: Shifts, closure: Closure, size: int, rows: range
+        self, dispersion: Dispersion, shifts: Shifts, closure: Closure, size: int, rows: range
     ) -> None:
         self._size, self._rows, self._is_monotone = size, rows, closure.is_monotone
-        stencil = (resolve_shifts(1, None) if closure.is_monotone else shifts).stencil(alpha)
+        stencil = dispersion.stencil(resolve_shifts(1, None) if closure.is_monotone else shifts)
         flow = flow_stencil(shifts.order)
         self._free_powers = tuple(end.free_powers for end in closure.ends)
         self._parts = {"left": dispersive_flux(stencil), "right": dispersive_flux(stencil).mirror()}

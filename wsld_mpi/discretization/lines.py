@@ -22,6 +22,7 @@ class Lines:
 
     def __init__(self, setup: Setup, layouts: Layouts, axis: int) -> None:
         self.grid, self.axis, self.given = setup.grid, axis, setup.axes[axis]
+        self.dispersion = setup.dispersion(axis)
         self.whole = self._points()
         self.size = len(self.whole)
         self.block = layouts.blocks[axis].with_nodes(axis, self.whole)

@@ -6,7 +6,6 @@ import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.case.model import Axis, Setup
-from wsld_mpi.discretization.peclet import peclet_number
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.fft.packing import choose_packing
@@ -21,10 +20,11 @@ SAME_SKEW = 1e-9
 # Beyond these limits the wall columns can be unstable, and only the diagonal is used.
 _FEWEST_UNKNOWNS = 3 * WALL_NODES
 LARGEST_PECLET = 4
-_LOWEST_ALPHA_IF_VARYING = 1.05
+_LOWEST_ALPHA = 1.05  # with tempering, or coefficients that vary along the line
+_MOST_TEMPERING = 0.2  # of λh
 
 
-def line_shares(axis: Axis, left: Array, total: Array, line_comm: MPI.Comm) -> Array:
+def _line_shares(axis: Axis, left: Array, total: Array, line_comm: MPI.Comm) -> Array:
     """Each line's left / (left + right), or NaN if it has no diffusion. Refuses one that varies.
 
     The arrays are (lines, rows). Every rank of `line_comm` gets the same answer.
@@ -58,13 +58,15 @@ class WallCorrection:
         self._comm, self._line_comm = comm, line_comm
         self._size = setup.grid.cells[axis] - 1
         shifts = setup.scheme.shifts
-        self._stencil, self._flow = shifts.stencil(given.alpha), flow_stencil(shifts.order)
+        self._dispersion = setup.dispersion(axis)
+        self._stencil, self._flow = self._dispersion.stencil(shifts), flow_stencil(shifts.order)
         self._closed_ends = [end for end in (0, 1) if end not in open_ends]
         varies = given.name in given.left.variables | given.right.variables
         self._allows_columns = (
             shifts.order > 1
             and self._size >= _FEWEST_UNKNOWNS
-            and (given.alpha >= _LOWEST_ALPHA_IF_VARYING or not varies)
+            and self._dispersion.tempering <= _MOST_TEMPERING
+            and (given.alpha >= _LOWEST_ALPHA or not (varies or given.tempering))
         )
         self._prepared_for: tuple[bytes, float | None] | None = None
 
@@ -76,14 +78,7 @@ class WallCorrection:
             terms[name].coefficient if name in terms else zero for name in ("left", "right", "flow")
         )
         total = left + right
-        shares = np.zeros((1, 1))
-        with faults.deferred():
-            shares = line_shares(self._given, left, total, self._line_comm)
-        is_calm = peclet_number(self._given.alpha, total, flow) <= LARGEST_PECLET
-        common = self._common_share(shares[np.isfinite(shares)], is_calm)
-        shares = np.nan_to_num(shares)
-        if common is not None:
-            shares = np.array([[common]])
+        shares, common = self.shares(left, total, flow, faults)
         if self._prepared_for != (shares.tobytes(), common):
             self._prepare(operator, terms, shares, common)
             self._prepared_for = shares.tobytes(), common
@@ -98,12 +93,35 @@ class WallCorrection:
             diagonal=None if self._diagonal is None else total * self._diagonal,
         )
 
-    def _common_share(self, shares: Array, is_calm: bool) -> float | None:
-        """The p of all lines on all ranks, if they have one and the columns are safe."""
-        extremes = np.array([shares.max(initial=-1), -shares.min(initial=2), not is_calm])
+    def shares(
+        self, left: Array, total: Array, flow: Array, faults: Faults
+    ) -> tuple[Array, float | None]:
+        """Each line's p; and that of all lines, if they have one and the columns are safe.
+
+        The coefficients are in units of a cell. Collective.
+        """
+        shares = np.zeros((1, 1))
+        with faults.deferred():
+            shares = _line_shares(self._given, left, total, self._line_comm)
+        known = shares[np.isfinite(shares)]
+        peclet = self._dispersion.peclet_number(total, flow)
+        extremes = np.array([known.max(initial=-1), -known.min(initial=2), peclet])
         self._comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
-        is_common = abs(extremes[0] + extremes[1]) <= SAME_SKEW and not extremes[2]
-        return float(extremes[0]) if is_common and self._allows_columns else None
+        is_common = abs(extremes[0] + extremes[1]) <= SAME_SKEW
+        if is_common and extremes[2] <= LARGEST_PECLET and self._allows_columns:
+            return extremes[:1, None], float(extremes[0])
+        if self._dispersion.tempering and extremes[0] >= 0:
+            name = self._given.name
+            with faults.deferred():
+                raise InputError(
+                    f'scheme.walls: with {name}.tempering, "corrected" is stable only with an '
+                    f"order above 1, alpha from {_LOWEST_ALPHA}, "
+                    f"over {_FEWEST_UNKNOWNS} cells, a cell Péclet number up to "
+                    f"{LARGEST_PECLET}, tempering × cell width up to {_MOST_TEMPERING}, and one "
+                    f"left / (left + right) on all lines. Take more cells, or write {name}.form = "
+                    '"flux", which chooses stable walls by itself'
+                )
+        return np.nan_to_num(shares), None
 
     def _prepare(
         self, operator: LineOperator, terms: dict[str, Term], shares: Array, common: float | None
@@ -119,7 +137,8 @@ class WallCorrection:
                 columns[1] *= -1 if end else 1
                 self._columns = np.concatenate([self._columns, columns], axis=1)
                 self._nodes += nearest_unknowns(self._size, end, WALL_NODES)
-        if common is None or len(self._closed_ends) == 2:
+        # A tempered derivative of w has no closed form, so there the columns act alone.
+        if not self._dispersion.tempering and (common is None or len(self._closed_ends) == 2):
             self._diagonal = self._leftover(operator, terms, shares, nodes)
 
     def _leftover(

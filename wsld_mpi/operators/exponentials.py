@@ -54,7 +54,9 @@ def fit_stencil(stencil: Stencil, size: int, tolerance: float) -> Fit:
     if stencil.power > 0:
         return fit_stencil(replace(stencil, power=stencil.power - 1), size, tolerance).differenced()
     fit = _shortest_fit(replace(stencil, first=0), size + _LONGEST_HEAD // 2, tolerance)
-    return replace(fit, first=stencil.first)
+    step = np.exp(-stencil.fading)
+    fading = step ** np.arange(len(fit.head) + 1)
+    return Fit(stencil.first, fit.head * fading[:-1], fit.decays * step, fit.weights * fading[-1])
 
 
 @lru_cache(maxsize=32)
@@ -73,22 +75,19 @@ def _shortest_fit(stencil: Stencil, reach: int, tolerance: float) -> Fit:
 def _fit_after(stencil: Stencil, head: int, reach: int, tolerance: float) -> tuple[float, Fit]:
     """By the matrix pencil method (Hua and Sarkar, 1990), on distances in geometric progression.
 
-    Entries fall like distance^(−1 − power). Errors are measured against that, near and far alike.
+    It fits the unfaded entries. Errors are measured against their envelope, near and far alike.
     """
-    exponent, distances = 1 + stencil.power, _spaced(reach - head, 3 * _SAMPLES_PER_OCTAVE)
-    scale = (distances + head) ** exponent
-    wanted = scale * stencil.entries(head + distances, 1)[:, 0]
+    distances = _spaced(reach - head, 3 * _SAMPLES_PER_OCTAVE)
+    scale = 1 / stencil.envelope(distances + head)
+    wanted = scale * stencil.unfaded(head + distances, 1)[:, 0]
     rows = _spaced((reach - head) // 2 + 2, _SAMPLES_PER_OCTAVE)
-    offsets, weight = head + np.add.outer(rows, rows), (rows + head / 2) ** (exponent / 2)
-    hankel, falls = (
-        np.outer(weight, weight) * _at(each, offsets)
-        for each in (stencil, Stencil(stencil.power + 1, -1, stencil.taps))
-    )
+    offsets, weight = head + np.add.outer(rows, rows), stencil.envelope(rows + head / 2) ** -0.5
+    hankel, falls = np.outer(weight, weight) * _entries_and_falls(stencil, offsets)
     sizes, vectors = np.linalg.eigh(hankel)
     order = np.argsort(-np.abs(sizes))
     sizes, vectors = sizes[order], vectors[:, order]
     pencil = vectors.T @ falls @ vectors
-    entries, none = stencil.entries(0, head), np.zeros(0)
+    entries, none = stencil.unfaded(np.array(0), head), np.zeros(0)
     best = float(np.abs(wanted).max()), Fit(0, entries, none, none)
     fewest = max(1, int((np.abs(sizes) > 100 * tolerance).sum()))
     for count in range(fewest, min(fewest + 8, int(np.count_nonzero(sizes))) + 1):
@@ -109,6 +108,10 @@ def _spaced(stop: int, per_octave: int) -> Array:
     return np.unique(np.rint(np.geomspace(1, stop, per_octave * stop.bit_length())).astype(int)) - 1
 
 
-def _at(stencil: Stencil, offsets: Array) -> Array:
+def _entries_and_falls(stencil: Stencil, offsets: Array) -> Array:
+    """The unfaded entries, and their changes to the next, which a plain difference would blur."""
     distinct, places = np.unique(offsets, return_inverse=True)
-    return stencil.entries(distinct, 1)[places.ravel(), 0].reshape(offsets.shape)
+    entries = stencil.unfaded(distinct, 1)
+    differences = replace(stencil, power=stencil.power + 1).unfaded(distinct + 1, 1)
+    falls = differences + np.expm1(stencil.fading) * entries
+    return np.array([entries, falls])[:, places.ravel(), 0].reshape(2, *offsets.shape)

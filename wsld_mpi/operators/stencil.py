@@ -49,9 +49,30 @@ class Stencil:
     def entries(self, starts: Array | int, count: int) -> Array:
         """entry(d) for `count` consecutive offsets from each of `starts`, along a last axis."""
         if self.mirrored:
-            return self.mirror().entries(1 - count - np.asarray(starts), count)[..., ::-1]
+            return self._left_entries(1 - count - np.asarray(starts), count)[..., ::-1]
+        return self._left_entries(np.asarray(starts), count)
+
+    @property
+    def plain(self) -> "Stencil":
+        """Without tempering."""
+        return self
+
+    @property
+    def fading(self) -> float:
+        """Far entries have the factor e^(−fading × (d − first))."""
+        return 0.0
+
+    def unfaded(self, starts: Array, count: int) -> Array:
+        """The entries without that factor, of the stencil before it is mirrored."""
+        return self._left_entries(starts, count)
+
+    def envelope(self, distances: Array) -> Array:
+        """How the unfaded entries fall off."""
+        return distances ** (-1 - self.power)
+
+    def _left_entries(self, starts: Array, count: int) -> Array:
         reach = len(self.taps) - 1
-        k = np.asarray(starts)[..., None] - self.first + np.arange(-reach, count)
+        k = starts[..., None] - self.first + np.arange(-reach, count)
         if k.size == 0:
             return np.zeros((*k.shape[:-1], count))
         series = binomial_series(self.power, k)
@@ -68,8 +89,9 @@ class Stencil:
 
     def symbol(self, angles: Array) -> Array:
         """Σ entry(d) e^(−iθd) for θ in [−π, π]: the generating function of Definition 2.8."""
-        if self.mirrored:
-            return self.mirror().symbol(angles).conj()
+        return self._left_symbol(angles).conj() if self.mirrored else self._left_symbol(angles)
+
+    def _left_symbol(self, angles: Array) -> Array:
         step = np.exp(-1j * angles)
         filtered = np.zeros_like(step)
         for tap in reversed(self.taps):

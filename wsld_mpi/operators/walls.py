@@ -63,8 +63,25 @@ def power_fit(powers: Array) -> Array:
 def errors_near_wall(stencil: Stencil, flow: Stencil, powers: Array) -> tuple[Array, Array, Array]:
     """Exact less discrete left, right and first derivatives of x^power, on the first rows.
 
-    The window (1 − s⁴)⁸, with s = x / _WINDOW, lets the right derivative exist.
+    Tempered, the left derivative of f is e^(−λx) D(e^(λx) f) − λ^α f − α λ^(α−1) f′, and the right
+    one has −x for x. Their errors follow from the plain ones, to first order in λh.
     """
+    left, right, first = _plain_errors(stencil.plain, flow, powers)
+    if not (rate := stencil.fading):
+        return left, right, first
+    next_left, next_right, _ = _plain_errors(stencil.plain, flow, powers + 1)
+    x = np.arange(1, NEAR_ROWS + 1)
+    drift, fading = stencil.power * rate ** (stencil.power - 1) * first, np.exp(-rate * x)
+    left, right = left + rate * next_left, right + rate * (2 * x * right - next_right)
+    return (
+        fading * (left - (1 + rate * x) * drift),
+        fading * (right + (1 + rate * x) * drift),
+        first,
+    )
+
+
+def _plain_errors(stencil: Stencil, flow: Stencil, powers: Array) -> tuple[Array, Array, Array]:
+    """The window (1 − s⁴)⁸, with s = x / _WINDOW, lets the right derivative exist."""
     alpha, k = stencil.power, np.arange(9)
     rows, nodes = np.arange(1, NEAR_ROWS + 1), np.arange(1, _WINDOW)
     mu, factors = (powers[:, None] + 4 * k)[:, None], comb(8, k) * (-1.0) ** k

@@ -165,8 +165,9 @@ def _how_to_extend(path: Path, case: str, setup: Setup) -> str:
     )
 
 
-def _unsaid(key: str) -> str | None:
-    return "paper" if key.endswith(".form") else None
+def _unsaid(key: str) -> Any:
+    table, _, name = key.partition(".")
+    return None if table == "define" else {"form": "paper", "tempering": 0}.get(name)
 
 
 def _essence(value: Any) -> Any:

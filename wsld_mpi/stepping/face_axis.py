@@ -10,7 +10,6 @@ from wsld_mpi.discretization.boundary import Boundary
 from wsld_mpi.discretization.ends import Datum, EndData
 from wsld_mpi.discretization.flux import FluxStencils
 from wsld_mpi.discretization.lines import FaceLines
-from wsld_mpi.discretization.peclet import peclet_number
 from wsld_mpi.discretization.staggering import Staggering
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.methods import line_product
@@ -50,7 +49,7 @@ class FaceAxis(SweptAxis):
         self._spacing, self._unknowns = setup.grid.spacing[axis], setup.grid.unknowns.nodes[axis]
         self._shape = lines.count, self._block.size if lines.count == 1 else len(self._unknowns)
         self._stencils = FluxStencils(
-            lines.given.alpha, setup.scheme.shifts, boundary.closures[axis], lines.size, lines.rows
+            lines.dispersion, setup.scheme.shifts, boundary.closures[axis], lines.size, lines.rows
         )
         self._staggering = Staggering(layouts, self._ends)
         self._volumes = boundary.mass_rule.across(self._block)[: lines.count]
@@ -132,7 +131,7 @@ class FaceAxis(SweptAxis):
                 found[name] = factor * parts[name][1] * lines.coefficient(parts[name][0], t)
         if "flow" in found and given.depends_on_time:
             total = sum(values for name, values in found.items() if name != "flow")
-            self._peclet = max(self._peclet, peclet_number(given.alpha, total, found["flow"]))
+            self._peclet = max(self._peclet, lines.dispersion.peclet_number(total, found["flow"]))
         return found
 
     def _by_line(self, data: EndData) -> dict[int, Datum]:

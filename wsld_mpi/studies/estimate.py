@@ -13,6 +13,7 @@ from wsld_mpi.case.switches import find_switches
 from wsld_mpi.errors import Error, InputError, RunError
 from wsld_mpi.grid import magnitude
 from wsld_mpi.linalg import options
+from wsld_mpi.operators.stability import is_unstably_tempered
 from wsld_mpi.parallel import ownership
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.results.estimate import Estimate
@@ -62,7 +63,14 @@ def _jump_count(setup: Setup) -> int:
 def _halved(setup: Setup, jumps: int) -> Setup:
     """Half the cells and half the steps; twice as many where there are too few to halve."""
     time = setup.time
-    cells = [-(-n // 2) if n >= _FEWEST_CELLS_TO_HALVE else 2 * n for n in setup.grid.cells]
+    halved = on_grid(setup, [-(-n // 2) for n in setup.grid.cells])
+    cells = [
+        2 * n
+        if n < _FEWEST_CELLS_TO_HALVE
+        or is_unstably_tempered(setup.scheme.shifts, halved.dispersion(axis))
+        else halved.grid.cells[axis]
+        for axis, n in enumerate(setup.grid.cells)
+    ]
     # Steps are cut at jumps, so with few steps both runs could take the very same ones.
     is_halved = time.tolerance or time.steps > max(1, _FEWEST_STEPS_PER_JUMP * jumps)
     steps = -(-time.steps // 2) if is_halved else 2 * (time.steps + jumps)

@@ -12,10 +12,10 @@ from wsld_mpi.case.switches import Switches
 from wsld_mpi.discretization.ends import FLUX_FORM_ENDS
 from wsld_mpi.discretization.flux import Closure, FluxStencils
 from wsld_mpi.discretization.lines import FaceLines
-from wsld_mpi.discretization.peclet import peclet_number
 from wsld_mpi.discretization.wall_correction import LARGEST_PECLET, SAME_SKEW
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
+from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.faces import WallShape
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.parallel.layouts import Layouts
@@ -36,8 +36,12 @@ _STILL = 1e-9  # of the fastest flow at the two ends: sin(pi) is meant as zero
 class _Wall:
     """The coefficients beside an end, on the lines and at the times at which they are extreme."""
 
-    alpha: float
+    dispersion: Dispersion
     profiles: Array  # (lines, 3, faces from the end): left / h^α, right / h^α, velocity / h
+
+    @property
+    def alpha(self) -> float:
+        return self.dispersion.alpha
 
     @property
     def samples(self) -> Array:
@@ -51,7 +55,7 @@ class _Wall:
 
     @property
     def peclet(self) -> float:
-        return peclet_number(self.alpha, self.samples[:, :2].sum(axis=1), self.samples[:, 2])
+        return self.dispersion.peclet_number(self.samples[:, :2].sum(axis=1), self.samples[:, 2])
 
     @property
     def obstacle(self) -> str | None:
@@ -101,7 +105,7 @@ def _survey(lines: FaceLines, layouts: Layouts, side: int, times: list[float]) -
             ]
             found = np.stack(values, axis=-2).reshape(-1, 3, len(faces)) * units
             own = _extremes(np.concatenate([own, found[..., ::-1] if side else found]))
-    return _Wall(given.alpha, _extremes(np.concatenate(layouts.comm.allgather(own))))
+    return _Wall(lines.dispersion, _extremes(np.concatenate(layouts.comm.allgather(own))))
 
 
 def _extremes(profiles: Array) -> Array:
@@ -174,7 +178,9 @@ def _is_safe(setup: Setup, number: int, level: int, walls: list[_Wall]) -> bool:
     @cache
     def stencils(side: int, conditions: tuple[str, ...]) -> FluxStencils:
         closure = _closure(setup, number, level, conditions, [walls[side]] * 2)
-        return FluxStencils(axis.alpha, setup.scheme.shifts, closure, size, range(size))
+        return FluxStencils(
+            setup.dispersion(number), setup.scheme.shifts, closure, size, range(size)
+        )
 
     for side, wall in enumerate(walls):
         for profile in wall.profiles:

@@ -62,7 +62,8 @@ def _frozen_waves(setup: Setup, switches: Mapping[Field, Switches]) -> list[Arra
     for number, (axis, spacing) in enumerate(zip(setup.axes, grid.spacing, strict=True)):
         angles = np.geomspace(np.pi / grid.cells[number], np.pi, _ANGLES)
         left, right, flow = nodes[:, number].swapaxes(0, 1)
-        symbol = shifts.stencil(axis.alpha).symbol(angles) * axis.scale / spacing**axis.alpha
+        stencil = setup.dispersion(number).stencil(shifts)
+        symbol = stencil.symbol(angles) * axis.scale / spacing**axis.alpha
         drift = flow_stencil(shifts.order).symbol(angles) / spacing
         wave = left * symbol + right * symbol.conj() - flow * drift
         # Turning all angles only conjugates the outcome, so one axis needs no negative ones.

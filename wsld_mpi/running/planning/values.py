@@ -9,9 +9,8 @@ from wsld_mpi.case.fields import Field, check_field, require_valid
 from wsld_mpi.case.model import Setup, Time
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.discretization.lines import Lines, lines_of
-from wsld_mpi.discretization.peclet import peclet_number
-from wsld_mpi.discretization.wall_correction import line_shares
-from wsld_mpi.parallel.faults import together
+from wsld_mpi.discretization.wall_correction import WallCorrection
+from wsld_mpi.parallel.faults import Faults, together
 from wsld_mpi.parallel.layouts import Layouts
 
 _CHECKED_TIMES = 9
@@ -53,14 +52,20 @@ def check_values(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switch
                 rates = problem.reaction.sampler(grid, slab)(u=u, t=time.at(0.5))
                 require_valid(problem.reaction, rates, grid, slab, time.at(0.5))
     for lines in _all_lines(setup, layouts) if setup.scheme.walls == "corrected" else ():
-        axis = lines.given
-        for t in (
-            () if axis.is_conservative else checked_times(time, switches, axis.left, axis.right)
-        ):
-            with together(layouts.comm):
-                left, right = (lines.coefficient(field, t) for field in (axis.left, axis.right))
-            with together(layouts.comm):
-                line_shares(axis, left, left + right, lines.comm)
+        if not lines.given.is_conservative:
+            _check_corrected_walls(setup, layouts, lines, switches)
+
+
+def _check_corrected_walls(
+    setup: Setup, layouts: Layouts, lines: Lines, switches: Mapping[Field, Switches]
+) -> None:
+    axis, spacing, faults = lines.given, setup.grid.spacing[lines.axis], Faults(layouts.comm)
+    walls = WallCorrection(setup, lines.axis, (), layouts.comm, lines.comm)
+    for t in checked_times(setup.time, switches, *axis.coefficients):
+        with together(layouts.comm):
+            left, right, flow = (lines.coefficient(field, t) for field in axis.coefficients)
+        walls.shares(left, left + right, flow * spacing ** (axis.alpha - 1) / axis.scale, faults)
+        faults.agree()
 
 
 def _check_slices(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switches]) -> None:
@@ -157,5 +162,5 @@ def _peclet_number(lines: Lines, t: float) -> float:
     for slab in () if axis.velocity.is_zero else lines.block.slabs():
         left, right, flow = (lines.sample(field, t, slab) for field in axis.coefficients)
         diffusion = axis.scale * (left + right) / spacing**axis.alpha
-        largest = max(largest, peclet_number(axis.alpha, diffusion, flow / spacing))
+        largest = max(largest, lines.dispersion.peclet_number(diffusion, flow / spacing))
     return largest
