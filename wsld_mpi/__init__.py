@@ -10,19 +10,21 @@ from wsld_mpi.errors import Error, InputError, RunError
 from wsld_mpi.version import __version__
 
 if TYPE_CHECKING:
-    from wsld_mpi.api import Case, State, solve, states
+    from wsld_mpi.api import Case, Fit, State, fit, solve, states
     from wsld_mpi.derivative import Operator
     from wsld_mpi.results.reader import Result, open_result
 
 __all__ = [
     "Case",
     "Error",
+    "Fit",
     "InputError",
     "Operator",
     "Result",
     "RunError",
     "State",
     "__version__",
+    "fit",
     "open_result",
     "solve",
     "states",
@@ -30,7 +32,7 @@ __all__ = [
 # Loaded on first use: the command line must limit BLAS threads before NumPy is imported, and
 # reading a result must not need SciPy.
 _HOMES = {
-    **dict.fromkeys(("Case", "State", "solve", "states"), "api"),
+    **dict.fromkeys(("Case", "Fit", "State", "fit", "solve", "states"), "api"),
     **dict.fromkeys(("Result", "open_result"), "results.reader"),
     "Operator": "derivative",
 }

@@ -1,7 +1,7 @@
-"""Solve a case from Python. docs/python.md describes this interface."""
+"""Solve or fit a case from Python. docs/python.md describes this interface."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -49,6 +49,15 @@ class State:
     t: float
     u: Array
     index: tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The fitted numbers and their standard errors by name, and the case that has them."""
+
+    values: dict[str, float]
+    errors: dict[str, float]
+    case: Case
 
 
 def solve(
@@ -99,6 +108,41 @@ def states(case: Case, *, comm: Any = None) -> Iterator[State]:
                 if comm.size > 1:  # the ranks may drop this generator at different moments
                     raise
                 return
+
+
+def fit(
+    case: Case,
+    observed: Any,
+    vary: Sequence[str] | Mapping[str, Any],
+    *,
+    log: bool = False,
+    comm: Any = None,
+    flux: str | Sequence[str] = (),
+    weights: Sequence[float] | None = None,
+) -> Fit:
+    """Vary numbers of the case's `define` until its probes match `observed`: a path, or (t, u)."""
+    comm = launch.start(comm)
+    from wsld_mpi.running.schedule import Schedule
+    from wsld_mpi.studies.fitting.study import Fitting, Watcher
+
+    fitting = Fitting(
+        case._source,
+        observed,
+        vary,
+        comm,
+        log=log,
+        fluxes=[flux] if isinstance(flux, str) else flux,
+        weights=weights,
+        schedule=Schedule(),
+    )
+    fitted = fitting.run(Watcher(), Path())
+    _warn(fitted.warnings, comm)
+    assert fitted.linear is not None
+    values, errors = (
+        dict(zip(fitting.unknowns.names, each.tolist(), strict=True))
+        for each in (fitted.values, fitted.linear.errors)
+    )
+    return Fit(values, errors, case.replace({f"define.{k}": v for k, v in values.items()}))
 
 
 def _warn(messages: list[str], comm: Any) -> None:

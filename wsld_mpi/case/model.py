@@ -13,6 +13,7 @@ from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.shifts import Shifts
 
 AUTO_DAMPED_STEPS = 2  # four implicit Euler half steps (Giles and Carter, 2006)
+_SMALL_GRID = 1 << 15  # unknowns; up to there, calls take much of a step's time on two ranks
 
 Document = dict[str, Any]
 Point = tuple[float, ...]
@@ -155,6 +156,11 @@ class Setup:
         """Whether a source, a well or a boundary value feeds the solution."""
         problem = self.problem
         return self.has_boundary_values or bool(problem.wells) or not problem.source.is_zero
+
+    @property
+    def is_small(self) -> bool:
+        """Whether many runs of it are best spread whole over the ranks."""
+        return self.grid.unknowns.size <= _SMALL_GRID
 
     @property
     def is_unsplit(self) -> bool:

@@ -34,6 +34,7 @@ class Source:
     name: str
     folder: Path
     document: Document
+    text: str = ""  # of its file, without the overrides
 
     def build(self) -> Setup:
         return self._setup
@@ -60,7 +61,8 @@ def load_source(case: str | Path) -> Source:
     path = Path(case)
     try:
         if str(case) in examples.names() and not path.is_file():
-            return Source(str(case), Path.cwd(), read_toml(examples.text(str(case)), str(case)))
+            text = examples.text(str(case))
+            return Source(str(case), Path.cwd(), read_toml(text, str(case)), text)
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except FileNotFoundError:
@@ -72,7 +74,8 @@ def load_source(case: str | Path) -> Source:
         raise InputError(f"{case}: this is an HDF5 file, not a TOML case file")
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{case}: the file is too large: the limit for a case file is 1 MiB")
-    return Source(path.stem, path.absolute().parent, read_toml(decode(data), str(case)))
+    text = decode(data)
+    return Source(path.stem, path.absolute().parent, read_toml(text, str(case)), text)
 
 
 def read_toml(text: str, origin: str) -> Document:

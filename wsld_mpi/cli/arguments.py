@@ -14,6 +14,7 @@ COMMANDS = {
     "run": "solve a case (the default command)",
     "check": "validate a case, and estimate its memory and file size",
     "examples": "list the bundled cases, or print one to start from",
+    "fit": "vary numbers of a case until it matches measured curves",
     "converge": "refine a case, and measure its order of accuracy",
     "paper": "recompute the paper's tables and figures",
     "stability": "say whether a set of shifts is stable",
@@ -21,7 +22,7 @@ COMMANDS = {
     "plot": "draw a result",
     "export": "write a result as XDMF or CSV",
 }
-SOLVING = ("run", "check", "converge", "paper")
+SOLVING = ("run", "check", "fit", "converge", "paper")
 _PETSC_WORD = re.compile(r"-[A-Za-z]")
 _FLAGS = (
     "--force",
@@ -29,6 +30,7 @@ _FLAGS = (
     "--quiet",
     "--single-writer",
     "--no-estimate",
+    "--log",
     "--help",
     "--version",
 )
@@ -42,6 +44,9 @@ _MISTYPED = (
     "resume",
     "quiet",
     "wall-time",
+    "log",
+    "vary",
+    "observed",
     "no-estimate",
 )
 
@@ -109,11 +114,12 @@ def _parser() -> argparse.ArgumentParser:
     }
     _add_shared(commands)
     _add_own(commands)
+    _add_fit(commands["fit"])
     return parser
 
 
 def _add_shared(commands: Mapping[str, argparse.ArgumentParser]) -> None:
-    for name in ("run", "check", "converge"):
+    for name in ("run", "check", "fit", "converge"):
         add = commands[name].add_argument
         count: Any = "?" if name == "run" else None
         add("case", metavar="CASE", nargs=count, default="paper-2d", help="a file or an example")
@@ -130,6 +136,7 @@ def _add_shared(commands: Mapping[str, argparse.ArgumentParser]) -> None:
         "run": "the result (default: the case's name with .h5)",
         "check": "the result whose folder is to be checked",
         "examples": "save the example as a .toml file",
+        "fit": "the fitted case, with its figure beside it (default: CASE-fitted.toml)",
         "converge": "a .csv table or a .png, .pdf or .svg plot; repeatable",
         "paper": "the figures (default: paper.png), or the tables as .csv; repeatable",
         "stability": "draw the generating function as .png, .pdf or .svg",
@@ -164,3 +171,26 @@ def _add_own(commands: Mapping[str, argparse.ArgumentParser]) -> None:
     add("--log", action="store_true", help="a log scale, for the tails")
     add("--animate", action="store_true", help="all snapshots, as a .gif")
     add("--slice", metavar="z=0.5", help="in 3D, one plane (default: three through the peak)")
+
+
+def _add_fit(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    text = "a CSV file: the times, then a column for each probe"
+    add("--observed", dest="file", required=True, metavar="FILE", help=text)
+    text = "numbers of [define], which start from their values there"
+    add("--vary", required=True, metavar="NAME[=LOW:HIGH]", help=text, **several)
+    add("--log", action="store_true", help="fit logarithms, so that the tails count")
+    text = "match the flux out of this end, in place of the probes; repeatable"
+    add("--flux", action="append", default=[], metavar="x=30", help=text)
+    add("--weights", metavar="W", help="one for each curve (default: 1 / its peak)", **several)
+    add("--wall-time", metavar="TIME", help="write the best so far, and stop in time")
+    add("--quiet", action="store_true", help="no progress and no summary")
+    add = command.add_argument_group("reading a logger's file").add_argument
+    text = "the column of the next curve; repeatable"
+    add("--column", dest="columns", action="append", metavar="NAME", help=text)
+    add("--time-column", metavar="NAME", help="the column of the times")
+    add("--time-unit", metavar="UNIT", help="for dates: s, min, h or d, the unit of the case's t")
+    add("--origin", metavar="DATE", help="for dates: that of t = 0 (default: the first row's)")
+    add("--date-order", metavar="ORDER", help="dmy, mdy or ymd, where the dates do not tell")
+    add("--marker", type=float, metavar="NUMBER", help="a value that stands for a gap")

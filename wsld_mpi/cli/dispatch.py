@@ -54,7 +54,7 @@ def _command(options: argparse.Namespace) -> Callable[..., int]:
 
 def _solve(options: argparse.Namespace, petsc_words: list[str]) -> int:
     options.began = time.monotonic()
-    if options.command == "run":
+    if options.command in ("run", "fit"):
         options.schedule = Schedule()
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1):
             signal.signal(number, options.schedule.on_signal)

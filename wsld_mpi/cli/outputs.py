@@ -26,7 +26,7 @@ def choose_output(given: Path | None, default: str, suffixes: Sequence[str], for
 
 
 @contextmanager
-def saving(path: Path) -> Iterator[Path]:
+def saving(path: Path, announces: bool = True) -> Iterator[Path]:
     """Yield a temporary name, so that a failure leaves neither half a file nor a lost one."""
     partial = path.with_name(f".partial-{os.getpid()}{path.suffix.lower()}")
     try:
@@ -36,7 +36,8 @@ def saving(path: Path) -> Iterator[Path]:
         raise RunError(f"cannot write {path}: {error.strerror or error}") from None
     finally:
         partial.unlink(missing_ok=True)
-    print(f"wrote {path}")
+    if announces:
+        print(f"wrote {path}")
 
 
 def save_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -46,6 +47,6 @@ def save_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]])
         writer.writerows(rows)
 
 
-def save_figure(path: Path, figure: Any) -> None:
-    with saving(path) as partial:
+def save_figure(path: Path, figure: Any, announces: bool = True) -> None:
+    with saving(path, announces) as partial:
         figure.savefig(partial, dpi=130)

@@ -28,6 +28,8 @@ def useful_ranks(words: list[str]) -> int:
 
     setup = load_source(options.case).override(parse_settings(options.set)).build()
     cells, is_line = math.prod(setup.grid.cells), setup.grid.dimension == 1
+    if options.command == "fit" and setup.is_small:
+        return 1 + len(options.vary)  # a trial and its differences, at once
     if options.command == "converge" and options.refine != "time":
         cells *= 2**setup.grid.dimension  # the second level; the later ones take longer still
     if setup.solver.method == "direct":

@@ -6,11 +6,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from wsld_mpi.case.duration import parse_duration
-from wsld_mpi.case.table import naming
 from wsld_mpi.cli import progress, report
 from wsld_mpi.cli.dispatch import STOPPED
-from wsld_mpi.cli.loading import read_source
+from wsld_mpi.cli.loading import read_source, set_deadline
 from wsld_mpi.results.destination import Target
 from wsld_mpi.results.reader import Result, open_result
 from wsld_mpi.running.job import Job, Outcome, build_together
@@ -25,9 +23,7 @@ _LONG_RUN = 2.0  # seconds of stepping
 
 
 def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
-    if options.wall_time is not None:
-        with naming("--wall-time"):
-            options.schedule.deadline = options.began + parse_duration(options.wall_time)
+    set_deadline(options)
     source = read_source(options, comm)
     setup = build_together(source, comm)
     target = Target(

@@ -19,7 +19,7 @@ from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.results.estimate import Estimate
 from wsld_mpi.results.reader import Result
 from wsld_mpi.studies.comparison import Difference, Outline, Rerun, Rings, end_place
-from wsld_mpi.studies.variants import on_grid, with_time, with_walls
+from wsld_mpi.studies.variants import TOLERANCE_PER_OCTAVE, doubled, on_grid, with_time, with_walls
 
 _TOO_LARGE = 0.05
 _RESOLVED = 0.01
@@ -29,7 +29,6 @@ _REMAINDER = 1.5  # the error over its difference from a finer run: 2 at order 1
 _SMALL_WORK, _STEP_OVERHEAD = 1e7, 2000
 _FEWEST_CELLS_TO_HALVE = 8
 _FEWEST_STEPS_PER_JUMP = 4
-_LOOSER_TOLERANCE = 8  # lets a step of order 2 be twice as long
 _LOOSER_SOLVES = 64  # a large run's estimate then costs under a fifth; growth would amplify this
 _SUGGESTED_TOLERANCE = 1e-5
 _UNCHECKED = (
@@ -74,14 +73,8 @@ def _halved(setup: Setup, jumps: int) -> Setup:
     # Steps are cut at jumps, so with few steps both runs could take the very same ones.
     is_halved = time.tolerance or time.steps > max(1, _FEWEST_STEPS_PER_JUMP * jumps)
     steps = -(-time.steps // 2) if is_halved else 2 * (time.steps + jumps)
-    tolerance = time.tolerance and min(_LOOSER_TOLERANCE * time.tolerance, 0.9)
+    tolerance = time.tolerance and min(TOLERANCE_PER_OCTAVE * time.tolerance, 0.9)
     return with_time(on_grid(setup, cells), steps=steps, tolerance=tolerance)
-
-
-def _doubled(setup: Setup, fewest_steps: int) -> Setup:
-    time, finer = setup.time, on_grid(setup, [2 * n for n in setup.grid.cells])
-    tolerance = time.tolerance and time.tolerance / _LOOSER_TOLERANCE
-    return with_time(finer, steps=max(2 * time.steps, fewest_steps), tolerance=tolerance)
 
 
 def _is_small(setup: Setup, result: Result) -> bool:
@@ -143,12 +136,12 @@ class _Study:
         except RunError:
             if not _is_small(self._setup, self._result):
                 raise
-        return self._calm_run(_doubled(self._setup, coarse.time.steps))
+        return self._calm_run(doubled(self._setup, coarse.time.steps))
 
     def _against_finer_run(self) -> Difference:
         """The coarse run may be far worse than the result, and lacks the nodes beside a wall."""
         coarse = self._coarse.setup
-        finer = _doubled(self._setup, coarse.time.steps)
+        finer = doubled(self._setup, coarse.time.steps)
         run = self._calm_run(with_walls(finer, coarse.scheme.walls))
         found = run.difference(run.stored_outline(), run.outline, self._largest)
         state, probes, ends = found.state, found.probes, found.ends

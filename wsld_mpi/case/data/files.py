@@ -12,12 +12,13 @@ from wsld_mpi.case.data.dataset import READ_ERRORS
 from wsld_mpi.case.data.formats import arrays, matlab, netcdf, rasters
 from wsld_mpi.case.data.formats.csv_grid import read_grid
 from wsld_mpi.case.data.formats.csv_series import read_series
-from wsld_mpi.case.data.formats.csv_text import read_lines
+from wsld_mpi.case.data.formats.csv_text import Line, read_lines
 from wsld_mpi.case.data.stored import Request, Stored
 from wsld_mpi.case.table import Table
 from wsld_mpi.case.text import decode
 from wsld_mpi.errors import InputError
 
+_HEAD_BYTES = 4096
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xyz", ".asc", ".log", ".prn")
 _SUFFIXES = {".nc": "NetCDF", ".mat": "MATLAB v5 or v7.3", ".tif": "TIFF", ".tiff": "TIFF"}
 _TO_RASTER = "convert it to GeoTIFF, as gdal_translate does"
@@ -67,7 +68,7 @@ def _open(path: Path, given: Table, request: Request) -> Stored:
         _refuse_other_keys(given, keys)
 
     with path.open("rb") as file:
-        head = file.read(4096)
+        head = file.read(_HEAD_BYTES)
     if head.startswith(b"\x93NUMPY"):
         takes()
         return arrays.open_numpy(path)
@@ -88,9 +89,7 @@ def _open(path: Path, given: Table, request: Request) -> Stored:
     if head[:4] in (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+"):
         takes("band")
         return rasters.open_geotiff(path, given)
-    for signature, kind in _OTHER_KINDS.items():
-        if re.match(signature, head):
-            raise InputError(f"is {kind}")
+    _refuse_other_kinds(head)
     if re.match(r"(?i)\s*(ncols|nrows)\s", decode(head)):
         takes()
         return rasters.open_ascii_grid(path)
@@ -111,6 +110,25 @@ def _open(path: Path, given: Table, request: Request) -> Stored:
             f"beside positions need NetCDF{last}"
         )
     return series or read_grid(lines, request)
+
+
+def read_table(path: Path) -> list[Line]:
+    """The lines of a file that must be a table in text."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(_HEAD_BYTES)
+        _refuse_other_kinds(head)
+        if "\0" in decode(head):
+            raise InputError("is not a table in text; save it as CSV")
+        return read_lines(path)
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}") from None
+
+
+def _refuse_other_kinds(head: bytes) -> None:
+    for signature, kind in _OTHER_KINDS.items():
+        if re.match(signature, head):
+            raise InputError(f"is {kind}")
 
 
 def _refuse_other_keys(given: Table, keys: Sequence[str]) -> None:

@@ -52,6 +52,7 @@ class Request:
     date_order: str = ""
     has_time_unit: bool = False
     is_signal: bool = False  # only a series in time would do
+    curves: int = 0  # the columns of values that a fit expects
 
 
 def require_real(dtype: Any) -> None:

@@ -30,6 +30,10 @@ def column_of(rows: Sequence[Row], place: int) -> Cells:
     return [(number, "".join(cells[place : place + 1])) for number, cells in rows]
 
 
+def is_counter(name: str) -> bool:
+    return first_word(name) in _COUNTERS
+
+
 def names_duration(name: str) -> bool:
     return first_word(name) in (*_DURATIONS, *_ONLY_FIRST)
 
@@ -50,6 +54,9 @@ def time_column(
         return None
     if dated is not None:
         return dated
+    if request.curves and len(names) in (0, 1 + request.curves) and (0 in words or not names):
+        timed = (n for n, word in words.items() if _names_time(names[n], word) and axis_named(word))
+        return 0 if names and names_duration(names[0]) else next(timed, 0)
     named = [n for n, word in words.items() if _names_time(names[n], word)]
     named += [place for place, word in words.items() if word in _DURATIONS]
     named += [place for place in list(words)[:1] if words[place] in _ONLY_FIRST]
@@ -62,7 +69,7 @@ def time_column(
             return None
     if named or not is_known:
         return named[0] if named else None
-    if not names or width == 2 or len(words) + len(chosen) == 2:
+    if not names or request.curves or width == 2 or len(words) + len(chosen) == 2:
         return next(iter(words), int(0 in chosen))
     raise InputError(f'line {header[0]}: choose the column of times with time_column = "…"')
 
@@ -79,21 +86,27 @@ def value_column(header: Row, rows: list[Row], width: int, time: int, request: R
             'column = "…"'
         )
 
-    def is_remark(place: int) -> bool:
-        cells = [cell for _, cell in column_of(rows, place)]
-        is_worded = any(cell.lower() not in csv_text.MISSING_WORDS for cell in cells)
-        return is_worded and not any(re.match(r"[-+<>.]? ?\d", cell) for cell in cells)
-
-    others = [
-        place
-        for place, word in enumerate(map(first_word, names))
-        if place != time and word not in _COUNTERS and not is_remark(place)
-    ]
+    others = measured_columns(header, rows, time)
     found = [place for place in others if first_word(names[place]) == "value"] or others
     if len(found) != 1:
         listed = ", ".join(repr(names[place]) for place in found[:12] or range(len(names)))
         raise InputError(f'line {number}: choose one of {listed} with column = "…"')
     return found[0]
+
+
+def measured_columns(header: Row, rows: list[Row], time: int) -> list[int]:
+    """The named ones that hold neither the times, nor a count of the rows, nor remarks."""
+
+    def is_remark(place: int) -> bool:
+        cells = [cell for _, cell in column_of(rows, place)]
+        is_worded = any(cell.lower() not in csv_text.MISSING_WORDS for cell in cells)
+        return is_worded and not any(re.match(r"[-+<>.]? ?\d", cell) for cell in cells)
+
+    return [
+        place
+        for place, name in enumerate(header[1])
+        if place != time and not is_counter(name) and not is_remark(place)
+    ]
 
 
 def whole_dates(header: Row, rows: list[Row], time: int, value: int, request: Request) -> Cells:

@@ -1,189 +1,37 @@
-"""A table in text of times and values, as a logger or a spreadsheet writes it."""
-
-import re
-from collections import Counter
-from typing import NamedTuple
+"""One column of a logger's table, as a series in time."""
 
 import numpy as np
 
-from wsld_mpi.case.data.dates import Dates, read_dates, split_stamp
+from wsld_mpi.case.data.dates import Dates
 from wsld_mpi.case.data.formats import csv_columns, csv_text
-from wsld_mpi.case.data.formats.csv_text import COMMENT, Dialect, Line, Row
-from wsld_mpi.case.data.names import POSITION_WORDS, axis_named, first_word
+from wsld_mpi.case.data.formats.csv_log import find_log
+from wsld_mpi.case.data.formats.csv_text import Line
 from wsld_mpi.case.data.stored import Dimension, Request, Stored
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 
-_POINTED_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}\.[0-9]{3}")
-_CLOCK = re.compile(r"[0-9]{1,2}:[0-9][0-9][0-9:.,+\-zZ]*(?: ?[aApP]\.?[mM]\.?)?")
-_AFTER_CLOCK = re.compile(r"(?i)[ap]\.?m\.?|utc|gmt|z")
-_NUMBER, _STAMP, _TEXT = "nst"
-
-
-class _Layout(NamedTuple):
-    dialect: Dialect
-    kinds: str  # of the cells of a usual row
-    joined: list[int]  # the cells that continue a date in the cell before
-
 
 def read_series(lines: list[Line], request: Request) -> Stored | None:
     """None if the table is not a series in time."""
-    layout = _detect(csv_text.sample_of(lines))
-    if layout is None or request.along not in ("", "t"):
+    log = find_log(lines, request) if request.along in ("", "t") else None
+    if log is None:
         return None
-    dialect, width = layout.dialect, len(layout.kinds)
-    start = next(n for n, (_, text) in enumerate(lines) if _kinds(text, dialect) == layout.kinds)
-    header = _header(lines[:start], layout, request)
-    sample = [(n, _split(text, dialect)[0]) for n, text in csv_text.sample_of(lines[start:])]
-    dated = layout.kinds.index(_STAMP) if _STAMP in layout.kinds else None
-    time = csv_columns.time_column(header, sample, dated, request)
-    if time is None:
-        return None
-    if time >= width or layout.kinds[time] == _TEXT:
-        number, cell = csv_columns.column_of(sample, time)[0]
-        raise InputError(f"line {number}: {cell[:40]!r} is neither a number nor a date")
-    rows = _rows(lines, start, header, layout, time)
-    value = csv_columns.value_column(header, rows, width, time, request)
-    if value >= width and dialect.delimiter == " ":
-        raise InputError(
-            f"line {header[0]}: names {len(header[1])} columns, but the rows have {width}; a name "
-            "with spaces needs quotes"
-        )
-    times, values = (csv_columns.column_of(rows, place) for place in (time, value))
-    is_compact = request.has_time_unit and split_stamp(times[0][1]) is not None
-    is_dated = layout.kinds[time] == _STAMP or is_compact
-    _refuse_pointed_thousands(values, sample, dialect)
-    csv_text.refuse_thousands(values + ([] if is_dated else times), dialect)
-    positions: Array | Dates
-    if is_dated:
-        times = csv_columns.whole_dates(header, rows, time, value, request)
-        is_elapsed = bool(re.search("(?i)elapsed|duration", "".join(header[1][time : time + 1])))
-        positions = read_dates(times, request.date_order, is_elapsed)
-        clock = positions.seconds
+    column = csv_columns.value_column(log.header, log.rows, log.width, log.time, request)
+    values = log.values(column)
+    positions, cells = log.times(column, request)
+    if isinstance(positions, Dates):
+        kept = _advancing(positions.seconds, values, cells, is_dated=True)
     else:
-        positions = clock = np.array([dialect.number(*each) for each in times])
-    numbers = np.array([dialect.value(*each) for each in values])
-    kept = _advancing(clock, numbers, times, is_dated)
-    positions = positions if isinstance(positions, Dates) else clock[kept]
+        kept = _advancing(positions, values, cells, is_dated=False)
+        positions = positions[kept]
     if len(kept) < 2:
-        raise InputError(f"line {times[0][0]} is its only row; a series needs two or more")
+        raise InputError(f"line {cells[0][0]} is its only row; a series needs two or more")
+    rows, width = log.rows, log.width
     return Stored.in_memory(
-        numbers[kept],
+        values[kept],
         [Dimension(len(kept), "t", "t", positions)],
-        describe_gap=lambda index: csv_text.describe_cell(rows[kept[index[0]]], value, width),
+        describe_gap=lambda index: csv_text.describe_cell(rows[kept[index[0]]], column, width),
     )
-
-
-def _split(text: str, dialect: Dialect) -> tuple[list[str], list[int]]:
-    """The cells, with a date and its time of day as one; and the places of those joined so."""
-    cells: list[str] = []
-    joined: list[int] = []
-    for place, cell in enumerate(dialect.cells(text)):
-        may_continue = _CLOCK.fullmatch(cell) or _AFTER_CLOCK.fullmatch(cell)
-        if cells and may_continue and split_stamp(f"{cells[-1]} {cell}"):
-            cells[-1] += f" {cell}"
-            joined.append(place)
-        else:
-            cells.append(cell)
-    return cells, joined
-
-
-def _kind(cell: str, dialect: Dialect) -> str:
-    return _NUMBER if dialect.is_number(cell) else _STAMP if split_stamp(cell) else _TEXT
-
-
-def _kinds(text: str, dialect: Dialect) -> str:
-    return "".join(_kind(cell, dialect) for cell in _split(text, dialect)[0])
-
-
-def _detect(lines: list[Line]) -> _Layout | None:
-    """The dialect under which most lines have a time and a number, and the least else."""
-    best, best_score = None, (0, 0)
-    for dialect in csv_text.DIALECTS:
-        if dialect.delimiter != " " and not any(dialect.delimiter in text for _, text in lines):
-            continue
-        found = [(_kinds(text, dialect), text) for _, text in lines if not COMMENT.match(text)]
-        rows = [(k, text) for k, text in found if _NUMBER in k and len(k) - k.count(_TEXT) > 1]
-        if (
-            dialect.delimiter == " "
-            and best
-            and best.dialect.delimiter == "\t"
-            and len(rows) <= best_score[0]
-        ):
-            continue  # a space within a cell must not split it
-        score = len(rows), sum(len(kinds) - 2 * kinds.count(_TEXT) for kinds, _ in rows)
-        if rows and (best is None or score > best_score):
-            # On a tie the later rows count, since a title comes first.
-            usual = Counter(kinds for kinds, _ in reversed(rows)).most_common(1)[0][0]
-            joined = _split(dict(rows)[usual], dialect)[1]
-            best, best_score = _Layout(dialect, usual, joined), score
-    return best
-
-
-def _header(above: list[Line], layout: _Layout, request: Request) -> Row:
-    """The last line of names that has the most to say for it; a row of units has less."""
-    dialect, width, ranked = layout.dialect, len(layout.kinds), []
-    for number, text in above:
-        names = dialect.names(text)
-        if len(names) > 1 and all(_kind(name, dialect) == _TEXT for name in names):
-            if len(names) >= width + len(layout.joined):
-                names = [name for place, name in enumerate(names) if place not in layout.joined]
-            has_column = bool(request.column and csv_text.columns_named(request.column, names))
-            fits = len(names) == width or (len(names) > width and dialect.delimiter != " ")
-            names_axis = any(first_word(n) in POSITION_WORDS or axis_named(n) for n in names)
-            names_duration = csv_columns.names_duration(names[0])
-            if fits or has_column or names_axis:
-                ranked.append(((has_column, fits, names_axis, names_duration, number), names))
-    rank, names = max(ranked, default=((0,), []))
-    return rank[-1], names
-
-
-def _rows(lines: list[Line], start: int, header: Row, layout: _Layout, time: int) -> list[Row]:
-    """All below the header, but for units, comments, the header again, and closing words."""
-    dialect, width = layout.dialect, max(len(layout.kinds), len(header[1]))
-
-    def has_time(cells: list[str]) -> bool:
-        return _kind("".join(cells[time : time + 1]), dialect) == layout.kinds[time]
-
-    repeated = dict(lines[:start]).get(header[0])
-    while not header[0] and start and has_time(_split(lines[start - 1][1], dialect)[0]):
-        start -= 1
-    rows = [
-        (number, _split(text, dialect)[0])
-        for number, text in (lines if header[0] else lines[start:])
-        if number > header[0] and text != repeated and not COMMENT.match(text)
-    ]
-    is_data = (has_time(cells) or not csv_text.is_units(cells) for _, cells in rows)
-    first = next((n for n, found in enumerate(is_data) if found), 0)
-    while len(rows) > 1 and not re.search(r"\d", "".join(rows[-1][1])):
-        rows.pop()
-    for number, cells in rows[first:]:
-        # Between spaces, there is no telling which cell is the missing one.
-        is_short = dialect.delimiter == " " and 1 < len(cells) < len(layout.kinds)
-        if is_short or len(cells) > (len(header[1]) or width):
-            usual = len(layout.kinds)
-            expected = f"other rows have {usual}"
-            if header[0] and not is_short:
-                expected = f"line {header[0]} names {len(header[1])}"
-            raise InputError(f"line {number}: has {len(cells)} values, but {expected}")
-    return rows[first:]
-
-
-def _refuse_pointed_thousands(
-    values: csv_columns.Cells, sample: list[Row], dialect: Dialect
-) -> None:
-    """Where semicolons separate the cells, 1.050 beside 950 or beside 3,25 may be a thousand."""
-    pointed = [(number, cell) for number, cell in values if "." in cell]
-    if dialect.delimiter == "," or not pointed:
-        return
-    has_commas = any("," in c and csv_text.looks_numeric(c) for _, row in sample for c in row)
-    has_hundreds = any(cell.lstrip("-").isdigit() and len(cell) > 2 for _, cell in values)
-    is_suspect = has_commas or (has_hundreds and dialect.delimiter == ";")
-    if is_suspect and all(_POINTED_THOUSANDS.fullmatch(cell) for _, cell in pointed):
-        raise InputError(
-            f"line {pointed[0][0]}: the point in {pointed[0][1]!r} may mark decimals or thousands; "
-            "save the file with no thousands separator"
-        )
 
 
 def _advancing(clock: Array, values: Array, times: list[tuple[int, str]], is_dated: bool) -> Array:

@@ -1,0 +1,1 @@
+"""Fit numbers of a case to measured curves."""

@@ -1,0 +1,95 @@
+"""The curves of a case that are compared with measurements: its probes, or outflows."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from scipy.interpolate import PchipInterpolator
+
+from wsld_mpi.case.model import Setup
+from wsld_mpi.errors import InputError
+from wsld_mpi.grid import Array
+from wsld_mpi.running.simulation import Simulation
+from wsld_mpi.running.sizing import require_memory
+from wsld_mpi.studies.comparison import Interrupted
+
+
+@dataclass(frozen=True)
+class Curves:
+    t: Array
+    u: Array  # (times, curves)
+
+    def at(self, times: Array) -> Array:
+        """By monotone cubics, which do not ring beside a front or a release."""
+        with np.errstate(all="ignore"):  # their harmonic means overflow on a vanishing tail
+            return PchipInterpolator(self.t, self.u)(times)
+
+
+@dataclass(frozen=True)
+class Gauges:
+    labels: tuple[str, ...]
+    ends: tuple[int, ...]  # each as 2 × axis + side; if there are none, the probes are read
+
+    def record(self, setup: Setup, comm: MPI.Comm, wishes: Callable[[], Sequence[float]]) -> Curves:
+        """Solve the case. Collective. The first of `wishes` interrupts it."""
+        require_memory(setup, comm)
+        simulation, rows, time = Simulation(setup, comm), {}, setup.time
+        with simulation.running():
+            while True:
+                if simulation.position.is_between_steps:
+                    rows[simulation.step] = (
+                        simulation.balance.totals[list(self.ends)]
+                        if self.ends
+                        else simulation.probe_shares
+                    )
+                if simulation.step == time.steps:
+                    break
+                if any(simulation.advance(wishes).requests[:1]):
+                    raise Interrupted
+        found, times = np.array(list(rows.values())), time.at(np.arange(time.steps + 1))
+        if not self.ends:
+            return Curves(times, comm.allreduce(found))
+        # A step's mean outflow belongs to its middle.
+        return Curves(times[:-1] + time.tau / 2, -np.diff(found, axis=0) / time.tau)
+
+
+def choose_gauges(setup: Setup, fluxes: Sequence[str]) -> Gauges:
+    """`fluxes` name ends by their place, as in "x=30"."""
+    if fluxes:
+        if setup.time.steps < 2:
+            raise InputError("time.steps: a curve of fluxes needs two or more")
+        ends = tuple(_end_named(setup, text) for text in fluxes)
+        return Gauges(tuple(f"out at {_place(setup, end)}" for end in ends), ends)
+    if not setup.output.probes:
+        raise InputError(
+            "output.probes: the case has none to compare with the observations. Add the points at "
+            "which they were measured, or name an end with --flux"
+        )
+    labels = (
+        ", ".join(f"{axis} = {x:g}" for axis, x in zip(setup.grid.names, point, strict=True))
+        for point in setup.output.probes
+    )
+    return Gauges(tuple(labels), ())
+
+
+def _end_named(setup: Setup, text: str) -> int:
+    ends = [end for end in range(2 * len(setup.axes)) if setup.axes[end // 2].is_conservative]
+    if not ends:
+        raise InputError(f'flux {text}: only the flux form has one; write x.form = "flux"')
+    name, _, place = str(text).partition("=")
+    try:
+        position = float(place)
+    except ValueError:
+        position = math.nan
+    for end in ends:
+        axis, side = divmod(end, 2)
+        distance = abs(position - setup.grid.ranges[axis][side])
+        if name.strip() == setup.grid.names[axis] and distance < setup.grid.spacing[axis] / 2:
+            return end
+    raise InputError(f"flux {text}: choose one of {', '.join(_place(setup, e) for e in ends)}")
+
+
+def _place(setup: Setup, end: int) -> str:
+    return f"{setup.grid.names[end // 2]}={setup.grid.ranges[end // 2][end % 2]:.12g}"

@@ -1,0 +1,47 @@
+"""What the data say of the fitted values, from the residuals r and their Jacobian J."""
+
+import numpy as np
+
+from wsld_mpi.grid import Array
+
+# With unit columns, J's own error is about 1e-4, so it cannot show a smaller singular value.
+_SINGULAR = 1e-3
+_INVOLVED = 0.1  # an unknown's least share in a direction that the data do not see
+_MOST_LEVERAGE = 0.9
+_NO_EFFECT = 1e-5  # on the residuals, of a change by an unknown's own size: round-off, amplified
+
+
+class Linearized:
+    def __init__(self, jacobian: Array, residuals: Array, sizes: Array) -> None:
+        lengths = np.linalg.norm(jacobian, axis=0)
+        self.has_effect = lengths * sizes > _NO_EFFECT
+        lengths = np.where(self.has_effect, lengths, np.inf)
+        left, singular, right = np.linalg.svd(jacobian / lengths, full_matrices=False)
+        is_seen = singular > _SINGULAR
+        self.is_tied = (np.linalg.norm(right[~is_seen], axis=0) > _INVOLVED) & self.has_effect
+        left = left[:, is_seen]
+        self._inverse = (right[is_seen].T / singular[is_seen] / lengths[:, None]) @ left.T
+        self._leverages = np.minimum((left**2).sum(axis=1), _MOST_LEVERAGE)
+        self._residuals = residuals
+
+    def shift(self, residuals: Array) -> Array:
+        """The change of the values that would cancel `residuals` best: −J⁺ r."""
+        return -self._inverse @ residuals
+
+    @property
+    def errors(self) -> Array:
+        """The larger of two standard errors, and infinite for what the data cannot fix.
+
+        The usual one, from s² (JᵀJ)⁻¹, needs equal noise on all residuals. But noise often grows
+        with the signal. HC3 (MacKinnon and White, 1985) allows that, and needs more data.
+        """
+        unknowns, count = self._inverse.shape
+        usual = (self._inverse**2).sum(axis=1) * (self._residuals**2).sum() / (count - unknowns)
+        robust = self._inverse**2 @ (self._residuals / (1 - self._leverages)) ** 2
+        return np.where(self.has_effect & ~self.is_tied, np.sqrt(np.maximum(usual, robust)), np.inf)
+
+    @property
+    def correlations(self) -> Array:
+        covariance = self._inverse @ self._inverse.T
+        spreads = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+        return covariance / np.outer(spreads, spreads)

@@ -1,0 +1,90 @@
+"""The numbers that a fit varies."""
+
+import math
+import numbers
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from wsld_mpi.case.expression import NAME, suggestion
+from wsld_mpi.case.source import Source
+from wsld_mpi.case.table import show
+from wsld_mpi.errors import InputError
+from wsld_mpi.grid import Array
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    source: Source
+    names: tuple[str, ...]
+    start: Array
+    bounds: Array  # (unknowns, 2): the user's, or infinite
+
+    def case_at(self, values: Array) -> Source:
+        keys = (f"define.{name}" for name in self.names)
+        return self.source.override(dict(zip(keys, values.tolist(), strict=True)))
+
+
+def read_unknowns(source: Source, vary: Any) -> Unknowns:
+    """`vary` is a list of names, or a mapping from names to (low, high). None is no bound."""
+    names = tuple([vary] if isinstance(vary, str) else vary)
+    if not names:
+        raise InputError("vary: name at least one number of [define]")
+    used = {name for text in _texts(source.document) for name in NAME.findall(text)}
+    start, bounds = [], []
+    for name in names:
+        value = _starting_value(source, name)
+        if names.count(name) > 1:
+            raise InputError(f"vary {name}: is named twice")
+        if name not in used:
+            raise InputError(f'vary {name}: the case never uses it. Use it, as in left = "{name}"')
+        low, high = _as_bounds(name, vary[name] if isinstance(vary, Mapping) else None)
+        if not low <= value <= high:
+            raise InputError(
+                f"vary {name}: starts at {value:g}, outside its bounds {low:g} to {high:g}. Change "
+                f"the bounds, or define.{name}"
+            )
+        start.append(value)
+        bounds.append((low, high))
+    return Unknowns(source, names, np.array(start), np.array(bounds))
+
+
+def _starting_value(source: Source, name: Any) -> float:
+    defined = source.document.get("define", {})
+    if name not in defined:
+        hint = suggestion(str(name), defined) or (
+            '. Give the number a name there, as in a = 1.5, and use that, as in alpha = "a"'
+        )
+        raise InputError(f"vary {name}: is not in [define]{hint}")
+    try:
+        return float(defined[name] if isinstance(defined[name], numbers.Real | str) else "")
+    except ValueError:
+        raise InputError(
+            f"vary {name}: must be a plain number in [define], not {show(defined[name])}"
+        ) from None
+
+
+def _as_bounds(name: str, given: Any) -> tuple[float, float]:
+    try:
+        low, high = (None, None) if given is None else given
+        low, high = (
+            float(-math.inf if low is None else low),
+            float(math.inf if high is None else high),
+        )
+    except (TypeError, ValueError):
+        raise InputError(f"vary {name}: expected bounds (low, high), not {show(given)}") from None
+    if not low < high:
+        raise InputError(
+            f"vary {name}: the lower bound must be below the upper, not {low:g}:{high:g}"
+        )
+    return low, high
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _texts(item)

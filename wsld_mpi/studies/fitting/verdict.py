@@ -1,0 +1,73 @@
+"""The warnings about a fit. Each says what was seen, and what to do."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from wsld_mpi.grid import Array
+from wsld_mpi.studies.fitting.limits import Limit
+from wsld_mpi.studies.fitting.uncertainty import Linearized
+
+POOR = 0.25  # of a curve's own variation. A missed peak leaves about 1, a wrong α under 0.2
+_VAGUE = 0.5  # of a value: two standard errors then reach zero
+_CORRELATED = 0.95
+_NOISY = 0.01  # a residual from which the data count as measured
+_MATTERS = 0.02  # of a value; field data seldom fix one better
+
+
+def at_limit(name: str, limit: Limit) -> str:
+    cure = f"Beyond it, {limit.reason}" if limit.reason else "Widen the bound, or fix the value"
+    return (
+        f"{name} is at its bound, {limit.value:.6g}, so its standard error is only a guide. {cure}"
+    )
+
+
+def undetermined(names: Sequence[str], values: Array, linear: Linearized) -> Iterator[str]:
+    listed, cure = np.array(names), "Fix one of them, or add data"
+    for name in listed[~linear.has_effect]:
+        yield f"the curves do not depend on {name} here, so the data cannot determine it"
+    if linear.is_tied.any():
+        yield f"the data cannot tell {_joined(listed[linear.is_tied])} apart. {cure}"
+    errors = linear.errors
+    is_vague = np.isfinite(errors) & (errors > _VAGUE * np.abs(values))
+    is_linked = np.abs(linear.correlations[is_vague]) > _CORRELATED
+    is_linked = is_linked[is_linked.sum(axis=1) > 1].any(axis=0)
+    if is_linked.any():
+        yield f"the data can barely tell {_joined(listed[is_linked])} apart. {cure}"
+
+
+def poor_curves(labels: Sequence[str], unexplained: Array) -> Iterator[str]:
+    if (is_poor := unexplained > POOR).any():
+        yield (
+            f"the fit is poor for the curve(s) {'; '.join(np.array(labels)[is_poor])}: it misses "
+            f"{unexplained.max():.0%} of the data's variation, so the values mean little. Check "
+            "the units, the mass and the time origin, or try another start"
+        )
+
+
+def unfinished(names: Sequence[str], is_moving: Array, last_failure: str) -> Iterator[str]:
+    if is_moving.any():
+        cause = f"Trials failed: {last_failure}" if last_failure else "Fit again from these values"
+        yield (
+            f"the fit did not converge: {_joined(np.array(names)[is_moving])} would still change. "
+            + cause
+        )
+
+
+def coarse_grid(
+    names: Sequence[str], values: Array, errors: Array, shifts: Array, residual: float
+) -> Iterator[str]:
+    """On exact data the standard errors nearly vanish, so there only a large shift counts."""
+    least = 0 if residual > _NOISY else _MATTERS * np.abs(values)
+    matters = np.abs(shifts) > np.maximum(2 * errors, least)
+    if matters.any():
+        moves = [f"{names[k]} by {shifts[k]:+.2g}" for k in np.flatnonzero(matters)]
+        yield (
+            f"the grid is too coarse to trust the fit: twice the cells and steps would move "
+            f"{_joined(moves)}. Take more of both, and fit again"
+        )
+
+
+def _joined(words: Sequence[str] | Array) -> str:
+    *first, last = words
+    return f"{', '.join(first)} and {last}" if first else str(last)
