@@ -5,6 +5,7 @@ Open MPI's mpiexec kills its ranks two seconds after either signal, but passes S
 
 import ctypes
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -19,6 +20,10 @@ OPEN_MPI = {
     "OMPI_MCA_hwloc_base_binding_policy": "none",  # or jobs side by side share the first cores
     "OMPI_MCA_orte_execute_quiet": "1",  # no banner about the exit codes that we explain
 }
+_OF_A_JOB = re.compile(
+    r"PMIX_(?!MCA_|INSTALL_PREFIX)|ORTE_|OMPI_(APP_CTX|COMM_WORLD|UNIVERSE)"
+    r"|OMPI_MCA_(ess|pmix$|orte_(ess|launch$|precondition|hnp|local_daemon))"
+)
 _PR_SET_PDEATHSIG = 1
 
 
@@ -29,6 +34,16 @@ def mpiexec(ranks: int) -> list[str]:
     if found is None:
         sys.exit("error: mpiexec is not on the PATH; load your MPI module, or use srun")
     return [found, "-n", str(ranks)]
+
+
+def _own_environment() -> dict[str, str]:
+    """Without what Open MPI left in a parent that has solved a case, as a notebook may have.
+
+    mpiexec would take itself for a rank of that process's job, and exit without a word.
+    """
+    if "PMIX_NAMESPACE" not in os.environ and "OMPI_MCA_ess" not in os.environ:
+        return dict(os.environ)
+    return {name: value for name, value in os.environ.items() if not _OF_A_JOB.match(name)}
 
 
 def _die_with_parent() -> None:
@@ -61,7 +76,7 @@ def main(words: list[str]) -> int:
         ranks = _default_ranks(words)
     job = subprocess.Popen(
         [*mpiexec(ranks), sys.executable, "-m", "wsld_mpi", *words],
-        env=OPEN_MPI | dict(os.environ),
+        env=OPEN_MPI | _own_environment(),
         stdin=subprocess.DEVNULL,
         start_new_session=True,  # or the terminal would send Ctrl-C straight to mpiexec
         preexec_fn=_die_with_parent,

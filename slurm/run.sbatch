@@ -2,12 +2,15 @@
 # Usage: sbatch slurm/run.sbatch CASE [OPTIONS…]
 # One run, which checkpoints before each time limit and requeues itself until it is done.
 #
-# ---- Site settings: also add your --partition, --account and `module load` lines ----
+# ---- Site settings. Add your --partition and --account as #SBATCH lines. ----
 #SBATCH --ntasks=64
+#SBATCH --mem-per-cpu=1G
 #SBATCH --time=4:00:00
 # The warning must leave time for one step and one checkpoint.
 #SBATCH --signal=B:USR1@300
 #SBATCH --job-name=wsld --requeue --open-mode=append
+# sbatch reads no #SBATCH line after the first command, so `module load` goes here, below them.
+
 checkout=${WSLD_CHECKOUT:-$SLURM_SUBMIT_DIR}
 python=${WSLD_PYTHON:-$checkout/.venv/bin/python}
 read -ra launch <<< "${WSLD_LAUNCH:-srun --mpi=pmix}"  # MPICH: srun --mpi=pmi2

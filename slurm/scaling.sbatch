@@ -2,10 +2,13 @@
 # Usage: sbatch slurm/scaling.sbatch CASE [OPTIONS…]
 # Runs a short case on all tasks, then half as many, down to one. Writes scaling-JOB/times.csv.
 #
-# ---- Site settings: also add your --partition, --account and `module load` lines ----
+# ---- Site settings. Add your --partition and --account as #SBATCH lines. ----
 #SBATCH --ntasks=64
+#SBATCH --mem-per-cpu=1G
 #SBATCH --time=1:00:00
 #SBATCH --job-name=wsld-scaling --exclusive
+# sbatch reads no #SBATCH line after the first command, so `module load` goes here, below them.
+
 checkout=${WSLD_CHECKOUT:-$SLURM_SUBMIT_DIR}
 python=${WSLD_PYTHON:-$checkout/.venv/bin/python}
 read -ra launch <<< "${WSLD_LAUNCH:-srun --mpi=pmix}"  # MPICH: srun --mpi=pmi2

@@ -2,11 +2,14 @@
 # Usage: sbatch --array=0-2 slurm/sweep.sbatch CASE KEY VALUE VALUE VALUE
 # A run for each value of one key, into CASE-KEY-0.h5, CASE-KEY-1.h5, …; each requeues until done.
 #
-# ---- Site settings: also add your --partition, --account and `module load` lines ----
+# ---- Site settings. Add your --partition and --account as #SBATCH lines. ----
 #SBATCH --ntasks=8
+#SBATCH --mem-per-cpu=1G
 #SBATCH --time=1:00:00
 #SBATCH --signal=B:USR1@120
 #SBATCH --job-name=wsld-sweep --requeue --open-mode=append
+# sbatch reads no #SBATCH line after the first command, so `module load` goes here, below them.
+
 checkout=${WSLD_CHECKOUT:-$SLURM_SUBMIT_DIR}
 python=${WSLD_PYTHON:-$checkout/.venv/bin/python}
 read -ra launch <<< "${WSLD_LAUNCH:-srun --mpi=pmix}"  # MPICH: srun --mpi=pmi2

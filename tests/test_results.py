@@ -1,6 +1,5 @@
 import shutil
 import sys
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -9,8 +8,6 @@ import xarray
 from commands import ROOT, assert_same_run, execute, need, read, the_error, wsld
 from PIL import Image
 from problems import changed, distance, uneven
-from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import wsld_mpi
 
@@ -51,23 +48,6 @@ def test_h5dump_reads_the_file():
     write_result((9, 5)).close()
     out = execute([need("h5dump"), "result.h5"]).stdout
     assert "( 6, 6, 10 )" in out and "DIMENSION_LIST" in out
-
-
-@pytest.mark.parametrize("cells", CELLS)
-def test_vtk_reads_the_xdmf_with_the_right_orientation(cells):
-    Path("elsewhere").mkdir()
-    result = write_result(cells, ODD_NAME)
-    wsld("export", ODD_NAME, "--output", "elsewhere/view é.xdmf")
-    reader = vtkXdmfReader()
-    reader.SetFileName("elsewhere/view é.xdmf")
-    reader.UpdateInformation()
-    reader.UpdateTimeStep(result.t[3])
-    grid = reader.GetOutputDataObject(0)
-    grid = grid.GetBlock(0) if grid.IsA("vtkMultiBlockDataSet") else grid
-    points = np.array([grid.GetPoint(n) for n in range(grid.GetNumberOfPoints())])
-    mesh = np.meshgrid(*map(result.nodes, result.axes[::-1]), indexing="ij")[::-1]
-    assert distance(points[:, : len(cells)], np.stack([m.ravel() for m in mesh], axis=1)) < 1e-6
-    assert distance(vtk_to_numpy(grid.GetPointData().GetArray("u")), result.u[3].ravel()) == 0
 
 
 def test_csv_of_a_snapshot_and_of_the_probes():

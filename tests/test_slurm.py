@@ -1,6 +1,7 @@
 """The batch scripts, on a real one-node SLURM that listens on loopback only."""
 
 import getpass
+import re
 import socket
 import sys
 from contextlib import ExitStack
@@ -35,7 +36,7 @@ CredType=cred/none
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SelectType=select/cons_tres
-SelectTypeParameters=CR_Core
+SelectTypeParameters=CR_Core_Memory
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
 StateSaveLocation={folder}
@@ -43,7 +44,7 @@ SlurmdSpoolDir={folder}
 SlurmctldPidFile={folder}/controller.pid
 SlurmdPidFile={folder}/node.pid
 ReturnToService=2
-NodeName={host} NodeAddr=127.0.0.1 CPUs=4
+NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=8000
 PartitionName=all Nodes=ALL Default=YES State=UP
 """
 
@@ -137,6 +138,24 @@ def test_a_scaling_study(slurm):
     slurm.wait_for(job, "COMPLETED")
     ranks, seconds = np.loadtxt(f"scaling-{job}/times.csv", delimiter=",", skiprows=1).T
     assert ranks.tolist() == [2, 1] and (seconds > 0).all()
+
+
+def test_modules_go_where_the_scripts_invite_them_and_the_job_keeps_its_requests(slurm):
+    for script in (ROOT / "slurm").glob("*.sbatch"):
+        Path("job").write_text(
+            re.sub("(module load.*)", r"\1\nmodule load mpi", script.read_text())
+        )
+        job = slurm("sbatch", "--parsable", "--hold", "--ntasks=2", "job")
+        shown = slurm("scontrol", "show", "job", job)
+        slurm("scancel", job)
+        assert "JobName=wsld" in shown and "MinMemoryCPU=1G" in shown
+
+
+def test_a_job_that_asked_for_too_little_memory_is_refused(slurm):
+    case = write_case(uneven(3000, 3000))
+    job = slurm.submit("run.sbatch", case, options=["--mem-per-cpu=300M"])
+    logs = slurm.wait_for(job, "FAILED")
+    assert "629 MB can be had" in logs and "--mem-per-cpu" in logs
 
 
 def test_srun_without_mpi_support_gives_no_result(slurm):

@@ -1,7 +1,7 @@
 """Solve or fit a case from Python. docs/python.md describes this interface."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -70,27 +70,42 @@ def solve(
     estimate: bool = False,
 ) -> Result:
     """Run a case on `comm`, by default all ranks. With no `output`, each gets all snapshots."""
-    comm = launch.start(comm)
-    from wsld_mpi.results.destination import Target
-    from wsld_mpi.running.job import Job, Observer
-    from wsld_mpi.studies.estimate import estimate_error
-
     if output is None and resume:
         raise InputError("resume needs an output to continue")
-    observer = Observer()
-    job = Job(case._source, comm, observer, estimate_error if estimate else None)
-    try:
-        if output is None:
-            return job.run_in_memory()
-        job.run_to_file(Target(Path(output), force=force, resume=resume))
-        return open_result(output)
-    finally:  # they may explain a failure
-        _warn(observer.warnings, comm)
+    with launch.turn_on(comm) as comm:
+        from wsld_mpi.results.destination import Target
+        from wsld_mpi.running.job import Job, Observer
+        from wsld_mpi.studies.estimate import estimate_error
+
+        observer = Observer()
+        job = Job(case._source, comm, observer, estimate_error if estimate else None)
+        try:
+            if output is None:
+                return job.run_in_memory()
+            job.run_to_file(Target(Path(output), force=force, resume=resume))
+            return open_result(output)
+        finally:  # they may explain a failure
+            _warn(observer.warnings, comm)
 
 
 def states(case: Case, *, comm: Any = None) -> Iterator[State]:
     """Yield the initial state and each step's. All ranks must take the same number of them."""
-    comm = launch.start(comm)
+    with launch.turn_on(comm) as comm:
+        steps = _states(case, comm)
+    try:
+        while True:
+            with launch.TURN:  # other threads may solve between two states
+                state, messages = next(steps, (None, []))
+            if state is None:
+                return
+            _warn(messages, comm)
+            yield state
+    finally:
+        with launch.TURN:
+            steps.close()
+
+
+def _states(case: Case, comm: Any) -> Generator[tuple[State, list[str]], None, None]:
     from wsld_mpi.running.simulation import Simulation
     from wsld_mpi.running.sizing import require_memory
 
@@ -101,9 +116,9 @@ def states(case: Case, *, comm: Any = None) -> Iterator[State]:
     with simulation.running():
         for step in range(setup.time.steps + 1):
             simulation.advance_to(step)
-            _warn(simulation.new_warnings(is_over=step == setup.time.steps), comm)
+            messages = simulation.new_warnings(is_over=step == setup.time.steps)
             try:
-                yield State(step, simulation.t, simulation.solution(), index)
+                yield State(step, simulation.t, simulation.solution(), index), messages
             except GeneratorExit:
                 if comm.size > 1:  # the ranks may drop this generator at different moments
                     raise
@@ -121,21 +136,21 @@ def fit(
     weights: Sequence[float] | None = None,
 ) -> Fit:
     """Vary numbers of the case's `define` until its probes match `observed`: a path, or (t, u)."""
-    comm = launch.start(comm)
-    from wsld_mpi.running.schedule import Schedule
-    from wsld_mpi.studies.fitting.study import Fitting, Watcher
+    with launch.turn_on(comm) as comm:
+        from wsld_mpi.running.schedule import Schedule
+        from wsld_mpi.studies.fitting.study import Fitting, Watcher
 
-    fitting = Fitting(
-        case._source,
-        observed,
-        vary,
-        comm,
-        log=log,
-        fluxes=[flux] if isinstance(flux, str) else flux,
-        weights=weights,
-        schedule=Schedule(),
-    )
-    fitted = fitting.run(Watcher(), Path())
+        fitting = Fitting(
+            case._source,
+            observed,
+            vary,
+            comm,
+            log=log,
+            fluxes=[flux] if isinstance(flux, str) else flux,
+            weights=weights,
+            schedule=Schedule(),
+        )
+        fitted = fitting.run(Watcher(), Path())
     _warn(fitted.warnings, comm)
     assert fitted.linear is not None
     values, errors = (

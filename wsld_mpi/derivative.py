@@ -76,12 +76,12 @@ class Operator:
             raise InputError(
                 "the preconditioner needs shift, left and right to be zero or positive"
             )
-        comm = launch.start(comm)
-        from wsld_mpi.linalg.standalone import distributed_line
-
         size = self.shape[0]
         terms = [Term(((1.0, s),), shift * c[None], np.empty((0, size))) for s, c in self._parts]
-        return distributed_line(LineOperator(size, 1, range(size), tuple(terms)), comm)
+        with launch.turn_on(comm) as comm:
+            from wsld_mpi.linalg.standalone import distributed_line
+
+            return distributed_line(LineOperator(size, 1, range(size), tuple(terms)), comm)
 
     def _toeplitz(self, spectrum: Array, lines: Array) -> Array:
         if np.iscomplexobj(lines):

@@ -12,6 +12,7 @@ from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Block
 from wsld_mpi.results import xdmf
 from wsld_mpi.results.budget import end_fluxes
+from wsld_mpi.results.names import beside
 from wsld_mpi.results.reader import Result, open_result, snapshot_at
 
 
@@ -32,18 +33,27 @@ def main(options: argparse.Namespace) -> int:
             save_table(output, [*result.axes, "u"], _snapshot_rows(result, snapshot))
             print(f"it holds the snapshot at t = {result.t[snapshot]:g}")
         else:
-            _save_xdmf(output, options.file, result)
+            _save_xdmf(output, options.file, result, options.force)
     return 0
 
 
-def _save_xdmf(output: Path, source: Path, result: Result) -> None:
+def _save_xdmf(output: Path, source: Path, result: Result, force: bool) -> None:
     reference = os.path.relpath(source.resolve(), output.parent.resolve())
-    if ":" in reference or not reference.isprintable():
-        raise InputError(
-            f"{reference!r}: XDMF cannot point to a name with : or a control character"
-        )
+    index = beside(output, "h5") if xdmf.needs_index(result) else None
+    for name in (reference, index.name if index else ""):
+        if {*name} & {*":|"} or not name.isprintable() or name != name.strip():
+            raise InputError(
+                f"{name!r}: XDMF cannot point to a name with :, |, a control character or an outer "
+                "space"
+            )
+    if index:
+        if index.resolve() == source.resolve():
+            raise InputError(f"--output {output}: its index would replace the result")
+        with saving(choose_output(index, "", (".h5",), force)) as partial:
+            xdmf.write_index(result, reference, partial)
     with saving(output) as partial:
-        xdmf.describe(result, reference).write(partial, encoding="utf-8", xml_declaration=True)
+        tree = xdmf.describe(result, reference, index.name if index else None)
+        tree.write(partial, encoding="utf-8", xml_declaration=True)
 
 
 def _save_probes(output: Path, result: Result) -> None:

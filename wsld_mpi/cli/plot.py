@@ -3,11 +3,7 @@
 import argparse
 from collections.abc import Iterator
 from pathlib import Path
-
-import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from PIL import Image
+from typing import Any
 
 from wsld_mpi.cli.outputs import PICTURES, choose_output, save_figure, saving
 from wsld_mpi.errors import InputError
@@ -50,12 +46,7 @@ def _read_plane(text: str | None) -> tuple[str, float] | None:
         raise InputError(f"--slice {text}: expected an axis and a position, as in z=0.5") from None
 
 
-def _save_animation(path: Path, figures: Iterator[Figure]) -> None:
-    def render(figure: Figure) -> Image.Image:
-        canvas = FigureCanvasAgg(figure)
-        canvas.draw()
-        return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-
-    first, *rest = map(render, figures)
+def _save_animation(path: Path, frames: Iterator[Any]) -> None:
+    first, *rest = map(fields.as_image, frames)
     with saving(path) as partial:
         first.save(partial, save_all=True, append_images=rest, duration=_FRAME_MILLISECONDS, loop=0)

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib import cm, colors
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from wsld_mpi.errors import InputError
 from wsld_mpi.figures.curves import MOST_LABELS, curves_of
@@ -93,6 +95,12 @@ def frames(views: list[View], log: bool) -> Iterator[Figure]:
         figure, panels = _new_figure(len(views))
         _draw_state(panels, views, snapshot, scale_of(extremes, log))
         yield figure
+
+
+def as_image(figure: Figure) -> Image.Image:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
 
 def _new_figure(count: int) -> tuple[Figure, list[Any]]:

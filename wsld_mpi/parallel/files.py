@@ -82,8 +82,14 @@ def publish(temporary: Path, path: Path) -> None:
 
 
 def is_on_nfs(path: Path) -> bool:
-    mounts = [m for m in psutil.disk_partitions(all=True) if path.is_relative_to(m.mountpoint)]
-    return bool(mounts) and max(mounts, key=lambda m: len(m.mountpoint)).fstype.startswith("nfs")
+    mounts = [(each.mountpoint, each.fstype) for each in psutil.disk_partitions(all=True)]
+    return file_system_of(path, mounts).startswith("nfs")
+
+
+def file_system_of(path: Path, mounts: list[tuple[str, str]]) -> str:
+    """Of the mounts on one folder the last counts: an automounter's own entry comes first."""
+    above = {folder: kind for folder, kind in mounts if path.is_relative_to(folder)}
+    return above[max(above, key=len)] if above else ""
 
 
 def _as_bytes(values: Array) -> Array:

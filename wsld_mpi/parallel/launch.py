@@ -2,7 +2,9 @@
 
 import os
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,7 @@ _LAUNCHERS = (
     ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),  # set by srun, but not in a batch script itself
 )
+TURN = threading.RLock()
 _INSTALL = (
     "On Debian or Ubuntu: apt-get install python3-petsc4py-real python3-petsc4py python3-mpi4py "
     "openmpi-bin, and use the system's Python. In a checkout, scripts/run installs everything; "
@@ -46,16 +49,27 @@ def launcher_task() -> tuple[int, int]:
     return 0, 1
 
 
-def start(comm: Any) -> Any:
-    """For library calls: get ready to solve on `comm`, or on the world if that is None."""
-    comm = start_mpi() if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
-    start_petsc(comm)
-    return comm
+@contextmanager
+def turn_on(comm: Any) -> Iterator[Any]:
+    """For library calls: get ready to solve on `comm`, or on the world if that is None.
+
+    Threads take turns, since PETSc is not safe for several at once.
+    """
+    with TURN:
+        comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+        comm = start_mpi() if comm is None else comm
+        start_petsc(comm)
+        yield comm
 
 
 def start_mpi() -> Any:
     """The world communicator."""
     try:
+        import mpi4py
+
+        # With the default, "multiple", Open MPI gives up UCX where that lacks thread support.
+        if "thread_level" not in vars(mpi4py.rc):
+            mpi4py.rc.thread_level = "serialized"
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(

@@ -34,6 +34,11 @@ class Snapshots:
         self._dataset = dataset
         self.shape: tuple[int, ...] = (count, *dataset.shape[1:])
 
+    @property
+    def offset(self) -> int | None:
+        """Of the first byte in the file, if they lie there in one piece, as doubles."""
+        return self._dataset.id.get_offset() if self._dataset.dtype == "<f8" else None
+
     def __len__(self) -> int:
         return self.shape[0]
 

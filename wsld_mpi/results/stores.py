@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from wsld_mpi.case.model import Setup
 from wsld_mpi.grid import Array, Block
-from wsld_mpi.hdf5 import open_for_reading
+from wsld_mpi.hdf5 import open_for_reading, open_unlocked
 from wsld_mpi.parallel import files
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.results.format import Entry, entries
@@ -48,7 +48,7 @@ def attributes(setup: Setup, petsc_version: str) -> dict[str, Any]:
 
 def lay_out(path: Path, setup: Setup, petsc_version: str) -> None:
     """Make the whole file, so that HDF5's own metadata never changes and a kill cannot hurt it."""
-    with h5py.File(path, "w", locking=False) as file:
+    with open_unlocked(path, "w") as file:
         file.attrs.update(attributes(setup, petsc_version))
         file.attrs["fingerprints"] = json.dumps(setup.fingerprints())
         for name, entry in entries(setup).items():

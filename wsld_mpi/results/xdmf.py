@@ -1,48 +1,72 @@
-"""An XDMF description that points into a result, for ParaView and VisIt."""
+"""An XDMF description that points into a result, for ParaView and VisIt. No values are copied.
 
-from collections.abc import Iterable
+ParaView's Xdmf3 readers cannot take a part of an HDF5 dataset. So a snapshot is named by its byte
+offset, or else by a virtual dataset of its own in a small index file.
+"""
+
+import math
+from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
+import h5py
+import numpy as np
+
+from wsld_mpi.grid import AXIS_NAMES
+from wsld_mpi.hdf5 import open_unlocked
 from wsld_mpi.results.reader import Result
 
 _DOUBLE = {"NumberType": "Float", "Precision": "8"}
+_LAST_OFFSET = 2**31 - 1  # Xdmf3 parses Seek with atoi
 
 
-def describe(result: Result, reference: str) -> ElementTree:
-    """`reference` leads from the XDMF file to the result. Missing axes get one node each."""
+def needs_index(result: Result) -> bool:
+    """Also after h5repack has compressed the snapshots, which then have no offsets."""
+    start = result.u.offset
+    return start is None or start + 8 * math.prod(result.u.shape) > _LAST_OFFSET
+
+
+def write_index(result: Result, reference: str, path: Path) -> None:
+    """`reference` leads from the index to the result."""
+    whole = result.planned_snapshots, *result.u.shape[1:]
+    source = h5py.VirtualSource(reference.replace("%", "%%"), "u", whole, float)
+    with open_unlocked(path, "w") as file:
+        for number in range(len(result.t)):
+            layout = h5py.VirtualLayout(_nodes(result), float)
+            layout[...] = source[number]
+            file.create_virtual_dataset(f"u{number}", layout, fillvalue=np.nan)
+
+
+def describe(result: Result, reference: str, index: str | None) -> ElementTree:
+    """`reference` and `index` lead from the XDMF file to the result and to its index."""
     root = Element("Xdmf", Version="2.0")
     series = SubElement(
         SubElement(root, "Domain"), "Grid", GridType="Collection", CollectionType="Temporal"
     )
-    shape = result.u.shape[1:]
-    missing = [1] * (3 - len(shape))
-    ends = [(result.nodes(axis, 0), result.nodes(axis, -1)) for axis in reversed(result.axes)]
-    origin = [0.0] * len(missing) + [lower for lower, _ in ends]
-    spacing = missing + [(b - a) / (n - 1) for (a, b), n in zip(ends, shape, strict=True)]
-    nodes = _words([*missing, *shape])
+    shape = _nodes(result)
+    nodes = " ".join(map(str, shape))
     for number, t in enumerate(result.t):
         grid = SubElement(series, "Grid", Name="solution", GridType="Uniform")
         SubElement(grid, "Time", Value=repr(float(t)))
-        SubElement(grid, "Topology", TopologyType="3DCoRectMesh", Dimensions=nodes)
-        geometry = SubElement(grid, "Geometry", GeometryType="ORIGIN_DXDYDZ")
-        for vector in (origin, spacing):
-            _item(geometry, _words(map(float, vector)), Format="XML", Dimensions="3", **_DOUBLE)
+        # The viewers disagree on the order of an origin and a spacing, but not on that of axes.
+        SubElement(grid, "Topology", TopologyType="3DRectMesh", Dimensions=nodes)
+        geometry = SubElement(grid, "Geometry", GeometryType="VXVYVZ")
+        for axis, count in zip(AXIS_NAMES, reversed(shape), strict=True):
+            text, kind = (f"{reference}:/{axis}", "HDF") if axis in result.axes else ("0", "XML")
+            _item(geometry, text, Format=kind, Dimensions=str(count))
         field = SubElement(grid, "Attribute", Name="u", AttributeType="Scalar", Center="Node")
-        part = _item(field, None, ItemType="HyperSlab", Dimensions=nodes, **_DOUBLE)
-        rank = len(shape) + 1
-        start_stride_count = [number, *[0] * len(shape), *[1] * rank, 1, *shape]
-        _item(part, _words(start_stride_count), Format="XML", Dimensions=f"3 {rank}")
-        whole = _words([result.planned_snapshots, *shape])
-        _item(part, f"{reference}:/u", Format="HDF", Dimensions=whole, **_DOUBLE)
+        if index:
+            _item(field, f"{index}:/u{number}", Format="HDF", Dimensions=nodes)
+        else:
+            seek = str((result.u.offset or 0) + 8 * number * math.prod(shape))
+            _item(field, reference, Format="Binary", Endian="Little", Seek=seek, Dimensions=nodes)
     indent(root)
     return ElementTree(root)
 
 
-def _item(parent: Element, text: str | None, **attributes: str) -> Element:
-    item = SubElement(parent, "DataItem", attributes)
-    item.text = text
-    return item
+def _nodes(result: Result) -> tuple[int, ...]:
+    """Along z, y and x. A missing axis has one."""
+    return (1, 1, *result.u.shape[1:])[-3:]
 
 
-def _words(numbers: Iterable[float]) -> str:
-    return " ".join(map(str, numbers))
+def _item(parent: Element, text: str, **attributes: str) -> None:
+    SubElement(parent, "DataItem", attributes | _DOUBLE).text = text

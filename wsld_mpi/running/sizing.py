@@ -1,14 +1,17 @@
 """Estimate what a run needs, and refuse one that cannot fit."""
 
+import math
 import os
-from pathlib import Path
 
-import psutil
+import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from wsld_mpi.case.model import Setup
 from wsld_mpi.errors import InputError
+from wsld_mpi.linalg import options
 from wsld_mpi.parallel.faults import together
+from wsld_mpi.running.memory_limit import memory_limit
 from wsld_mpi.stepping.sweeps import guess_depth
 from wsld_mpi.units import size_text
 
@@ -56,12 +59,31 @@ def require_memory(setup: Setup, comm: MPI.Comm, planned_ranks: int | None = Non
     arrays = memory_per_rank(setup, ranks) - _INTERPRETER
     needed = _INTERPRETER + arrays * (1 if is_on_one_rank else neighbours)
     with together(comm):
-        if needed > (limit := _memory_limit()):
+        if needed > (limit := memory_limit()):
             cure = 'solver.method = "gmres"' if is_on_one_rank else "more nodes"
+            if "SLURM_JOB_ID" in os.environ:
+                cure += ", or ask SLURM for more with --mem-per-cpu"
             raise InputError(
                 f"the job is too big for memory: {neighbours} rank(s) on this node need about "
                 f"{size_text(needed)}, and {size_text(limit)} can be had. Use fewer cells or {cure}"
             )
+    _require_countable(setup)
+
+
+def _require_countable(setup: Setup) -> None:
+    """One PETSc matrix may hold all unknowns, and in 1D a row of padding."""
+    nodes, most = setup.grid.whole.size, np.iinfo(PETSc.IntType).max
+    is_one_matrix = setup.is_unsplit or setup.solver.matrix == "dense" or options.wants_one_solve()
+    if (is_one_matrix or setup.grid.dimension == 1) and nodes + 4 * math.isqrt(nodes) > most:
+        raise InputError(
+            f"the job is too big for this PETSc: one matrix would have {nodes:,} rows, and its "
+            f"indices count to {most:,}. Use fewer cells, or a PETSc built --with-64-bit-indices"
+            + (
+                ", or a splitting with the default solver options"
+                if setup.grid.dimension > 1
+                else ""
+            )
+        )
 
 
 def fits_in_memory(setup: Setup, comm: MPI.Comm) -> bool:
@@ -70,16 +92,3 @@ def fits_in_memory(setup: Setup, comm: MPI.Comm) -> bool:
     except InputError:
         return False
     return True
-
-
-def _memory_limit() -> int:
-    """The node's memory, or less where a control group or SLURM says so."""
-    limits = [psutil.virtual_memory().total]
-    if os.environ.get("SLURM_MEM_PER_NODE", "").isdigit():
-        limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) << 20 or limits[0])
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return min(limits)

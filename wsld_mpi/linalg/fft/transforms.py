@@ -6,16 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pyfftw
 from mpi4py import MPI
 
 from wsld_mpi.grid import Array
+from wsld_mpi.linalg.fft.backend import buffer, plan
 from wsld_mpi.parallel import ownership
 from wsld_mpi.parallel.transpose import Transpose
-
-# Timing FFTW's candidate plans takes about 0.3 s, and pays only for long or many transforms.
-_MEASURED_LENGTH = 4096
-_MEASURED_SIZE = 1 << 18
 
 
 class Transform(ABC):
@@ -58,9 +54,9 @@ class PairTransform(LineTransform):
 
     def __init__(self, pairs: int, size: int, length: int, dtype: Any, batches: int = 1) -> None:
         self.length = length
-        signal, self.spectrum, back = (_buffer((pairs, length), _complex(dtype)) for _ in range(3))
-        self._forward = _plan(signal, self.spectrum, "FFTW_FORWARD", batches)
-        self._inverse = _plan(self.spectrum, back, "FFTW_BACKWARD", batches)
+        signal, self.spectrum, back = (buffer((pairs, length), _complex(dtype)) for _ in range(3))
+        self._forward = plan(signal, self.spectrum, is_forward=True, batches=batches)
+        self._inverse = plan(self.spectrum, back, is_forward=False, batches=batches)
         self.padded_data = signal.view(dtype)
         self.data = self.padded_data[:, : 2 * size]
         self.padded_result = back.view(dtype)
@@ -94,14 +90,14 @@ class SplitTransform(LineTransform):
         self._frequencies = by_row[comm.rank].nodes[1]
         self._to_rows = Transpose(comm, by_column, by_row, _complex(dtype))
         self._to_columns = Transpose(comm, by_row, by_column, _complex(dtype))
-        self._signal = self.padded_data = _buffer((len(self._columns), height), dtype)
-        self.padded_result = _buffer(self._signal.shape, dtype)
-        self._halfway = _buffer(by_column[comm.rank].shape, _complex(dtype))
-        self.spectrum = _buffer(by_row[comm.rank].shape, _complex(dtype))
-        self._columns_forward = _plan(self._signal, self._halfway, "FFTW_FORWARD")
-        self._rows_forward = _plan(self.spectrum, self.spectrum, "FFTW_FORWARD")
-        self._rows_inverse = _plan(self.spectrum, self.spectrum, "FFTW_BACKWARD")
-        self._columns_inverse = _plan(self._halfway, self.padded_result, "FFTW_BACKWARD")
+        self._signal = self.padded_data = buffer((len(self._columns), height), dtype)
+        self.padded_result = buffer(self._signal.shape, dtype)
+        self._halfway = buffer(by_column[comm.rank].shape, _complex(dtype))
+        self.spectrum = buffer(by_row[comm.rank].shape, _complex(dtype))
+        self._columns_forward = plan(self._signal, self._halfway, is_forward=True)
+        self._rows_forward = plan(self.spectrum, self.spectrum, is_forward=True)
+        self._rows_inverse = plan(self.spectrum, self.spectrum, is_forward=False)
+        self._columns_inverse = plan(self._halfway, self.padded_result, is_forward=False)
         turns = np.outer(self._columns, nodes[1]) / self.length
         self._twiddle = np.exp(-2j * np.pi * turns).astype(_complex(dtype))
         self._untwiddle = self._twiddle.conj()
@@ -139,17 +135,3 @@ def as_table(values: Array) -> Array:
 
 def _complex(dtype: Any) -> Any:
     return np.result_type(dtype, np.complex64)
-
-
-def _buffer(shape: tuple[int, ...], dtype: Any) -> Array:
-    return pyfftw.zeros_aligned(shape, dtype) if all(shape) else np.zeros(shape, dtype)
-
-
-def _plan(source: Array, target: Array, direction: str, batches: int = 1) -> Callable[[], None]:
-    if source.size == 0:
-        return lambda: None
-    measured = source.shape[-1] >= _MEASURED_LENGTH or source.size * batches >= _MEASURED_SIZE
-    flags = ["FFTW_MEASURE" if measured else "FFTW_ESTIMATE"]
-    plan = pyfftw.FFTW(source, target, direction=direction, flags=flags, planning_timelimit=0.3)
-    source[...] = 0  # planning may have written here
-    return plan.execute
