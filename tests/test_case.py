@@ -217,3 +217,13 @@ def test_any_value(key, given_value):
 def test_any_edit_of_a_file(place, removed, added):
     Path("case.toml").write_bytes(TEXT[:place].encode() + added + TEXT[place + removed :].encode())
     gives_a_case_or_an_input_error(lambda: Case.load("case.toml"))
+
+
+def test_a_printed_case_has_a_line_for_each_key_and_keeps_the_order_of_its_names():
+    name = "a long name " * 10 + ".npy"
+    np.save(name, np.ones(9))
+    tables = changed(uneven(8), x__left="D", output__probes=[[k / 37] for k in range(30)])
+    tables["define"] = {"κ": {"file": name}, "D": "2 * κ"}
+    text = wsld_mpi.Case(**tables).to_toml()
+    assert wsld_mpi.Case(**tomli.loads(text)).to_toml() == text
+    assert "range = [0.0, 1.5]\n" in text and len(text.splitlines()) < 55

@@ -4,10 +4,9 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-import tomli_w
-
 from wsld_mpi.case.data.dataset import Data
 from wsld_mpi.case.fields import Field
+from wsld_mpi.case.writing import as_toml
 from wsld_mpi.grid import Grid
 from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.shifts import Shifts
@@ -180,7 +179,7 @@ class Setup:
         )
 
     def to_toml(self) -> str:
-        return tomli_w.dumps(self.document)
+        return as_toml(self.document)
 
     def fingerprints(self) -> dict[str, str]:
         digests: dict[str, str] = {}

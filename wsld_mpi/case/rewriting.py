@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import tomli
-import tomli_w
 import tomlkit
 
 from wsld_mpi.case.source import Source
+from wsld_mpi.case.writing import as_toml
 
 
 def rewritten(source: Source, folder: Path) -> str:
@@ -25,7 +25,7 @@ def rewritten(source: Source, folder: Path) -> str:
             return text
     except (ValueError, tomlkit.exceptions.TOMLKitError):
         pass  # syntax that is newer than tomlkit must not cost the values
-    return tomli_w.dumps(wanted)
+    return as_toml(wanted)
 
 
 def _moved(value: Any, old: Path, new: Path) -> Any:

@@ -29,23 +29,23 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
     on_root(comm, lambda: destination.check_writable(output, setup))
     on_root(comm, lambda: destination.require_space(output, setup))
     simulation = Simulation(setup, comm)
-    plan = simulation.plan
-    for warning in simulation.new_warnings():
-        Warnings(speaks=comm.rank == 0).warn(warning)
+    plan, warnings = simulation.plan, simulation.new_warnings()
     described = on_root(comm, lambda: [data.describe() for data in setup.data])
     if comm.rank == 0:
-        checkpoint = 8 * setup.grid.whole.size * (setup.time.order // 2)
-        print(setup.to_toml())
-        print(f"# The case is valid: {grid_text(setup.grid.cells)}, {setup.time.steps} steps.")
-        for data, text in zip(setup.data, described, strict=True):
-            print(f"# Data of {data.key}, {data.name!r}: {text}.")
-        for label, choice in plan.choices.items():
-            print(f"# {label.capitalize()}: {choice}.")
-        for note in plan.notes + plan.hints:
-            print(f"# Note: {note}.")
+        checkpoint = size_text(8 * setup.grid.whole.size * (setup.time.order // 2))
         memory = size_text(memory_per_rank(plan.equation.setup, ranks))
-        print(f"# Memory per rank: about {memory} on {ranks} rank(s).")
-        print(
-            f"# File size: {size_text(file_bytes(setup))}; a checkpoint: {size_text(checkpoint)}."
-        )
+        comments = [
+            *(
+                f"Data of {d.key}, {d.name!r}: {t}"
+                for d, t in zip(setup.data, described, strict=True)
+            ),
+            *(f"{label.capitalize()}: {choice}" for label, choice in plan.choices.items()),
+            *(f"Note: {note}" for note in plan.notes + plan.hints),
+            f"Memory per rank: about {memory} on {ranks} rank(s)",
+            f"File size: {size_text(file_bytes(setup))}; a checkpoint: {checkpoint}",
+            f"The case is valid: {grid_text(setup.grid.cells)}, {setup.time.steps} steps",
+        ]
+        print(setup.to_toml(), *(f"# {each}." for each in comments), sep="\n", flush=True)
+    for warning in warnings:  # last, or the case would scroll them out of view
+        Warnings(speaks=comm.rank == 0).warn(warning)
     return 0

@@ -1,12 +1,14 @@
-"""`info`: what was run, and how far it got."""
+"""`info`: what was run, and how far it got. The outcome comes last, where it stays in view."""
 
 import argparse
+import re
 import textwrap
 
 from wsld_mpi.cli import report
 from wsld_mpi.results.reader import open_result
 
 _LISTED_TIMES = 24
+_WIDTH = 100
 
 
 def main(options: argparse.Namespace) -> int:
@@ -21,6 +23,7 @@ def main(options: argparse.Namespace) -> int:
         made_by = "wsld_mpi {wsld_mpi_version}, PETSc {petsc_version}, format {format_version}"
         probes, notes = result.probes, result.message.splitlines()
         notes += [result.estimate.warning] if result.estimate and result.estimate.warning else []
+        print(f"case\n{textwrap.indent(_compact(result.case), '    ')}")
         report.print_lines(
             [
                 ("result", str(options.file)),
@@ -34,5 +37,14 @@ def main(options: argparse.Namespace) -> int:
                 *(("note", line) for line in notes),
             ]
         )
-        print(f"case\n{textwrap.indent(result.case.rstrip(), '    ')}")
     return 0
+
+
+def _compact(case: str) -> str:
+    """Release 1.0 stored a line for each item of a list."""
+
+    def joined(found: re.Match[str]) -> str:
+        line = re.sub(r"\n *", " ", re.sub(r"(?<=\[)\n *|,\n *(?=\])", "", found[0]))
+        return line if len(line) <= _WIDTH else found[0]
+
+    return re.sub(r"^.* = \[\n(?: .*\n)*\]", joined, case, flags=re.MULTILINE)

@@ -40,7 +40,7 @@ def draw_fluxes(panel: Any, result: Result, log: bool) -> None:
         panel.plot((edges[:-1] + edges[1:]) / 2, flux, label=label)
     set_range(panel, scale_of([*shown.values()], log))
     panel.set(xlabel="t", ylabel="mass per time", title="flux through the ends")
-    panel.legend()
+    panel.legend(fontsize="small")
 
 
 def draw_probes(panel: Any, result: Result, log: bool) -> None:
@@ -53,4 +53,4 @@ def draw_probes(panel: Any, result: Result, log: bool) -> None:
     set_range(panel, scale_of([probes.u], log))
     panel.set(xlabel="t", ylabel="u", title="probes")
     if len(probes.at) <= MOST_LABELS:
-        panel.legend()
+        panel.legend(fontsize="small")

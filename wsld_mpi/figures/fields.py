@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from matplotlib import cm, colors
+from matplotlib import cm, colormaps, colors
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
@@ -20,6 +20,11 @@ from wsld_mpi.results.reader import Result
 _MOST_POINTS = {1: 4000, 2: 1000, 3: 96}  # per axis, by the number of axes read
 _MOST_PROFILES = 12
 _MOST_FRAMES = 120
+_PANEL = 5.6, 4.4  # inches
+_WIDE, _SLIVER = 1.7, 10  # ratios of a map's sides: it gets a row of its own; it is stretched
+_SHADES = colors.ListedColormap(colormaps["viridis"](np.linspace(0, 0.88, 128)))  # no pale yellow
+_BAR = 0.035  # the width of a square map's colour bar, as a share of the map
+_MARGINS = 1.9, 0.8  # inches around a map, for its labels and its colour bar
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,12 @@ class View:
         count = self.result.u.shape[-1 - self.result.axes.index(axis)]
         return math.ceil((count - 1) / _MOST_POINTS[len(self.axes)])
 
+    @property
+    def proportion(self) -> float:
+        """Width over height of a plane; 1 for a line."""
+        lengths = [np.ptp(self.nodes(axis)) for axis in self.axes]
+        return float(lengths[0] / lengths[-1])
+
     def _index(self, axis: str) -> int | slice:
         return self.held.get(axis, slice(None, None, self.stride(axis)))
 
@@ -72,7 +83,7 @@ def field_figure(views: list[View], snapshot: int, log: bool, history: bool) -> 
     """With `history`, earlier profiles and any curves over time are drawn too."""
     result = views[0].result
     curves = curves_of(result) if history else []
-    figure, panels = _new_figure(len(views) + len(curves))
+    figure, panels = _new_figure(views, len(curves))
     if len(views[0].axes) == 1 and history:
         _draw_profiles(panels[0], views[0], _spread(snapshot + 1, _MOST_PROFILES), log)
     else:
@@ -92,7 +103,7 @@ def frames(views: list[View], log: bool) -> Iterator[Figure]:
         for view in views
     ]
     for snapshot in snapshots:
-        figure, panels = _new_figure(len(views))
+        figure, panels = _new_figure(views, 0)
         _draw_state(panels, views, snapshot, scale_of(extremes, log))
         yield figure
 
@@ -103,12 +114,20 @@ def as_image(figure: Figure) -> Image.Image:
     return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
 
-def _new_figure(count: int) -> tuple[Figure, list[Any]]:
+def _new_figure(views: list[View], curves: int) -> tuple[Figure, list[Any]]:
+    """A panel for each view, and then for each set of curves."""
+    count, (width, height) = len(views) + curves, _PANEL
+    if len(views) == 1 and views[0].proportion > _WIDE:
+        width = max(8, width * curves)
+        tall = (width - _MARGINS[0]) / min(views[0].proportion, _SLIVER / 2) + _MARGINS[1]
+        heights = [tall, height - 1][: 1 + bool(curves)]
+        figure = Figure(figsize=(width, sum(heights)), layout="constrained")
+        grid = figure.add_gridspec(len(heights), max(curves, 1), height_ratios=heights)
+        places = [grid[0, :], *(grid[1, number] for number in range(curves))]
+        return figure, [figure.add_subplot(place) for place in places]
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
-    figure = Figure(
-        figsize=((7 if count == 1 else 5.6) * columns, 4.4 * rows), layout="constrained"
-    )
+    figure = Figure(figsize=(max(7, width * columns), height * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
@@ -125,24 +144,25 @@ def _draw_state(panels: list[Any], views: list[View], snapshot: int, scale: Any)
             set_range(panel, scale)
             continue
         extent = [end for n in nodes for end in (1.5 * n[0] - n[1] / 2, 1.5 * n[-1] - n[-2] / 2)]
-        ratio = np.ptp(nodes[0]) / np.ptp(nodes[1])
         values = view.read(snapshot)
         image = panel.imshow(
             np.maximum(values, scale.vmin),
             norm=scale,
             origin="lower",
             extent=extent,
-            aspect="equal" if 0.6 < ratio < 1.7 else "auto",
+            aspect="equal" if 1 / _SLIVER <= view.proportion <= _SLIVER else "auto",
         )
-        panel.figure.colorbar(image, ax=panel, label="u")
+        # Beside the map itself, which may fill only a part of its place.
+        width = _BAR / max(min(view.proportion, _SLIVER), 1 / _SLIVER) ** 0.5
+        panel.figure.colorbar(image, panel.inset_axes([1 + width, 0, width, 1]), label="u")
         probes = view.result.probes if not view.held else None
         for number, point in enumerate(probes.at[:MOST_LABELS] if probes else ()):
-            panel.plot(*point, "o", color=f"C{number}", markeredgecolor="white")
+            panel.plot(*point, "o", color=f"C{number}", markeredgecolor="white", clip_on=False)
 
 
 def _draw_profiles(panel: Any, view: View, snapshots: list[int], log: bool) -> None:
     times = view.result.t
-    shades = cm.ScalarMappable(colors.Normalize(0, times[snapshots[-1]] or 1), "viridis")
+    shades = cm.ScalarMappable(colors.Normalize(times[0], times[snapshots[-1]]), _SHADES)
     profiles = [view.read(snapshot) for snapshot in snapshots]
     for snapshot, profile in zip(snapshots, profiles, strict=True):
         panel.plot(view.nodes(view.axes[0]), profile, color=shades.to_rgba(times[snapshot]))
