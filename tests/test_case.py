@@ -224,6 +224,6 @@ def test_a_printed_case_has_a_line_for_each_key_and_keeps_the_order_of_its_names
     np.save(name, np.ones(9))
     tables = changed(uneven(8), x__left="D", output__probes=[[k / 37] for k in range(30)])
     tables["define"] = {"κ": {"file": name}, "D": "2 * κ"}
-    text = wsld_mpi.Case(**tables).to_toml()
-    assert wsld_mpi.Case(**tomli.loads(text)).to_toml() == text
+    text = Case(**tables).to_toml()
+    assert Case(**tomli.loads(text)).to_toml() == text
     assert "range = [0.0, 1.5]\n" in text and len(text.splitlines()) < 55

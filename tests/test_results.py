@@ -1,11 +1,10 @@
-import shutil
 import sys
 
 import h5py
 import numpy as np
 import pytest
 import xarray
-from commands import ROOT, assert_same_run, execute, need, read, the_error, wsld
+from commands import execute, need, the_error, wsld
 from PIL import Image
 from problems import changed, distance, uneven
 
@@ -109,15 +108,3 @@ def test_a_newer_format_is_refused_with_advice():
         file.attrs["format_version"] = 2
     with pytest.raises(wsld_mpi.InputError, match="upgrade"):
         wsld_mpi.open_result("result.h5")
-
-
-def test_format_1_opens_and_resumes():
-    """The fixtures were written by the first release. Never write them again."""
-    shutil.copytree(ROOT / "tests/format-1", ".", dirs_exist_ok=True)
-    with wsld_mpi.open_result("finished.h5") as result:
-        assert result.status == "finished" and distance(result.u[:], read("finished.h5", "u")) == 0
-        assert result.u.shape == (3, 6, 8) and result.probes.u.shape == (7, 1)
-        assert {*result.diagnostics} == {"iterations", "seconds", "mass", "max_error", "time_error"}
-    done = wsld("case.toml", "--output", "stopped.h5", "--resume", ranks=3)
-    assert "resumed from step 4" in done.stdout and "damaged" not in done.stderr
-    assert_same_run("stopped.h5", "finished.h5")

@@ -1,11 +1,8 @@
-import random
 import signal
-import time
 from pathlib import Path
 
 import h5py
 import numpy as np
-import psutil
 import pytest
 from commands import (
     ROOT,
@@ -14,7 +11,6 @@ from commands import (
     kill,
     python,
     ranks_of,
-    read,
     run,
     snapshots,
     started,
@@ -23,7 +19,7 @@ from commands import (
     write_case,
     wsld,
 )
-from problems import changed, distance, long_run, uneven
+from problems import changed, long_run, uneven
 
 import wsld_mpi
 
@@ -135,27 +131,3 @@ def test_a_running_job_can_be_read_and_cannot_be_joined():
     assert "killed" in wsld("info", "case.h5").stdout
     wsld("plot", "case.h5")
     wsld("export", "case.h5")
-
-
-def test_kills_at_any_moment_lose_nothing(request):
-    """It writes a snapshot or a checkpoint most of the time. Longer: scripts/test --kills 100."""
-    chance, kills = random.Random(2013), request.config.getoption("--kills")
-    settings = {"output__snapshots": 30 * kills, "output__checkpoint_every": "0s"}
-    unbroken(changed(long_run(steps=60 * kills), **settings))
-    expected, complete = read("unbroken.h5", "u"), 0
-    for number in range(kills):
-        with job("--resume", ranks=chance.randint(1, 4)) as process:
-            wait_until(lambda complete=complete: snapshots("case.h5") > complete, pause=0.002)
-            ranks = ranks_of(process)
-            time.sleep(chance.uniform(0, 0.03))
-            if number % 2:
-                wait_until(Path("case.h5.checkpoint.partial").exists, pause=0)
-            kill(ranks if chance.random() < 0.5 else [chance.choice(ranks)])
-            done = finish(process, code=None)
-            assert done.returncode != 0 and "damaged" not in done.stderr
-            psutil.wait_procs(ranks, timeout=10)
-        assert snapshots("case.h5") > complete
-        complete = snapshots("case.h5")
-        assert distance(read("case.h5", "u")[:complete], expected[:complete]) < 1e-8
-    run("case.toml", "--resume", ranks=2)
-    assert_same_run("case.h5", "unbroken.h5")

@@ -20,6 +20,9 @@ from wsld_mpi.grid import Array, Block, Grid, magnitude
 # not to be written to.
 Sampler = Callable[..., Array]
 
+# A t or u at which a formula is unlikely to vanish. Stored fingerprints depend on it.
+UNROUND = 0.37
+
 
 @dataclass(frozen=True, eq=False)
 class Field(ABC):
@@ -121,7 +124,7 @@ class Function(Field):
         """Of a sample of its values, rounded since another machine may differ in the last bit."""
         middle = tuple(range(1, cells)[(cells - 1) // 3 :][:16] for cells in grid.cells)
         block = Block(middle, grid.whole.order)
-        values = self.sampler(grid, block)(t=0.37, u=np.full(block.shape, 0.37))
+        values = self.sampler(grid, block)(t=UNROUND, u=np.full(block.shape, UNROUND))
         return hashlib.sha256(" ".join(f"{v:.8g}" for v in values.flat).encode()).hexdigest()
 
 

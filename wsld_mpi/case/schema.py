@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from wsld_mpi.case import expression
-from wsld_mpi.case.boundary import read_ends, read_forms
+from wsld_mpi.case.axes import read_axis, read_extent, require_resolved_tempering
+from wsld_mpi.case.boundary import read_forms
 from wsld_mpi.case.duration import parse_duration
 from wsld_mpi.case.field_reader import FieldReader, is_data, storable
 from wsld_mpi.case.model import AUTO_DAMPED_STEPS, Axis, Output, Scheme, Setup, Solver, Time
@@ -17,14 +18,10 @@ from wsld_mpi.case.table import Table, as_list, naming, plain
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Grid
 from wsld_mpi.operators.shifts import DEFAULT_SHIFTS, resolve_shifts
-from wsld_mpi.operators.stability import is_unstably_tempered, require_stable
+from wsld_mpi.operators.stability import require_stable
 
-MAX_CELLS = 1 << 40
 MAX_STEPS = 10**9
 MAX_SNAPSHOTS = 10**6
-_FEWEST_FLUX_CELLS = 4
-_MOST_TEMPERING = 0.5  # of λh. From about 0.7, an end with a value can grow a mode
-_ADVISED_TEMPERING = 0.25  # λh at which the symbol of order 4 is right to 1% on long waves
 _AXIS_KEYS = (
     *("range", "cells", "alpha", "tempering", "left", "right", "riesz"),
     *("velocity", "form", "boundary"),
@@ -46,13 +43,13 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
     """`folder` is where the paths of data files start."""
     tables = _open_tables(document)
     axis_tables = [tables[name] for name in AXIS_NAMES if name in tables]
-    ranges, cells = zip(*map(_read_extent, axis_tables), strict=True)
+    ranges, cells = zip(*map(read_extent, axis_tables), strict=True)
     grid = Grid(ranges, cells)
     time = _read_time(tables["time"])
     fields = FieldReader(grid, time, folder)
     _read_definitions(tables["define"], partial(fields.as_node, tables["define"]))
     forms = read_forms(axis_tables)
-    axes = tuple(_read_axis(*pair, fields) for pair in zip(axis_tables, forms, strict=True))
+    axes = tuple(read_axis(*pair, fields) for pair in zip(axis_tables, forms, strict=True))
     solved = ((k, s) for k, axis in enumerate(axes) for s in (0, 1) if axis.conditions[s] == "flux")
     fields.grid = grid = replace(grid, solved_ends=frozenset(solved))
     problem = read_problem(tables["problem"], fields, time)
@@ -66,7 +63,7 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
     inputs = tuple(fields.seen), tuple(fields.data)
     setup = Setup(grid, axes, problem, time, scheme, solver, output, *inputs, resolved)
     for number, table in enumerate(axis_tables):
-        _require_resolved_tempering(setup, number, table)
+        require_resolved_tempering(setup, number, table)
     return setup
 
 
@@ -111,61 +108,6 @@ def _read_definitions(table: Table, open_data: Callable[..., expression.Node]) -
             raise table.refuse(name, f"{name} already has a meaning; choose another name")
         table.definitions[name] = table.read(name, partial(as_node, name))
         table.resolved[name] = storable(table.resolved[name])
-
-
-def _read_extent(table: Table) -> tuple[tuple[float, float], int]:
-    lower, upper = table.read("range", lambda raw: table.as_numbers(raw, 2))
-    if not lower < upper:
-        raise table.refuse("range", f"the lower end must come first, not [{lower:g}, {upper:g}]")
-    cells = table.whole("cells", 2, MAX_CELLS)
-    spacing = (upper - lower) / cells
-    if not 1e-100 < spacing < 1e100 or spacing < 4 * math.ulp(max(abs(lower), abs(upper))):
-        raise table.refuse("range", f"a cell of width {spacing:g} is beyond double precision here")
-    return (lower, upper), cells
-
-
-def _read_axis(table: Table, form: str, fields: FieldReader) -> Axis:
-    alpha = table.read("alpha", table.as_number)
-    if not 1 < alpha <= 2:
-        raise table.refuse("alpha", f"must be above 1 and at most 2, not {alpha:g}")
-    tempering = table.read("tempering", table.as_number) if "tempering" in table else 0.0
-    if tempering < 0:
-        raise table.refuse("tempering", f"must be 0 or more, not {tempering:g}")
-    if "riesz" in table:
-        if "left" in table or "right" in table:
-            raise table.refuse("riesz", "replaces left and right; give only one or the other")
-        left = right = fields.read(table, "riesz")
-        scale = -1 / (2 * math.cos(math.pi * alpha / 2))
-    else:
-        left, right, scale = fields.read(table, "left"), fields.read(table, "right"), 1.0
-    if form == "flux" and table.resolved["cells"] < _FEWEST_FLUX_CELLS:
-        raise table.refuse("cells", f"the flux form needs at least {_FEWEST_FLUX_CELLS}")
-    velocity = fields.read(table, "velocity")
-    return Axis(
-        table.name, alpha, tempering, left, right, scale, velocity, form, *read_ends(table, fields)
-    )
-
-
-def _require_resolved_tempering(setup: Setup, axis: int, table: Table) -> None:
-    dispersion, shifts = setup.dispersion(axis), setup.scheme.shifts
-    rate = dispersion.tempering
-    if rate > _MOST_TEMPERING:
-        problem = f"above {_MOST_TEMPERING} the grid cannot resolve where the tail is cut off"
-    elif is_unstably_tempered(shifts, dispersion):
-        problem = f"{shifts} is unstable with it at alpha = {dispersion.alpha:g}"
-    else:
-        return
-    factor = max(2, min(rate, MAX_CELLS) / _ADVISED_TEMPERING)
-    while is_unstably_tempered(
-        shifts, replace(dispersion, tempering=min(rate / factor, _ADVISED_TEMPERING))
-    ):
-        factor *= 2
-    cells = math.ceil(factor * setup.grid.cells[axis])
-    raise table.refuse(
-        "tempering",
-        f"times the cell width is {rate:.3g}, and {problem}. Take {table.name}.cells = {cells} "
-        "or more, or less tempering",
-    )
 
 
 def _read_time(table: Table) -> Time:

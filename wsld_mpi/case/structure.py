@@ -9,7 +9,7 @@ from wsld_mpi.case.data.dataset import Data
 from wsld_mpi.case.evaluation import children_first
 from wsld_mpi.case.expression import COMPARISONS, Node, Operation, combine, constant
 
-_MOST_TERMS = 16
+_MOST_TERMS = 16  # each keeps an array, and products of sums multiply them
 
 
 @dataclass(frozen=True)

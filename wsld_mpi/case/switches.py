@@ -7,7 +7,7 @@ import numpy as np
 
 from wsld_mpi.case.data.dataset import Data
 from wsld_mpi.case.evaluation import Evaluator
-from wsld_mpi.case.fields import Field, Formula, Function
+from wsld_mpi.case.fields import UNROUND, Field, Formula, Function
 from wsld_mpi.case.model import Time
 from wsld_mpi.case.structure import Branching, branchings
 from wsld_mpi.errors import InputError
@@ -16,8 +16,8 @@ from wsld_mpi.grid import Array, Grid
 MAX_SWITCHES = 10**6
 _FORMULA_SAMPLES = 1 << 16  # one array operation each
 _FUNCTION_SAMPLES = 1 << 11  # one Python call each
-_FUNCTION_NODES = 512
-_MOST_SUSPECTS = 1000
+_FUNCTION_NODES = 512  # a function is called thousands of times, so they must be few
+_MOST_SUSPECTS = 1000  # bounds the search on a noisy function
 _HALVINGS = 60  # from the samples' spacing to below one ulp
 _SMALLEST_JUMP = 1e-7  # of the function's range
 
@@ -104,7 +104,7 @@ def _jumps_of_function(field: Function, grid: Grid, time: Time) -> Array:
     sample = field.at_points(grid.lattice(_FUNCTION_NODES))
 
     def signal(t: float) -> float:
-        return float(np.sum(sample(t=t, u=np.full((1,) * grid.dimension, 0.37))))
+        return float(np.sum(sample(t=t, u=np.full((1,) * grid.dimension, UNROUND))))
 
     times = np.linspace(time.start, time.end, _FUNCTION_SAMPLES + 1)
     try:

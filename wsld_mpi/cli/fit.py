@@ -3,7 +3,6 @@
 import argparse
 import math
 import os
-import textwrap
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -12,27 +11,22 @@ from typing import Any
 from mpi4py import MPI
 
 from wsld_mpi.case.data.observations import KEYS
-from wsld_mpi.case.rewriting import rewritten
-from wsld_mpi.cli import progress, report
+from wsld_mpi.cli import progress
 from wsld_mpi.cli.dispatch import STOPPED
+from wsld_mpi.cli.fit_output import UNFINISHED, Writer
 from wsld_mpi.cli.loading import read_source, set_deadline
-from wsld_mpi.cli.outputs import choose_output, save_figure, saving
+from wsld_mpi.cli.outputs import choose_output
 from wsld_mpi.errors import InputError
 from wsld_mpi.parallel.faults import on_root
 from wsld_mpi.results.names import numbered
 from wsld_mpi.studies.comparison import Interrupted
-from wsld_mpi.studies.fitting.study import Fitted, Fitting, Watcher
-from wsld_mpi.units import duration_text
-
-_UNFINISHED = (
-    "# The fit was interrupted: these are its best values so far. Fit this file to go on.\n"
-)
+from wsld_mpi.studies.fitting.study import Fitting
 
 
 def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
     set_deadline(options)
     source = read_source(options, comm)
-    source = replace(source, text=source.text.replace(_UNFINISHED, ""))
+    source = replace(source, text=source.text.replace(UNFINISHED, ""))
     output = on_root(comm, lambda: _choose_output(options, source.name))
     observed = {key: value for key in KEYS if (value := getattr(options, key)) is not None}
     fitting = Fitting(
@@ -45,7 +39,7 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
         weights=options.weights and _words(options.weights),
         schedule=options.schedule,
     )
-    writer = _Writer(fitting, output, options.quiet)
+    writer = Writer(fitting, output, options.quiet)
     try:
         fitted = fitting.run(writer, output.parent)
     except Interrupted:
@@ -91,79 +85,3 @@ def _read_vary(given: list[str]) -> dict[str, Any]:
             raise InputError(f"--vary {name}: is named twice")
         vary[name] = found
     return vary
-
-
-class _Writer(Watcher):
-    """Saves each improvement, so that even a kill loses none."""
-
-    def __init__(self, fitting: Fitting, output: Path, is_quiet: bool) -> None:
-        self._fitting, self._output, self._is_quiet = fitting, output, is_quiet
-
-    def improved(self, fitted: Fitted) -> None:
-        self._save_case(fitted, announces=False)
-        if not self._is_quiet:
-            size = self._fitting.misfit.size(fitted.curves)
-            print(
-                f"[{time.strftime('%H:%M:%S')}] solve {self._fitting.trials.solves}: residual "
-                f"{100 * size:.3g}% at {self._values_text(fitted)}"
-            )
-
-    def conclude(self, fitted: Fitted, seconds: float) -> None:
-        if not self._is_quiet:
-            report.print_lines(self._summary(fitted, seconds))
-        for warning in fitted.warnings:
-            progress.Warnings(speaks=True).warn(warning)
-        self._save_case(fitted, announces=not self._is_quiet)
-        from wsld_mpi.figures.fit import fit_figure  # slow to load, so after the case is safe
-
-        misfit, gauges = self._fitting.misfit, self._fitting.gauges
-        title = ("" if fitted.is_finished else "interrupted at ") + self._values_text(fitted, 4)
-        figure = fit_figure(
-            (misfit.t, misfit.u),
-            (fitted.curves.t, fitted.curves.u),
-            -misfit.shares(fitted.curves),
-            gauges.labels,
-            title=textwrap.fill(title, 70),
-            quantity="mass per time" if gauges.ends else "u",
-            log=misfit.is_log,
-        )
-        save_figure(self._output.with_suffix(".png"), figure, announces=not self._is_quiet)
-
-    def _save_case(self, fitted: Fitted, announces: bool) -> None:
-        text = rewritten(self._fitting.unknowns.case_at(fitted.values), self._output.parent)
-        if not fitted.is_finished:
-            text += "\n" * (not text.endswith("\n")) + _UNFINISHED
-        with saving(self._output, announces) as partial:
-            partial.write_text(text, encoding="utf-8")
-
-    def _values_text(self, fitted: Fitted, digits: int = 6) -> str:
-        pairs = zip(self._fitting.unknowns.names, fitted.values, strict=True)
-        return ", ".join(f"{name} = {value:.{digits}g}" for name, value in pairs)
-
-    def _summary(self, fitted: Fitted, seconds: float) -> list[report.Line]:
-        fitting, rows = self._fitting, []
-        trials, misfit, width = (
-            fitting.trials,
-            fitting.misfit,
-            max(map(len, fitting.unknowns.names)),
-        )
-        for number, name in enumerate(fitting.unknowns.names):
-            row = f"{name:<{width}} = {fitted.values[number]:<12.7g}"
-            if fitted.linear is not None:
-                row += f" +/- {fitted.linear.errors[number]:<8.2g}"
-            if fitted.grid_shifts is not None:
-                row += f" (on a grid twice as fine: {fitted.grid_shifts[number]:+.1g})"
-            rows.append(row.rstrip())
-        status = "finished" if fitted.is_finished else "interrupted"
-        notes = ["+/- is one standard error"] * fitted.is_finished + [*fitting.notes]
-        if trials.failures:
-            notes.append(f"{trials.failures} trial(s) failed, the last with: {trials.last_failure}")
-        measure = "of the values" if misfit.is_log else "of each curve's peak"
-        residual = f"{100 * misfit.size(fitted.curves):.3g}% {measure}"
-        return [
-            ("status", f"{status} after {trials.solves} solves in {duration_text(seconds)}"),
-            *(("" if number else "values", row) for number, row in enumerate(rows)),
-            ("residual", f"{residual}, as the root mean square of {misfit.count} observations"),
-            *report.estimate_lines(fitted.estimate),
-            *(("note", note) for note in notes),
-        ]

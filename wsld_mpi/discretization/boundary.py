@@ -16,7 +16,7 @@ from wsld_mpi.parallel.faults import together
 from wsld_mpi.parallel.layouts import Layouts
 
 _ZERO = 1e-12  # of the case's largest value: sin(pi) is meant as zero
-_FEWEST_CELLS = 4
+_FEWEST_CELLS = 4  # a parabola through an end needs two unknowns beside it, and one spare
 _CHECKED_TIMES = 17
 
 

@@ -16,10 +16,10 @@ from wsld_mpi.operators.stencil import flow_stencil
 from wsld_mpi.operators.walls import WALL_NODES, wall_columns, wall_profile
 from wsld_mpi.parallel.faults import Faults
 
-SAME_SKEW = 1e-9
+SAME_SKEW = 1e-9  # far above the round-off of left / (left + right)
 # Beyond these limits the wall columns can be unstable, and only the diagonal is used.
 _FEWEST_UNKNOWNS = 3 * WALL_NODES
-LARGEST_PECLET = 4
+LARGEST_PECLET = 4  # the columns were seen to grow a mode at about 10
 _LOWEST_ALPHA = 1.05  # with tempering, or coefficients that vary along the line
 _MOST_TEMPERING = 0.2  # of λh
 

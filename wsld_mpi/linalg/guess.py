@@ -41,7 +41,9 @@ class PreviousSolution(Guess):
 class LeastResidual(Guess):
     """The best combination of the last few solutions (Fischer, 1998), in a sliding window.
 
-    The images are kept orthonormal, since successive solutions are nearly parallel.
+    The images are kept orthonormal, since successive solutions are nearly parallel. With
+    S X = Q and Qᵀ Q = I, the guess X Qᵀ b has the least residual. `_images` is Qᵀ, `_solutions` is
+    Xᵀ, and `shares` is Qᵀ b.
     """
 
     def __init__(self, depth: int, size: int, comm: MPI.Comm) -> None:

@@ -1,4 +1,14 @@
-"""Solve a system's batches through a KSP, and accept no answer that misses the tolerance."""
+"""Solve a system's batches through a KSP, and accept no answer that misses the tolerance.
+
+A KSP only estimates its residual. So the true one, r = b − S x with S = I − A, is computed after
+each solve, and x is accepted if either of these holds:
+
+    ‖r‖ ≤ 2 rtol ‖b‖                    the tolerance is met;
+    ‖r‖ ≤ 2 ε (‖S‖ ‖x‖ + ‖b‖)           rounding x alone leaves that much, the *floor*.
+
+Otherwise x is refined: S d = r is solved, and d is added. In the code `size` is ‖b‖, and
+`system.norm` is ‖S‖.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,13 +23,15 @@ from wsld_mpi.errors import InputError, NoConvergence
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg import matrices, options
 from wsld_mpi.linalg.guess import Guess
+from wsld_mpi.linalg.ksp import configure, explain
 from wsld_mpi.linalg.systems import System, WholeSystem
 
 _EPSILON = float(np.finfo(float).eps)
 _SLACK = 2  # between the KSP's own estimate of the residual and the true one
-_REFINEMENTS = 3
-_WORST_FLOOR = 1e-3  # past this, round-off leaves no answer worth the name
-_POLISH = 0.01
+_REFINEMENTS = 3  # each gains up to rtol, so one that helps at all is enough
+_WORST_FLOOR = 1e-3  # of ‖b‖; with a higher floor, under three digits of x are left
+_TWO_DIGITS = 0.01  # a further gain in the residual, for about one more iteration
+_BELOW_FLOOR = 16  # the floor is only a bound, so a KSP aims this much lower
 _MOST_SHRINKING = 1e6  # of b over x; the default solver.rtol then still leaves four digits of x
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
@@ -93,36 +105,21 @@ class Krylov:
         return ksps
 
     def _create_ksp(self, method: str, hidden: dict[str, str | None]) -> PETSc.KSP:
-        settings = self._settings
         ksp = PETSc.KSP().create(self._system.comm)
         ksp.setOperators(self._matrix, self._entries)
-        ksp.setType(method)
-        if method == "richardson":
-            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         pc = ksp.getPC()
         self._owned += ksp, pc
-        if settings.preconditioner == "none" and settings.method != "direct":
+        if self._settings.preconditioner == "none" and self._settings.method != "direct":
             pc.setType("none")
         else:
             preconditioner = matrices.Preconditioner(self._system, self._name)
             preconditioner.attach(pc)
             self._shells.append(preconditioner)
-        is_strong = settings.preconditioner == "circulant" and not options.wants_one_solve()
-        ksp.setTolerances(settings.rtol, 0.0, 1e30, 1000 if is_strong else 10_000)
-        defaults = {"ksp_gmres_restart": "30" if is_strong else "500"}
-        if not is_strong:
-            defaults["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
-        if PETSc.Options().getString("ksp_type", "") in ("gmres", "lgmres", "bcgs"):
-            defaults["ksp_pc_side"] = "right"  # so that it measures the true residual
         try:
-            with options.adjusted(defaults, hidden):
-                ksp.setFromOptions()
-                ksp.setUp()
-        except PETSc.Error as error:
+            configure(ksp, method, self._settings, hidden)
+        except InputError:
             self.close()
-            needs_entries = settings.matrix != "dense" and options.wants_one_solve()
-            hint = '; most PCs need solver.matrix = "dense"' if needs_entries else ""
-            raise InputError(f"PETSc refused its options: {_explain(error)}{hint}") from None
+            raise
         return ksp
 
     def _solve_batch(self, batch: int, effort: Effort) -> None:
@@ -141,19 +138,18 @@ class Krylov:
             self._x.array_w[:] = scale  # zero, or not finite for the step's own check to report
 
     def _solve_checked(self, batch: int, guess: Guess, size: float, effort: Effort) -> None:
-        """`size` is the norm of b."""
         ksp, b, x = self._ksps[-1 if batch else 0], self._b, self._x
         round_off = _EPSILON * self._system.norm
-        atol = max(self._atol, min(round_off / 16, _WORST_FLOOR / 100) * size)
+        atol = max(self._atol, min(round_off / _BELOW_FLOOR, _TWO_DIGITS * _WORST_FLOOR) * size)
         # Factors that only resemble the matrix must still give the direct solver's accuracy.
         is_resembled = self._settings.method == "direct" and not self._system.is_factored
-        ksp.setTolerances(self._rtol * (_POLISH if is_resembled else 1), atol)
+        ksp.setTolerances(self._rtol * (_TWO_DIGITS if is_resembled else 1), atol)
         has_guess = ksp.getType() != "preonly" and guess.predict(b.array_r, x.array_w)
         iterations = self._iterate(ksp, b, x, has_guess)
         residual = self._residual()
         if iterations == 0 and residual > atol:
             # A guess that just passes errs the same way step after step, and that adds up.
-            ksp.setTolerances(_POLISH)
+            ksp.setTolerances(_TWO_DIGITS)
             iterations, residual = self._refine(ksp), self._residual()
         refinements = 0
         while not residual <= _SLACK * max(self._rtol * (scale := self._scale(size)), self._atol):
@@ -163,7 +159,7 @@ class Krylov:
                 break
             if refinements == _REFINEMENTS:
                 raise self._failure(f"the relative residual stayed at {residual / scale:.1e}")
-            ksp.setTolerances(self._rtol, max(self._atol, min(floor, residual) / 16))
+            ksp.setTolerances(self._rtol, max(self._atol, min(floor, residual) / _BELOW_FLOOR))
             iterations, residual = iterations + self._refine(ksp), self._residual()
             refinements += 1
         effort.iterations = max(effort.iterations, iterations)
@@ -203,7 +199,7 @@ class Krylov:
         except PETSc.Error as error:
             if error.__cause__ or error.__context__:  # a fault in our own kernels
                 raise
-            raise self._failure(_explain(error)) from None
+            raise self._failure(explain(error)) from None
         reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
         if reason < 0:
             raise self._failure(f"{_REASONS.get(reason, reason)} after {iterations} iterations")
@@ -216,11 +212,3 @@ class Krylov:
             "settings and PETSc options, take more time steps, or for rough coefficients set "
             f"{direct}scheme.order = 1"
         )
-
-
-def _explain(error: PETSc.Error) -> str:
-    """The message at the end of PETSc's traceback."""
-    lines = [line.partition("] ")[2] for line in str(error).splitlines()]
-    return "; ".join(
-        line for line in lines if line and "() at " not in line and "https:" not in line
-    ) or str(error)

@@ -14,7 +14,7 @@ from wsld_mpi.linalg.product import LineProduct, Product
 from wsld_mpi.operators.line import LineOperator
 
 _SINGLE_PRECISION_NORM = 2e5  # the matrix multiplies a preconditioner's round-off by its norm
-_TOLERATED_DRIFT = 0.15
+_TOLERATED_DRIFT = 0.15  # a little less than the error to which the preconditioner is fitted
 
 Kernel = Callable[[int, Array, Array], None]
 

@@ -22,8 +22,8 @@ from wsld_mpi.operators.line import LineOperator, Term
 from wsld_mpi.parallel.layouts import Layouts
 
 _SAMPLE_ANGLES = {2: 9, 3: 5}  # per axis, by dimension
-_FIT_TOLERANCE = 0.4
-_MOST_CIRCULANTS = 16
+_FIT_TOLERANCE = 0.4  # on the paper's case 0.2 saves no iteration at twice the cost; 0.8 adds ten
+_MOST_CIRCULANTS = 16  # bounds the cost, since each takes an FFT of the whole grid
 
 
 class AxisProduct(Protocol):

@@ -8,7 +8,7 @@ import numpy as np
 from wsld_mpi.grid import Array
 from wsld_mpi.operators.stencil import Stencil
 
-_SAMPLES_PER_OCTAVE = 6
+_SAMPLES_PER_OCTAVE = 6  # a few for each exponential, of which an octave needs about two
 _LONGEST_HEAD = 48  # shifts span at most 32 entries, and the filter soon fades after them
 _HEADS_PAST_BEST = 3  # a longer head saves an exponential only for the first few entries
 

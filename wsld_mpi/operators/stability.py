@@ -8,7 +8,7 @@ from wsld_mpi.operators.shifts import Shifts, working_shifts
 
 # For α near 1 the real part is small at small angles, so those are sampled densely.
 _ANGLES = np.concatenate([np.geomspace(1e-5, 0.01, 200), np.linspace(0.01, np.pi, 2000)])
-_ROUND_OFF = 1e-12
+_ROUND_OFF = 1e-12  # of the symbol's own size, angle^α
 
 
 def unstable_angle(shifts: Shifts, dispersion: Dispersion) -> float | None:

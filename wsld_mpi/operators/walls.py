@@ -8,10 +8,10 @@ from scipy.special import comb, expit, gamma, rgamma, zeta
 from wsld_mpi.grid import Array
 from wsld_mpi.operators.stencil import Stencil
 
-WALL_NODES = 4
-NEAR_ROWS = 48
-_WINDOW = 512
-_QUADRATURE_STEP = 0.25
+WALL_NODES = 4  # one for each of three powers, and a spare one
+NEAR_ROWS = 48  # three times the largest shift; beyond, the asymptotic formula serves
+_WINDOW = 512  # cells; on the near rows it then differs from 1 by under 0.1%
+_QUADRATURE_STEP = 0.25  # the trapezoidal rule in logit(y) is then exact to round-off
 
 
 def wall_exponent(alpha: float, left_share: Array) -> Array:

@@ -13,7 +13,7 @@ from wsld_mpi.errors import RunError
 from wsld_mpi.grid import Array
 from wsld_mpi.parallel.faults import Faults, together
 
-_RELAYED_BYTES = 8 << 20
+_RELAYED_BYTES = 8 << 20  # large enough to hide the latency, and small beside a field
 _RELAY_TAG = 7425
 
 

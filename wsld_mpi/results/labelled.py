@@ -10,9 +10,7 @@ from xarray.core import indexing
 from wsld_mpi.grid import Array
 
 if TYPE_CHECKING:
-    from wsld_mpi.results.reader import Result
-
-_BY_STEP = ("iterations", "seconds", "substeps", "end_flux", "step_end")
+    from wsld_mpi.results.reader import BY_STEP, Result
 
 
 class _LazySnapshots(BackendArray):
@@ -40,7 +38,7 @@ def as_dataset(result: "Result") -> xarray.Dataset:
     lazy = indexing.LazilyIndexedArray(_LazySnapshots(result))
     variables: dict[str, Any] = {"u": xarray.Variable(("t", *reversed(axes)), lazy)}
     for name, values in diagnostics.items():
-        dimensions = "step" if name in _BY_STEP else "t", "axis", "end"
+        dimensions = "step" if name in BY_STEP else "t", "axis", "end"
         variables[name] = dimensions[: np.ndim(values)], values
     coordinates: dict[str, Any] = {
         "t": result.t,

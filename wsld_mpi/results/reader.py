@@ -20,6 +20,8 @@ from wsld_mpi.results.status import FORMAT_VERSION, Status
 if TYPE_CHECKING:
     import xarray
 
+BY_STEP = ("iterations", "seconds", "substeps", "end_flux", "step_end")  # of the diagnostics
+
 
 class Probes(NamedTuple):
     at: Array  # (probes, axes)
@@ -100,7 +102,7 @@ class Result:
     def diagnostics(self) -> dict[str, Array]:
         """Those that the run has: per finished step, per snapshot, or one for the run."""
         steps = int((self._data["diagnostics/iterations"][:] >= 0).sum())
-        counts = dict.fromkeys(("iterations", "seconds", "substeps", "end_flux", "step_end"), steps)
+        counts = dict.fromkeys(BY_STEP, steps)
         counts |= dict.fromkeys(("mass", "inflow", "added", "max_error", "time_error"), len(self.t))
         found = {
             name: self._data[f"diagnostics/{name}"][:count]

@@ -15,8 +15,8 @@ from wsld_mpi.stepping.timeline import Span
 
 # Crank-Nicolson may overshoot a rough state about threefold; instability soon goes far beyond.
 MARGIN = 4
-SUSPICIOUS_OVERSHOOT = 1.5
-_LARGEST_PECLET = 2
+SUSPICIOUS_OVERSHOOT = 1.5  # the ripples of a resolved front stay well below this
+_LARGEST_PECLET = 2  # the classical limit of central differences
 _SMALLEST_CHANGE = 1e-4  # of max|u| in a step; a wave below this has not yet done harm
 _WINDOW = 6  # steps, over which the beats of stable waves even out
 _FEWEST_STEPS_BETWEEN_TRIALS = 24  # so that trials cost a short run at most half its time

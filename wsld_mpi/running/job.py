@@ -24,8 +24,9 @@ from wsld_mpi.results.status import Status
 from wsld_mpi.results.stores import FileStore, MemoryStore, Store
 from wsld_mpi.running.recorder import Recorder, estimate_rows, status_rows
 from wsld_mpi.running.schedule import Schedule, Stop
-from wsld_mpi.running.simulation import Simulation, Step
+from wsld_mpi.running.simulation import Simulation
 from wsld_mpi.running.sizing import require_memory
+from wsld_mpi.running.step import Step
 
 _PETSC_VERSION = ".".join(map(str, PETSc.Sys.getVersion()))
 _WALL_NOTE = "the solution reaches the wall"

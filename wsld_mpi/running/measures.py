@@ -14,7 +14,7 @@ from wsld_mpi.running.simulation import Simulation
 
 # A solution that has reached a wall falls to it like distance^σ with σ ≤ 1.
 SINGULAR_EXPONENT = 1.3
-_NOTICEABLE = 1e-4
+_NOTICEABLE = 1e-4  # of max|u|; a wall that u barely reaches cannot err by much more
 
 
 @dataclass(frozen=True)

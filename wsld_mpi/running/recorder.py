@@ -11,7 +11,8 @@ from wsld_mpi.results.format import CONTROLLER, entries
 from wsld_mpi.results.status import Status
 from wsld_mpi.results.stores import Rows, Store
 from wsld_mpi.running import measures
-from wsld_mpi.running.simulation import Simulation, Step
+from wsld_mpi.running.simulation import Simulation
+from wsld_mpi.running.step import Step
 
 _MOST_WAITING_STEPS = 1000
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _FLUSH_SECONDS = 5.0  # so that a running job's file shows its progress
-_EXIT_SECONDS = 0.5
+_EXIT_SECONDS = 0.5  # for the summary, and for MPI to end
 
 
 class Stop(enum.IntEnum):

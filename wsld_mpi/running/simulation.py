@@ -4,8 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
@@ -25,41 +24,10 @@ from wsld_mpi.running import guard
 from wsld_mpi.running.account import Account, Balance
 from wsld_mpi.running.findings import Findings
 from wsld_mpi.running.planning.plan import Plan, make_plan
+from wsld_mpi.running.step import Report, Seen, Step
 from wsld_mpi.stepping.marches import Attempt, EqualSteps, March, Substeps
 
 _SMALLEST_SCALE = 1e-280  # below this, differences and ratios drown in underflow
-
-
-@dataclass(frozen=True)
-class Step:
-    """What all ranks agree on after a move: a whole step, or a substep under a tolerance."""
-
-    iterations: int
-    seconds: float
-    requests: tuple[float, ...]  # the largest of each over the ranks
-    is_complete: bool = False  # it ended one of the case's steps
-    is_accepted: bool = False
-    started_over: bool = False  # the run is back at its start, with another plan
-
-
-class _Seen(NamedTuple):
-    """At the end of an attempt."""
-
-    probe_shares: Array
-    balance: Balance
-
-
-class _Report(NamedTuple):
-    """Each is the largest over the ranks."""
-
-    failed: float
-    bound: float
-    largest: float
-    change: float
-    error: float
-    floor: float
-    iterations: float
-    seconds: float
 
 
 @contextmanager
@@ -213,7 +181,7 @@ class Simulation:
 
     def _attempt(
         self, requests: Callable[[], Sequence[float]]
-    ) -> tuple[Attempt, _Seen, _Report, tuple[float, ...]]:
+    ) -> tuple[Attempt, Seen, Report, tuple[float, ...]]:
         began, effort, steppers = time.perf_counter(), Effort(), self._march.steppers
         for stepper in steppers:
             stepper.sweeps.effort, stepper.bound = effort, self.bound
@@ -235,7 +203,7 @@ class Simulation:
         duration, held = attempt.span.end - self.t, steppers[0].ends.largest
         most = held * duration * steppers[0].sweeps.fastest_rate
         entered = self._account.mean_inflow(self.balance, balance, most)
-        own = _Report(
+        own = Report(
             failed=self._faults.first is not None,
             bound=entered
             + max(at_ends, *(max(each.bound, each.ends.largest) for each in steppers)),
@@ -254,12 +222,12 @@ class Simulation:
         self._findings.peclet_numbers = highest.tolist()
         return (
             attempt,
-            _Seen(probe_shares, balance),
-            _Report(*report.tolist()),
+            Seen(probe_shares, balance),
+            Report(*report.tolist()),
             tuple(agreed.tolist()),
         )
 
-    def _settle(self, attempt: Attempt, seen: _Seen, report: _Report, step: Step) -> Step:
+    def _settle(self, attempt: Attempt, seen: Seen, report: Report, step: Step) -> Step:
         failure = self._failure(attempt, report)
         stall = f"GMRES did not converge in step {self.step + 1}"
         if isinstance(failure, NoConvergence) and (plan := self.plan.after_stall(stall)):
@@ -281,7 +249,7 @@ class Simulation:
         self._findings.check_tails(self.plan, self.states[0], self._largest, attempt.span.end)
         return replace(step, is_complete=position.is_between_steps, is_accepted=True)
 
-    def _failure(self, attempt: Attempt, report: _Report) -> Error | None:
+    def _failure(self, attempt: Attempt, report: Report) -> Error | None:
         is_finite = math.isfinite(report.largest + report.bound)
         try:
             if not is_finite:
@@ -292,7 +260,7 @@ class Simulation:
             return error
         return None if is_finite else guard.overflowed()
 
-    def _is_splitting_given_up(self, attempt: Attempt, report: _Report, balance: Balance) -> bool:
+    def _is_splitting_given_up(self, attempt: Attempt, report: Report, balance: Balance) -> bool:
         """Check the growth of an accepted attempt, which may also warn or stop the run."""
         size = balance.mean_size if self.setup.is_conservative else report.largest
         overshoot = size / max(report.bound, _SMALLEST_SCALE) if report.bound else 0.0

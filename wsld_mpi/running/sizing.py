@@ -15,7 +15,7 @@ from wsld_mpi.running.memory_limit import memory_limit
 from wsld_mpi.stepping.sweeps import guess_depth
 from wsld_mpi.units import size_text
 
-_INTERPRETER = 230 << 20
+_INTERPRETER = 230 << 20  # bytes, measured with all libraries loaded
 _LARGEST_DENSE = 2**31 - 1  # entries that PETSc's usual 32-bit indices can count
 
 

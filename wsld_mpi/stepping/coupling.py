@@ -8,6 +8,10 @@ is solved, split like any other step. Each node then integrates du/dt = R(u) + G
 G − R(u_old) is the transport's mean rate, so mass is kept. Both stages leave a state with F = 0
 alone, so a steady state does not depend on τ. The step has order 2, and is exact for a reaction
 alone. A damped half step has s = φ. The solvers scale rows, so their unknown is τ s G.
+
+In the code `rate` is R(u_old), `explicit` is τF, and `supply` is G − R(u_old). `implicit_share` is
+s. A source that changes within the step enters F at the time that a decaying node remembers, which
+is `lead` × τ past the middle.
 """
 
 from collections.abc import Callable
@@ -27,6 +31,7 @@ from wsld_mpi.stepping.timeline import Span
 _STIFF = 0.25
 # Beyond this τ × growth rate a nonlinear reaction saturates before any ringing could grow.
 _FAST_GROWTH = 0.5
+_FORGOTTEN = -40  # below this z, e^z is lost in round-off
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,7 @@ class _Scaling:
 
 def implicit_share(z: Array) -> Array:
     """s = 1 − 2 × lead, which tends to −2/z and would cancel there."""
-    return np.where(z < -40, -2 / z, 1 - 2 * lead(z))
+    return np.where(z < _FORGOTTEN, -2 / z, 1 - 2 * lead(z))
 
 
 class Coupling:
@@ -95,16 +100,17 @@ class Coupling:
         # A tally already leaves the rows' factors out.
         with counted(1 / np.asarray(scaling.weight).item() if scaling.rows is None else 1):
             if damped:
-                level = damped(u, replace(drive, add_source=add_explicit)) - u
+                supply = damped(u, replace(drive, add_source=add_explicit)) - u
             else:
-                level = scheme.change(u, explicit, drive)
-        level /= tau * scaling.weight
-        level -= rate
+                supply = scheme.change(u, explicit, drive)
+        supply /= tau * scaling.weight
+        supply -= rate
         if leads:
-            level -= tau * scaling.lead * trend
-        new = self._reaction.follow(u, level, trend, span, scale)
-        kernels.passes.update(level, -tau, 1, new, -1, u)
-        return new, level
+            supply -= tau * scaling.lead * trend
+        new = self._reaction.follow(u, supply, trend, span, scale)
+        added = supply  # its array is reused, for new − u − τ × supply
+        kernels.passes.update(added, -tau, 1, new, -1, u)
+        return new, added
 
     def _scaling(self, u: Array, source: Array, span: Span, scale: float, damped: bool) -> _Scaling:
         tau, kinetics = span.length, self._kinetics

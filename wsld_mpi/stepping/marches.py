@@ -16,12 +16,12 @@ from wsld_mpi.stepping.timeline import Damping, Span
 _FADED = 1e-6  # of the largest max|u| so far: the least that an error is measured against
 # The error of a step of order 2 grows eightfold with its length; the rest is a margin.
 _DOUBLING_MARGIN = 12
-_MOST_HALVINGS_AT_ONCE = 4
+_MOST_HALVINGS_AT_ONCE = 4  # far from the tolerance, the error does not follow its order
 _MOST_REJECTIONS = 100  # in a row: the substep has then shrunk by 30 orders of magnitude or more
 # A split step barely moves a wave that is stiff along two axes, and nor do its halves. Up to this
 # length × rate they still differ by a fifth of the wave, so that its error shows.
 _STIFFEST_FIRST_SUBSTEP = 64
-_FEWEST_ULPS = 256
+_FEWEST_ULPS = 256  # of t in a substep; its length is then known to under 1%
 _ROUND_OFF = 1e-14
 
 

@@ -7,6 +7,8 @@ The method is Luan's exprb42 (2017): exponential Rosenbrock, of order 4. With J 
 
 It is exact for linear decay of any stiffness. The last term estimates the error. Where the
 reaction is mild, one step of the classical Runge-Kutta method does as well at a fifth of the cost.
+
+In `_substep`, `jacobian` is J, `defect` is D, and `drift` is ∂rate/∂t, which enters through φ₂.
 """
 
 import math
@@ -24,8 +26,8 @@ Rate = Callable[[Array, Any], Array]
 _NEGLIGIBLE = 1e-9  # of the solution's scale: just above the linear solver's noise
 _TOLERANCE = 1e-4  # on the embedded second-order solution; the one that is kept is far better
 _DIFFERENCE = 1e-5  # the cube root of round-off, which suits a difference of order 2
-_MOST_SUBSTEPS = 2000
-_INSET = 1e-6
+_MOST_SUBSTEPS = 2000  # a node that needs more is taken to blow up
+_INSET = 1e-6  # of a step: inside any switch at its ends, and far below its error
 _OFF_BEAT = 0.618  # the golden ratio, which no period of a rate divides evenly
 _MILD = 0.05  # |hJ|; the classical method then errs by 3e-9 of u in a step, far tails included
 _MILD_TOLERANCE = 1e-5  # on the terms of third order, which are 1e4 times that error

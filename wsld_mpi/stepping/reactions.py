@@ -18,6 +18,7 @@ from wsld_mpi.stepping.timeline import Span
 _SLAB_NODES = 1 << 14  # the integrator's temporaries then stay in cache
 _RAMP = 1e-6  # of the solution's scale: too narrow to see, and far wider than the solver's noise
 _NOISE = 1e-10  # the default solver.rtol
+_JUMP = 10  # R's fall just above 0, over its next change; a square root's is 2.4
 _SMOOTH = 1.1  # how far |R| may differ between the two sides of 0, that close to it
 
 
@@ -55,8 +56,11 @@ class Reaction(ABC):
     def rate(self, u: Array, t: float, scale: float) -> Array: ...
 
     @abstractmethod
-    def follow(self, u: Array, level: Array, trend: Array, span: Span, scale: float) -> Array:
-        """Integrate du/dt = R(u) + level + trend × (t − the span's middle)."""
+    def follow(self, u: Array, supply: Array, trend: Array, span: Span, scale: float) -> Array:
+        """Integrate du/dt = R(u) + supply + trend × (t − the span's middle).
+
+        `supply` is the mean rate at which the transport and the sources feed each node.
+        """
 
 
 class LinearReaction(Reaction):
@@ -88,15 +92,16 @@ class LinearReaction(Reaction):
     def rate(self, u: Array, t: float, scale: float) -> Array:
         return self._slope * u + self._offset
 
-    def follow(self, u: Array, level: Array, trend: Array, span: Span, scale: float) -> Array:
+    def follow(self, u: Array, supply: Array, trend: Array, span: Span, scale: float) -> Array:
+        """For R = k u + c and z = kτ: u⁺ = e^z u + τ φ₁(z) (supply + c + τ lead(z) trend)."""
         tau = span.length
         if self._weights is None or self._weights[0] != tau:
             z = tau * self._slope
             self._weights = tau, np.exp(z), tau * exprel(z), tau * lead(z)
         _, kept, gathered, ahead = self._weights
         new = kept * u
-        if level.ndim or trend.ndim or self._offset.any():
-            new += gathered * (level + self._offset + ahead * trend)
+        if supply.ndim or trend.ndim or self._offset.any():
+            new += gathered * (supply + self._offset + ahead * trend)
         return new
 
 
@@ -145,23 +150,23 @@ class NonlinearReaction(Reaction):
     def rate(self, u: Array, t: float, scale: float) -> Array:
         return self._by_slab(lambda rate, u: rate(u, t), t, scale, u)
 
-    def follow(self, u: Array, level: Array, trend: Array, span: Span, scale: float) -> Array:
+    def follow(self, u: Array, supply: Array, trend: Array, span: Span, scale: float) -> Array:
         has_trend = bool(trend.ndim)
 
-        def course(rate: Rate, u: Array, level: Array, trend: Array) -> Array:
+        def course(rate: Rate, u: Array, supply: Array, trend: Array) -> Array:
             def total(u: Array, t: Any) -> Array:
-                value = rate(u, t) + level
+                value = rate(u, t) + supply
                 if has_trend and (np.ndim(t) or t != span.middle):
                     value += trend * (t - span.middle)
                 return value
 
-            if not np.isfinite(u.sum() + level.sum()):  # the cause lies elsewhere
-                return u + level
+            if not np.isfinite(u.sum() + supply.sum()):  # the cause lies elsewhere
+                return u + supply
             if self._timed and is_uneven_in_time(rate, u, span.start, span.length, scale):
                 return in_substeps(total, u, span.start, span.length, scale, timed=True)
             return integrate(total, u, span.start, span.length, scale, self._timed or has_trend)
 
-        return self._by_slab(course, span.middle, scale, u, level, trend)
+        return self._by_slab(course, span.middle, scale, u, supply, trend)
 
     def _by_slab(
         self, work: Callable[..., Array], t: float, scale: float, u: Array, *more: Array
@@ -189,7 +194,7 @@ class NonlinearReaction(Reaction):
         # Negative values are the scheme's ripples or the solver's noise. A formula with a root, a
         # logarithm or a pole there may only lead them back toward 0, and noise never grows.
         followed_below = np.where(continues_downward(below, near), -_NOISE * scale, -np.inf)
-        has_jump = at_zero - near > 10 * np.abs(further - near)
+        has_jump = at_zero - near > _JUMP * np.abs(further - near)
         jumps = has_jump.any()
 
         def rate(u: Array, t: Any) -> Array:

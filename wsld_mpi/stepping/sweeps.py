@@ -27,7 +27,7 @@ from wsld_mpi.stepping.face_axis import FaceAxis
 from wsld_mpi.stepping.reactions import Kinetics
 from wsld_mpi.stepping.tally import Tally
 
-_SMALL_GRID = 1 << 21
+_SMALL_GRID = 1 << 21  # unknowns, on which 8 solutions take 270 MB for each axis
 
 
 def guess_depth(setup: Setup) -> int:

@@ -21,13 +21,13 @@ from wsld_mpi.results.reader import Result
 from wsld_mpi.studies.comparison import Difference, Outline, Rerun, Rings, end_place
 from wsld_mpi.studies.variants import TOLERANCE_PER_OCTAVE, doubled, on_grid, with_time, with_walls
 
-_TOO_LARGE = 0.05
-_RESOLVED = 0.01
+_TOO_LARGE = 0.05  # badly wrong cases differ by 0.09 or more, the examples by up to 0.04
+_RESOLVED = 0.01  # below this, the coarse run is taken to show the scheme's order
 _MOST_RINGING = 0.02  # of max|u|; what rings by less cannot bring the error near a warning
 _REMAINDER = 1.5  # the error over its difference from a finer run: 2 at order 1, 4/3 at order 2
 # Unknowns times steps that take a few seconds, and the unknowns that a step's overhead is worth.
 _SMALL_WORK, _STEP_OVERHEAD = 1e7, 2000
-_FEWEST_CELLS_TO_HALVE = 8
+_FEWEST_CELLS_TO_HALVE = 8  # half of it is the fewest that the flux form takes
 _FEWEST_STEPS_PER_JUMP = 4
 _LOOSER_SOLVES = 64  # a large run's estimate then costs under a fifth; growth would amplify this
 _SUGGESTED_TOLERANCE = 1e-5

@@ -14,9 +14,9 @@ from mpi4py import MPI
 from wsld_mpi.grid import Array
 
 _LATTICE_STEP = 0.04  # nodes whose coefficients differ by less than about 4% share their weights
-_CANDIDATES = 2000
-_RIDGE = 1e-9
-_CHUNK = 4096
+_CANDIDATES = 2000  # kinds of node among which one rank picks the anchors; bounds its work
+_RIDGE = 1e-9  # keeps the normal equations solvable where two anchors nearly agree
+_CHUNK = 4096  # kinds of node at a time, which bounds the memory
 
 
 @dataclass(frozen=True)

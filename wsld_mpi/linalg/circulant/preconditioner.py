@@ -1,4 +1,9 @@
-"""Circulant preconditioners for the lines of one axis."""
+"""Circulant preconditioners for the lines of one axis.
+
+The default is P = Σ_k C_k⁻¹ diag(φ_k). Each C_k is the circulant of the step matrix with the
+coefficients frozen at one node, its *anchor*, and φ_k are weights; `anchors` chooses both. Then
+`ghosts` separates the ends, and `edges` adds the ends' own columns.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,16 +13,16 @@ from mpi4py import MPI
 
 from wsld_mpi import kernels
 from wsld_mpi.grid import Array
-from wsld_mpi.linalg.circulant import end_cures
+from wsld_mpi.linalg.circulant import edges, ghosts
 from wsld_mpi.linalg.circulant.anchors import interpolate
 from wsld_mpi.linalg.fft.transforms import LineTransform, Transform, as_table
 from wsld_mpi.linalg.product import Product, wrapped_spectrum
 from wsld_mpi.operators.line import Term
 
-_SAMPLE_ANGLES = 24
-_FIT_TOLERANCE = 0.2
-_MEAN_LEAK = 1e-4
-_MOST_CIRCULANTS = 16
+_SAMPLE_ANGLES = 24  # about two an octave on a line of 4,096 cells; more save no iteration
+_FIT_TOLERANCE = 0.2  # on the paper's coefficients, 0.05 saves at most one iteration; 0.8 adds ten
+_MEAN_LEAK = 1e-4  # of the slowest wave's decay: far above single precision, too small to matter
+_MOST_CIRCULANTS = 16  # bounds the cost, since each takes an FFT in every iteration
 
 
 def eigenvalues(kind: str, term: Term, transform: LineTransform) -> Array:
@@ -82,7 +87,7 @@ class CirculantSum:
 class LinePreconditioner:
     def __init__(self, product: Product, kind: str, dtype: Any) -> None:
         self._packing = product.packing
-        self._cures: list[end_cures.Cure] = []
+        self._corrections: list[ghosts.Correction] = []
         if kind == "circulant":
             self._interpolate(product, dtype)
         else:
@@ -96,8 +101,8 @@ class LinePreconditioner:
 
     def _transform_result(self, batch: int, x: Array) -> None:
         self._sum.apply(x, self._weights[batch])
-        for cure in self._cures:
-            cure(batch)
+        for correction in self._corrections:
+            correction(batch)
 
     def _average(self, product: Product, kind: str, dtype: Any) -> None:
         packing, terms = self._packing, product.terms
@@ -111,7 +116,7 @@ class LinePreconditioner:
     def _interpolate(self, product: Product, dtype: Any) -> None:
         packing, terms, has_edges = self._packing, product.terms, bool(product.operator.edge_nodes)
         # A full set of ghosts costs a slower FFT length, which plain, equal lines can do without.
-        spare = 2 * end_cures.GHOSTS_PER_END if has_edges or product.lines_differ else 1
+        spare = 2 * ghosts.GHOSTS_PER_END if has_edges or product.lines_differ else 1
         transform = packing.transform(packing.size + spare, dtype)
         # The mean must be fitted too, or the ghosts could not cancel it.
         angles = np.append(0, np.geomspace(2 * np.pi / transform.length, np.pi, _SAMPLE_ANGLES))
@@ -124,12 +129,14 @@ class LinePreconditioner:
         self._sum = CirculantSum(transform, fit.anchors, spectra)
         if product.lines_differ:
             at_walls = fit.table.T[fit.kinds[:, [0, -1]]]
-            cure = end_cures.ghost_cure_by_line(product, transform, self._sum.inverses, at_walls)
+            correction = ghosts.separation_by_line(product, transform, self._sum.inverses, at_walls)
         else:
-            cure = end_cures.shared_ghost_cure(product, transform, self._sum.inverse_spectrum)
-        self._cures.append(cure)
+            correction = ghosts.shared_separation(product, transform, self._sum.inverse_spectrum)
+        self._corrections.append(correction)
         if has_edges:
             make = (
-                end_cures.edge_cure_by_line if product.lines_differ else end_cures.shared_edge_cure
+                edges.edge_correction_by_line
+                if product.lines_differ
+                else edges.shared_edge_correction
             )
-            self._cures.append(make(product, transform, self._transform_result))
+            self._corrections.append(make(product, transform, self._transform_result))

@@ -15,7 +15,7 @@ from wsld_mpi.running.planning.values import checked_times
 
 _MISSED = 0.1  # the edges of a box ten cells wide can miss this much
 _POINTS = 1 << 20  # of the finer grid: some tens of milliseconds
-_MOST_REFINEMENT = 256
+_MOST_REFINEMENT = 256  # samples in a cell, along each axis
 _OFF_NODE = 0.88  # of the way through a node's cell, where a grid is too large to refine
 # In cells. Measured at α = 2: what an outflow end keeps of a spike errs by 10% or more up to 7
 # cells away, and by 2% at most from 10.

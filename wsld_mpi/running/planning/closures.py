@@ -1,4 +1,10 @@
-"""Choose for each axis in the flux form the most accurate ends that add no growing mode."""
+"""Choose for each axis in the flux form the most accurate ends that add no growing mode.
+
+The choices form a ladder. Each *rung* is safer and less accurate than the one before: ends fitted
+with the flow's power, fitted without it, plain ends, and order 1 with an upwind flow. A rung is
+taken if no eigenvalue of a short model line, with the coefficients beside each end, has a positive
+real part.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,7 +28,7 @@ from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.results.choices import Choice, Choices
 from wsld_mpi.running.planning.values import checked_times
 
-_WITH_FLOW, _CORRECTED, _PLAIN, _MONOTONE = range(4)  # ever safer, and less accurate
+_WITH_FLOW, _CORRECTED, _PLAIN, _MONOTONE = range(4)
 _FEWEST_CELLS = 14  # the two ends' fits then share no node
 _MODEL_CELLS = 64  # an end's own modes lie within a few cells of it
 _SURVEYED_FACES = 12  # beside each end; a line that varies there can be unstable on its own
@@ -65,10 +71,10 @@ class _Wall:
             return f"the cell Péclet number there is {self.peclet:.3g}, above {LARGEST_PECLET}"
         return None
 
-    def shape(self, level: int, side: int, condition: str) -> WallShape:
-        if level >= _PLAIN or not len(self.left_shares) or self.obstacle:
+    def shape(self, rung: int, side: int, condition: str) -> WallShape:
+        if rung >= _PLAIN or not len(self.left_shares) or self.obstacle:
             return WallShape()
-        with_flow = level == _WITH_FLOW and condition == "value" and _FLOW_ALPHA <= self.alpha < 2
+        with_flow = rung == _WITH_FLOW and condition == "value" and _FLOW_ALPHA <= self.alpha < 2
         share = abs(side - self.left_shares[0])
         return WallShape.of(self.alpha, share, with_flow and 0 < self.peclet <= _FLOW_PECLET)
 
@@ -86,8 +92,8 @@ def choose_closures(
         times = checked_times(setup.time, switches, *axis.coefficients)
         walls = [_survey(lines, layouts, side, times) for side in (0, 1)]
         warnings += _check_outflow(axis, walls)
-        level, choice = on_root(layouts.comm, partial(_choose, setup, number, walls))
-        closures[number] = _closure(setup, number, level, axis.conditions, walls)
+        rung, choice = on_root(layouts.comm, partial(_choose, setup, number, walls))
+        closures[number] = _closure(setup, number, rung, axis.conditions, walls)
         choices |= {f"{axis.name} ends": choice} if choice else {}
     return closures, choices, warnings
 
@@ -143,41 +149,41 @@ def _choose(setup: Setup, number: int, walls: list[_Wall]) -> tuple[int, Choice 
     wants_plain = setup.scheme.walls == "plain" or setup.scheme.shifts.order == 1
     first = _PLAIN if wants_plain or is_short else _WITH_FLOW
     safe = (k for k in range(first, _MONOTONE + 1) if _is_safe(setup, number, k, walls))
-    level = next(safe, None)
-    if level is None:  # then the equation itself may grow there, and the run will tell
+    rung = next(safe, None)
+    if rung is None:  # then the equation itself may grow there, and the run will tell
         return _PLAIN, Choice("plain", "the coefficients vary too fast beside an end")
-    if level == _MONOTONE:
+    if rung == _MONOTONE:
         reason = "a higher order would grow a mode there. More cells may restore it"
-        return level, Choice("order 1 along the whole axis", reason)
+        return rung, Choice("order 1 along the whole axis", reason)
     diffusive = {side: wall for side, wall in enumerate(walls) if len(wall.left_shares)}
     if wants_plain or not diffusive:
-        return level, None
-    if level == _PLAIN:
+        return rung, None
+    if rung == _PLAIN:
         short = f"the axis has under {_FEWEST_CELLS} cells"
-        return level, Choice("plain", short if is_short else "corrected ones would grow a mode")
+        return rung, Choice("plain", short if is_short else "corrected ones would grow a mode")
     blocked = {side: wall.obstacle for side, wall in diffusive.items() if wall.obstacle}
     places = " and ".join(f"{setup.grid.ranges[number][side]:g}" for side in blocked)
-    return level, Choice(f"plain at {places}", min(blocked.values())) if blocked else None
+    return rung, Choice(f"plain at {places}", min(blocked.values())) if blocked else None
 
 
 def _closure(
-    setup: Setup, number: int, level: int, conditions: tuple[str, ...], walls: list[_Wall]
+    setup: Setup, number: int, rung: int, conditions: tuple[str, ...], walls: list[_Wall]
 ) -> Closure:
     fields = setup.axes[number].boundary
     ends = (
-        FLUX_FORM_ENDS[kind](number, side, fields[side], walls[side].shape(level, side, kind))
+        FLUX_FORM_ENDS[kind](number, side, fields[side], walls[side].shape(rung, side, kind))
         for side, kind in enumerate(conditions)
     )
-    return Closure(tuple(ends), level == _MONOTONE)
+    return Closure(tuple(ends), rung == _MONOTONE)
 
 
-def _is_safe(setup: Setup, number: int, level: int, walls: list[_Wall]) -> bool:
+def _is_safe(setup: Setup, number: int, rung: int, walls: list[_Wall]) -> bool:
     """By the eigenvalues of short lines that carry one end's coefficients on to the other."""
     axis, size = setup.axes[number], min(setup.grid.cells[number], _MODEL_CELLS)
 
     @cache
     def stencils(side: int, conditions: tuple[str, ...]) -> FluxStencils:
-        closure = _closure(setup, number, level, conditions, [walls[side]] * 2)
+        closure = _closure(setup, number, rung, conditions, [walls[side]] * 2)
         return FluxStencils(
             setup.dispersion(number), setup.scheme.shifts, closure, size, range(size)
         )

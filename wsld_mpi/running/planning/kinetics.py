@@ -14,7 +14,7 @@ from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.running.planning.values import checked_times
 from wsld_mpi.stepping.reactions import Kinetics, continues_downward
 
-_SIGN_TIMES = 65
+_SIGN_TIMES = 65  # more than for other checks, since no step checks the sign again
 _ROUND_OFF = 1e-9  # of a field's largest value: sin(pi) is not meant to be negative
 # Of the solution's size. The larger survives a formula's cancellation, as in 1 − exp(−u); the
 # smaller sees a slope that keeps rising toward 0, as that of −u log u.

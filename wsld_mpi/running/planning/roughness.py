@@ -18,11 +18,11 @@ from wsld_mpi.parallel.layouts import Layouts
 
 _NOTICEABLE = 1e-3  # of the range of values; a jump rings with its own height
 _SUSPECTS = 256  # cells searched for a jump, in each slab and direction
-_HALVINGS = 40
+_HALVINGS = 40  # a cell shrinks to 1e-12 of itself, across which only a jump is left
 # Data has no values between its nodes. There a jump is a change this many times its neighbours',
 # and this share of the range.
 _DATA_CONTRAST, _DATA_SHARE = 8, 0.05
-_FACE_NODES = 4096
+_FACE_NODES = 4096  # every node of a face of up to 64²
 
 
 def rough_start(setup: Setup, layouts: Layouts, boundary: Boundary) -> str | None:

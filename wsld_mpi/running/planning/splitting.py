@@ -15,8 +15,8 @@ from wsld_mpi.running.planning.values import checked_times
 from wsld_mpi.stepping.reactions import Kinetics
 from wsld_mpi.stepping.schemes import HundsdorferVerwer
 
-_NODES_PER_AXIS = 7
-_ANGLES = 12
+_NODES_PER_AXIS = 7  # with the angles, it sets the cost: up to 7³ × 12 × 24² waves
+_ANGLES = 12  # from the longest wave to the shortest, in geometric progression
 _HARMLESS_GROWTH = 1.1  # of any wave, over the whole run
 _SMALL_SHIFT = 0.02  # there τ is about half the slowest wave's lifetime on each axis
 

@@ -13,7 +13,7 @@ from wsld_mpi.discretization.wall_correction import WallCorrection
 from wsld_mpi.parallel.faults import Faults, together
 from wsld_mpi.parallel.layouts import Layouts
 
-_CHECKED_TIMES = 9
+_CHECKED_TIMES = 9  # each costs a pass over the grid; the run checks every step anyway
 
 
 def checked_times(

@@ -7,15 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from wsld_mpi.case.fields import Field, Formula
+from wsld_mpi.case.fields import UNROUND, Field, Formula
 from wsld_mpi.case.model import Setup, Time
 from wsld_mpi.case.structure import separated
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.grid import Array
 
-_MISSED_IN_TIME = 0.05
-_LATTICE_NODES = 128
-_SOME_U = 0.37  # for a reaction: no round number, at which it might vanish
+_MISSED_IN_TIME = 0.05  # of a signal; the error estimate warns from the same share
+_LATTICE_NODES = 128  # each is sampled at thousands of times, so they must be few
 # How often a signal is sampled: alone, on the lattice, and by calls to Python.
 _SIGNAL_SAMPLES, _FIELD_SAMPLES, _FUNCTION_SAMPLES = 1 << 17, 1 << 13, 1 << 11
 
@@ -69,12 +68,12 @@ def _signals(setup: Setup, switches: Mapping[Field, Switches]) -> Iterator[tuple
 
 
 def _by_calls(field: Field, points: Mapping[str, Array], times: Array) -> Array:
-    sample, u = field.at_points(points), np.full((1,) * len(points), _SOME_U)
+    sample, u = field.at_points(points), np.full((1,) * len(points), UNROUND)
     return np.array([np.abs(sample(t=t, u=u)).sum() for t in times.tolist()])
 
 
 def _at_once(field: Field, points: Mapping[str, Array], times: Array) -> Array:
-    values = field.at_points(points)(t=times.reshape((-1,) + (1,) * len(points)), u=_SOME_U)
+    values = field.at_points(points)(t=times.reshape((-1,) + (1,) * len(points)), u=UNROUND)
     return (np.abs(values) if points else values).reshape(len(times), -1).sum(axis=1)
 
 

@@ -22,7 +22,7 @@ _MOST_SENSITIVITY = 100  # the curves' relative change over an unknown's; a shar
 _MOST_SHRUNK = 1e-6  # steps then still stand far above round-off
 _SETTLED = 1e-5  # the relative change of the values, or of the squared misfit, at which to stop
 _MOST_TRIALS = 60  # in one descent; those that converge take 5 to 25
-_MOST_RESTARTS = 12
+_MOST_RESTARTS = 12  # one for each side of six unknowns
 NEAR = 1e-3  # of an unknown's size
 
 

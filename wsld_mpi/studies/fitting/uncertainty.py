@@ -7,7 +7,7 @@ from wsld_mpi.grid import Array
 # With unit columns, J's own error is about 1e-4, so it cannot show a smaller singular value.
 _SINGULAR = 1e-3
 _INVOLVED = 0.1  # an unknown's least share in a direction that the data do not see
-_MOST_LEVERAGE = 0.9
+_MOST_LEVERAGE = 0.9  # a lone observation would otherwise divide its residual by 0
 _NO_EFFECT = 1e-5  # on the residuals, of a change by an unknown's own size: round-off, amplified
 
 
