@@ -103,10 +103,13 @@ def test_a_limit_inside_an_expression_is_kept_and_named():
     assert found.values == pytest.approx({"D": 0.4, "p": 1, "v": 1}, rel=0.03)
 
 
-def test_a_trial_that_blows_up_does_not_end_the_fit():
+def test_a_trial_that_fails_does_not_end_the_fit():
     tables = changed(river({"D": 0.2}, alpha=1.5, velocity=1), **QUICK)
-    tables["problem"]["reaction"] = "(abs(D - 0.24) < 0.02) * 50 * u**2"
-    assert fit(tables).values["D"] == pytest.approx(0.4, rel=0.01)
+    tables["problem"]["source"] = "where(t > 1, log(abs(D - 0.24) > 0.02), 0)"
+    done = wsld("fit", write_case(tables), "--observed", save(), "--vary", "D")
+    assert "trial(s) failed" in done.stdout and not done.stderr
+    found = tomli.loads(Path("case-fitted.toml").read_text())["define"]["D"]
+    assert found == pytest.approx(0.4, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -139,6 +142,48 @@ def test_a_weak_curve_counts_as_much_as_a_strong_one():
     assert fit(tables, (t, u)).values["m"] == pytest.approx(expected, rel=0.005) and expected > 1.05
     with pytest.warns(RuntimeWarning, match="the fit is poor for the curve.s. x = 40:"):
         assert fit(tables, (t, u), weights=[1, 1]).values["m"] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("start", [1e-9, 0])
+@pytest.mark.usually(first=1)
+def test_a_start_near_zero_finds_its_own_scale(start):
+    tables = changed(river({"cut": start, "x0": start}, alpha=1.5, left=0.4, velocity=1), **QUICK)
+    tables = changed(tables, x__tempering="cut", problem__releases=[{"at": ["x0"], "mass": 1}])
+    u = plume([5.5, 11.5], TIMES[:, None], alpha=1.5, left=0.4, velocity=1, tempering=0.1)
+    assert fit(tables, (TIMES, u)).values == pytest.approx({"cut": 0.1, "x0": 0.5}, rel=0.02)
+
+
+def test_a_position_in_map_coordinates():
+    east, medium = 5_400_000, {"alpha": 1.5, "left": 0.4, "velocity": 1}
+    tables = changed(river({"x0": east + 2}, range=[east - 10, east + 50], **medium), **QUICK)
+    tables["problem"]["releases"][0]["at"] = ["x0"]
+    found = fit(changed(tables, output__probes=[[east + 6], [east + 12]]))
+    assert found.values["x0"] == pytest.approx(east, abs=0.01)
+
+
+def test_data_with_no_tempering_gives_exactly_none_and_one_warning():
+    tables = river({"cut": 0.05, "v": 1.2}, alpha=1.48, left=0.4, tempering="cut")
+    with pytest.warns(RuntimeWarning) as caught:
+        found = fit(changed(tables, **QUICK), log=True)
+    assert [str(each.message)[:23] for each in caught] == ["cut is at its bound, 0,"]
+    assert found.values["cut"] == 0 and found.errors["v"] < 0.005
+
+
+def test_ripples_ahead_of_a_front_do_not_lead_a_fit_of_logarithms():
+    u = np.exp(-((np.array([6, 12]) - TIMES[:, None]) ** 2) / (1.6 * TIMES[:, None]))
+    u /= np.sqrt(1.6 * np.pi * TIMES[:, None])
+    tables = changed(river({"D": 0.3, "v": 1.2}, alpha=2), x__cells=150, time__steps=100)
+    with pytest.warns(RuntimeWarning) as caught:
+        found = fit(tables, (TIMES, u), log=True)
+    assert any("ripples around zero" in str(each.message) for each in caught)
+    assert found.values == pytest.approx({"D": 0.4, "v": 1}, rel=0.02)
+
+
+def test_an_outlier_is_named():
+    u = curves(**TRUTH)
+    u[40, 0] = -0.15
+    with pytest.warns(RuntimeWarning, match=r"-0.15 at t = 17.4739, x = 6, lies far"):
+        fit(changed(river({"D": 0.4}, alpha=1.5, velocity=1), **QUICK), (TIMES, u))
 
 
 CASE = """\

@@ -33,7 +33,9 @@ def kills(request):
 
 
 def unbroken(tables):
-    wsld_mpi.solve(wsld_mpi.Case(**tables), "unbroken.h5", estimate=False).close()
+    wsld_mpi.solve(
+        wsld_mpi.Case(**changed(tables, output__checkpoint_every="1h")), "unbroken.h5"
+    ).close()
     write_case(tables)
     return read("unbroken.h5", "u")
 
@@ -56,7 +58,7 @@ def stepping(kills, has_substeps):
     if has_substeps:
         ends = [{"flux": "1 + sin(40 * t)"}, "outflow"]
         tables = changed(tables, x__boundary=ends, x__velocity=1, x__tempering=1, x__cells=20)
-        tables["time"] = {"end": 0.2 * kills, "steps": 8 * kills, "tolerance": 1e-5}
+        tables["time"] = {"end": 0.15 * kills, "steps": 6 * kills, "tolerance": 1e-5}
     return changed(tables, output__checkpoint_every="0s")
 
 
@@ -75,7 +77,7 @@ def test_while_stepping(kills, has_substeps):
         assert snapshots("case.h5") > complete
         complete = snapshots("case.h5")
         assert distance(read("case.h5", "u")[:complete], expected[:complete]) < 1e-8
-    run("case.toml", "--resume", ranks=2)
+    run("case.toml", "--resume", "--set", "output.checkpoint_every=10m", ranks=2)
     assert_same_run("case.h5", "unbroken.h5")
     for name in ("diagnostics/inflow", "diagnostics/added"):
         np.testing.assert_allclose(read("case.h5", name), read("unbroken.h5", name), atol=1e-8)

@@ -152,10 +152,10 @@ def fit(
         )
         fitted = fitting.run(Watcher(), Path())
     _warn(fitted.warnings, comm)
-    assert fitted.linear is not None
+    assert fitted.errors is not None
     values, errors = (
         dict(zip(fitting.unknowns.names, each.tolist(), strict=True))
-        for each in (fitted.values, fitted.linear.errors)
+        for each in (fitted.values, fitted.errors)
     )
     return Fit(values, errors, case.replace({f"define.{k}": v for k, v in values.items()}))
 

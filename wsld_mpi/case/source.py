@@ -35,6 +35,7 @@ class Source:
     folder: Path
     document: Document
     text: str = ""  # of its file, without the overrides
+    line_end: str = "\n"
 
     def build(self) -> Setup:
         return self._setup
@@ -75,7 +76,8 @@ def load_source(case: str | Path) -> Source:
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{case}: the file is too large: the limit for a case file is 1 MiB")
     text = decode(data)
-    return Source(path.stem, path.absolute().parent, read_toml(text, str(case)), text)
+    line_end = "\r\n" if b"\r" in data else "\n"
+    return Source(path.stem, path.absolute().parent, read_toml(text, str(case)), text, line_end)
 
 
 def read_toml(text: str, origin: str) -> Document:

@@ -56,7 +56,9 @@ class Writer(Watcher):
         if not fitted.is_finished:
             text += "\n" * (not text.endswith("\n")) + UNFINISHED
         with saving(self._output, announces) as partial:
-            partial.write_text(text, encoding="utf-8")
+            partial.write_text(
+                text, encoding="utf-8", newline=self._fitting.unknowns.source.line_end
+            )
 
     def _values_text(self, fitted: Fitted, digits: int = 6) -> str:
         pairs = zip(self._fitting.unknowns.names, fitted.values, strict=True)
@@ -69,10 +71,11 @@ class Writer(Watcher):
             fitting.misfit,
             max(map(len, fitting.unknowns.names)),
         )
+        digits = 15 if fitted.is_finished else 7  # a finished value is rounded already
         for number, name in enumerate(fitting.unknowns.names):
-            row = f"{name:<{width}} = {fitted.values[number]:<12.7g}"
-            if fitted.linear is not None:
-                row += f" +/- {fitted.linear.errors[number]:<8.2g}"
+            row = f"{name:<{width}} = {fitted.values[number]:<12.{digits}g}"
+            if fitted.errors is not None:
+                row += f" +/- {fitted.errors[number]:<8.2g}"
             if fitted.grid_shifts is not None:
                 row += f" (on a grid twice as fine: {fitted.grid_shifts[number]:+.1g})"
             rows.append(row.rstrip())

@@ -73,7 +73,11 @@ def _of_file(path: Path, given: Table, setup: Setup, curves: int) -> Observation
     if log is None:
         raise InputError("holds no rows of a time and numbers")
     columns = _columns(log, given, curves)
-    u, notes = np.column_stack([log.values(column) for column in columns]), []
+    try:
+        u, notes = np.column_stack([log.values(column) for column in columns]), []
+    except InputError as error:
+        hint = ". Leave a value below the detection limit empty" * ("'<" in str(error))
+        raise InputError(f"{error}{hint}") from None
     found = {*markers.survey([u], may_have_markers=True).markers}
     found |= {given.read("marker", given.as_number)} if "marker" in given else set()
     for marker in sorted(found):
@@ -91,7 +95,9 @@ def _of_file(path: Path, given: Table, setup: Setup, curves: int) -> Observation
             "and give the dates in UTC if summer time ended there"
         )
     t, clock = _on_clock(times, given, request, setup)
-    notes += [f't = 0 is {clock.origin}, and t counts in "{clock.unit}"'] if clock else []
+    if clock:
+        first_row = "" if clock.is_given else ". That is the first row; --origin sets another date"
+        notes.append(f't counts in "{clock.unit}" from {clock.origin}{first_row}')
     is_early = t < setup.time.start - _SAME_TIME * setup.time.duration
     if is_early.any() and not is_early.all():
         notes.append(f"{is_early.sum()} row(s) from before the run's start are left out")

@@ -47,7 +47,7 @@ class Gauges:
                 if simulation.step == time.steps:
                     break
                 if any(simulation.advance(wishes).requests[:1]):
-                    raise Interrupted
+                    raise Interrupted("a signal or the wall time cut it short")
         found, times = np.array(list(rows.values())), time.at(np.arange(time.steps + 1))
         if not self.ends:
             return Curves(times, comm.allreduce(found))

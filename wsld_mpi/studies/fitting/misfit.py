@@ -11,9 +11,10 @@ from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.studies.fitting.curves import Curves
 
-# Of a curve's peak. The ripples ahead of a well resolved front are about this large.
-_FAINTEST = 1e-5
+# Of a curve's peak. Loggers seldom span more, and on a usual grid the foot of a front errs by more.
+_FAINTEST = 1e-4
 _BELOW_THE_DATA = 0.1  # of its least value; there the scale is still logarithmic to 1%
+_ABOVE_RIPPLES = 10  # a ripple then leaves a residual of 5%, about that of noise
 
 
 class Misfit:
@@ -37,10 +38,25 @@ class Misfit:
         self._weights = self._weights / (self._weights / default).max()
         least = np.where(self.is_used, np.abs(u), self._peaks).min(axis=0)
         self._floors = np.maximum(_FAINTEST * self._peaks, _BELOW_THE_DATA * least)
+        self.hidden_share = 0.0  # of a peak, below which ripples hide the values
 
     def residuals(self, curves: Curves) -> Array:
         """Curve after curve."""
         return (self._weights * self.shares(curves) * self._units).T[self.is_used.T]
+
+    def cost(self, curves: Curves) -> float:
+        return float(np.sum(self.residuals(curves) ** 2))
+
+    def rise_above_ripples(self, curves: Curves) -> bool:
+        """Raise the floors where the model dips below zero, and say whether any has risen.
+
+        Ahead of a front the scheme ripples, and in logarithms that would outweigh all the data.
+        """
+        dips = -np.where(self.is_used, curves.at(self.t), 0).min(axis=0)
+        is_raised = (_ABOVE_RIPPLES * dips > self._floors) & self.is_log
+        self._floors = np.where(is_raised, _ABOVE_RIPPLES * dips, self._floors)
+        self.hidden_share = float((is_raised * self._floors / self._peaks).max())
+        return bool(is_raised.any())
 
     def arrivals(self, curves: Curves) -> Array:
         """Those of the share that has arrived by each time. They lead to a peak that is missed."""

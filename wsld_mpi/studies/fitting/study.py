@@ -3,7 +3,7 @@
 import math
 import tempfile
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -28,7 +28,7 @@ from wsld_mpi.studies.estimate import estimate_error
 from wsld_mpi.studies.fitting import verdict
 from wsld_mpi.studies.fitting.curves import Curves, choose_gauges
 from wsld_mpi.studies.fitting.misfit import Misfit
-from wsld_mpi.studies.fitting.search import NEAR, Best, Search
+from wsld_mpi.studies.fitting.search import Best, Search
 from wsld_mpi.studies.fitting.trials import Trials
 from wsld_mpi.studies.fitting.uncertainty import Linearized
 from wsld_mpi.studies.fitting.unknowns import read_unknowns
@@ -42,11 +42,15 @@ _STILL_MOVING = 0.01  # of its size
 class Fitted:
     values: Array
     curves: Curves
-    is_finished: bool = False
+    errors: Array | None = None  # once the search has ended
     linear: Linearized | None = None
     grid_shifts: Array | None = None  # of the values, with twice the cells and steps
     estimate: Estimate | None = None
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def is_finished(self) -> bool:
+        return self.errors is not None
 
 
 class Watcher:
@@ -105,45 +109,45 @@ class Fitting:
         misfit, start = self.misfit, self.unknowns.start
 
         def improved(found: Best) -> None:
-            cost = float(np.sum(misfit.residuals(found.curves) ** 2))
-            if self._best is None or cost < self._best.cost:
-                self._best = found._replace(cost=cost)
+            if self._best is None or misfit.cost(found.curves) < misfit.cost(self._best.curves):
+                self._best = found
                 watcher.improved(Fitted(found.values, found.curves))
 
         accuracy = self._setup.time.tolerance or self._setup.solver.rtol
-        search = Search(self.unknowns, self.trials, accuracy, improved)
         try:
-            first = search.descend(start, misfit.residuals)
-            if misfit.unexplained(first.curves).max() > verdict.POOR:
+            search = Search(self.unknowns, self.trials, accuracy, improved)
+            found = search.descend(start, misfit.residuals)
+            if misfit.unexplained(found.curves).max() > verdict.POOR:
                 search.limits.forget()
                 search.descend(search.descend(start, misfit.arrivals).values, misfit.residuals)
-            return self._judged(search)
+            assert self._best is not None
+            if misfit.rise_above_ripples(self._best.curves):
+                search.descend(self._best.values, misfit.residuals)
+            return self._judged(search, self._best)
         except Interrupted:
             if self._best is None:
                 raise
             return Fitted(self._best.values, self._best.curves)
 
-    def _judged(self, search: Search) -> Fitted:
-        assert self._best is not None
-        (values, curves, _), names, misfit = self._best, self.unknowns.names, self.misfit
-        residuals, sizes = misfit.residuals(curves), search.sizes(values)
-        jacobian = search.jacobian(values, misfit.residuals)
-        linear, warnings = Linearized(jacobian, residuals, sizes), []
-        is_free, pulls = np.ones(len(names), bool), linear.shift(residuals)
-        for number, name in enumerate(names):
-            # The descent nears a bound ever more slowly, so look further where the data pull.
-            for sign in (-1, 1):
-                reach = np.clip(sign * pulls[number] / sizes[number], NEAR, _STILL_MOVING)
-                target = values[number] + sign * reach * sizes[number]
-                if is_free[number] and (limit := search.limits.crossed(values, number, target)):
-                    warnings.append(verdict.at_limit(name, limit))
-                    is_free[number] = False
-        remaining = Linearized(jacobian * is_free, residuals, sizes).shift(residuals)
-        is_moving = np.abs(remaining) > np.maximum(linear.errors, _STILL_MOVING * sizes)
-        warnings += verdict.unfinished(names, is_moving, self.trials.last_failure)
-        warnings += verdict.undetermined(names, values, linear)
-        warnings += verdict.poor_curves(self.gauges.labels, misfit.unexplained(curves))
-        return Fitted(self._rounded(values, sizes), curves, True, linear, warnings=warnings)
+    def _judged(self, search: Search, best: Best) -> Fitted:
+        names, misfit = self.unknowns.names, self.misfit
+        (values, curves, _), limits = search.settle(best, misfit.residuals)
+        residuals, sizes = misfit.residuals(curves), search.slopes.sizes(values)
+        jacobian = search.slopes.jacobian(values, misfit.residuals)
+        # A value at its bound stays there, so the others are judged without it.
+        is_free = np.array([number not in limits for number in range(len(names))])
+        linear = Linearized(jacobian * is_free, residuals, sizes)
+        errors = np.where(is_free, linear.errors, Linearized(jacobian, residuals, sizes).errors)
+        is_moving = np.abs(linear.shift(residuals)) > np.maximum(errors, _STILL_MOVING * sizes)
+        warnings = [
+            *(verdict.at_limit(names[number], limit) for number, limit in limits.items()),
+            *verdict.unfinished(names, is_moving, self.trials.last_failure),
+            *verdict.undetermined(names, values, linear, is_free),
+            *verdict.poor_curves(self.gauges.labels, misfit.unexplained(curves)),
+            *verdict.outliers(self.gauges.labels, misfit.t, misfit.u, misfit.shares(curves)),
+            *verdict.hidden_tails(misfit.hidden_share),
+        ]
+        return Fitted(self._rounded(values, sizes), curves, errors, linear, warnings=warnings)
 
     def _rounded(self, values: Array, sizes: Array) -> Array:
         places = (_KEPT_DIGITS - 1 - math.floor(math.log10(size)) for size in sizes)
@@ -157,21 +161,27 @@ class Fitting:
         fitted.estimate, warnings = self._estimated(source, scratch)
         fitted.warnings += warnings
         finer = doubled(build_together(source, self._comm))
-        with suppress(Error):  # the estimate has said what it could
+        try:
             if finer.is_small:
                 curves = on_root(self._comm, lambda: self._recorded(finer, MPI.COMM_SELF))
             else:
                 curves = self._recorded(finer, self._comm)
-            assert fitted.linear is not None
-            change = self.misfit.residuals(curves) - self.misfit.residuals(fitted.curves)
-            fitted.grid_shifts = fitted.linear.shift(change)
-            fitted.warnings += verdict.coarse_grid(
-                self.unknowns.names,
-                fitted.values,
-                fitted.linear.errors,
-                fitted.grid_shifts,
-                self.misfit.size(fitted.curves),
-            )
+        except Error as error:
+            self.notes += (f"the values were not checked on a finer grid: {error}",)
+            return
+        fitted.grid_shifts, warnings = on_root(self._comm, lambda: self._against(fitted, curves))
+        fitted.warnings += warnings
+
+    def _against(self, fitted: Fitted, finer: Curves) -> tuple[Array, list[str]]:
+        assert fitted.linear is not None and fitted.errors is not None
+        misfit, residuals = self.misfit, self.misfit.residuals(fitted.curves)
+        change = misfit.residuals(finer) - residuals
+        shifts, grid_share = fitted.linear.shift(change), change @ change / (residuals @ residuals)
+        is_noisy = misfit.size(fitted.curves) > verdict.NOISY
+        names, values = self.unknowns.names, fitted.values
+        return shifts, [
+            *verdict.coarse_grid(names, values, fitted.errors, shifts, is_noisy, grid_share)
+        ]
 
     def _recorded(self, setup: Setup, comm: MPI.Comm) -> Curves:
         return self.gauges.record(setup, comm, self._schedule.wishes)

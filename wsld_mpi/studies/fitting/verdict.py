@@ -10,8 +10,9 @@ from wsld_mpi.studies.fitting.uncertainty import Linearized
 
 POOR = 0.25  # of a curve's own variation. A missed peak leaves about 1, a wrong α under 0.2
 _VAGUE = 0.5  # of a value: two standard errors then reach zero
-_CORRELATED = 0.95
-_NOISY = 0.01  # a residual from which the data count as measured
+_CORRELATED = 0.95  # the others then inflate an error more than threefold
+_OUTLYING = 10  # times what nine in ten residuals stay below; normal noise never gets there
+NOISY = 0.01  # a residual from which the data count as measured
 _MATTERS = 0.02  # of a value; field data seldom fix one better
 
 
@@ -22,10 +23,15 @@ def at_limit(name: str, limit: Limit) -> str:
     )
 
 
-def undetermined(names: Sequence[str], values: Array, linear: Linearized) -> Iterator[str]:
+def undetermined(
+    names: Sequence[str], values: Array, linear: Linearized, is_free: Array
+) -> Iterator[str]:
     listed, cure = np.array(names), "Fix one of them, or add data"
-    for name in listed[~linear.has_effect]:
-        yield f"the curves do not depend on {name} here, so the data cannot determine it"
+    for name in listed[is_free & ~linear.has_effect]:
+        yield (
+            f"the curves do not depend on {name} here, so the data cannot determine it. If it "
+            "moves an edge from node to node, smooth that edge with tanh"
+        )
     if linear.is_tied.any():
         yield f"the data cannot tell {_joined(listed[linear.is_tied])} apart. {cure}"
     errors = linear.errors
@@ -54,12 +60,43 @@ def unfinished(names: Sequence[str], is_moving: Array, last_failure: str) -> Ite
         )
 
 
+def outliers(labels: Sequence[str], t: Array, u: Array, shares: Array) -> Iterator[str]:
+    sizes = np.nan_to_num(np.abs(shares))
+    usual = np.nanpercentile(np.abs(shares), 90)
+    row, curve = np.unravel_index(sizes.argmax(), sizes.shape)
+    if sizes[row, curve] > max(_OUTLYING * usual, POOR):
+        yield (
+            f"the observation {u[row, curve]:g} at t = {t[row]:g}, {labels[int(curve)]}, lies far "
+            "from the fit. If it is a fault, empty its cell or name it with --marker"
+        )
+
+
+def hidden_tails(share: float) -> Iterator[str]:
+    if share > NOISY:
+        yield (
+            "the grid is too coarse for a fit of logarithms: the model ripples around zero, so "
+            f"values below {share:.0%} of a peak barely count. Take more cells and steps"
+        )
+
+
 def coarse_grid(
-    names: Sequence[str], values: Array, errors: Array, shifts: Array, residual: float
+    names: Sequence[str],
+    values: Array,
+    errors: Array,
+    shifts: Array,
+    is_noisy: bool,
+    grid_share: float,
 ) -> Iterator[str]:
-    """On exact data the standard errors nearly vanish, so there only a large shift counts."""
-    least = 0 if residual > _NOISY else _MATTERS * np.abs(values)
-    matters = np.abs(shifts) > np.maximum(2 * errors, least)
+    """`grid_share` is the part of the squared residuals that is due to the grid.
+
+    Where that is large, the standard errors measure the grid and not the data. On exact data they
+    nearly vanish. In both cases, only the shift's share of its value counts.
+    """
+    is_large, is_significant = (
+        np.abs(shifts) > _MATTERS * np.abs(values),
+        np.abs(shifts) > 2 * errors,
+    )
+    matters = is_significant & (is_noisy | is_large) | is_large & (grid_share > POOR)
     if matters.any():
         moves = [f"{names[k]} by {shifts[k]:+.2g}" for k in np.flatnonzero(matters)]
         yield (
