@@ -4,7 +4,8 @@
 #
 # ---- Site settings. Add your --partition and --account as #SBATCH lines. ----
 #SBATCH --ntasks=8
-#SBATCH --mem-per-cpu=1G
+# Small jobs share nodes. If the site's default memory is too little, take one # off this line.
+##SBATCH --mem-per-cpu=2G
 #SBATCH --time=1:00:00
 #SBATCH --signal=B:USR1@120
 #SBATCH --job-name=wsld-sweep --requeue --open-mode=append

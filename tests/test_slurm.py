@@ -148,7 +148,7 @@ def test_modules_go_where_the_scripts_invite_them_and_the_job_keeps_its_requests
         job = slurm("sbatch", "--parsable", "--hold", "--ntasks=2", "job")
         shown = slurm("scontrol", "show", "job", job)
         slurm("scancel", job)
-        assert "JobName=wsld" in shown and "MinMemoryCPU=1G" in shown
+        assert "JobName=wsld" in shown and "TimeLimit=0" in shown
 
 
 def test_a_job_that_asked_for_too_little_memory_is_refused(slurm):
