@@ -4,8 +4,8 @@
 #
 # ---- Site settings. Add your --partition and --account as #SBATCH lines. ----
 #SBATCH --ntasks=64
-# All memory of its nodes. To share them, write --mem-per-cpu with the figure that `check` gives.
-#SBATCH --mem=0
+# 0 is all memory of its nodes. To share them, write the figure for a rank that `check` gives.
+#SBATCH --mem-per-cpu=0
 #SBATCH --time=4:00:00
 # The warning must leave time for one step and one checkpoint.
 #SBATCH --signal=B:USR1@300

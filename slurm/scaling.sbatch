@@ -4,8 +4,8 @@
 #
 # ---- Site settings. Add your --partition and --account as #SBATCH lines. ----
 #SBATCH --ntasks=64
-# All memory of its nodes. To share them, write --mem-per-cpu with the figure that `check` gives.
-#SBATCH --mem=0
+# 0 is all memory of its nodes. To share them, write the figure for a rank that `check` gives.
+#SBATCH --mem-per-cpu=0
 #SBATCH --time=1:00:00
 #SBATCH --job-name=wsld-scaling --exclusive
 # sbatch reads no #SBATCH line after the first command, so `module load` goes here, below them.

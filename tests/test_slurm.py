@@ -39,6 +39,7 @@ ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SelectType=select/cons_tres
 SelectTypeParameters=CR_Core_Memory
+DefMemPerCPU=1000
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
 StateSaveLocation={folder}
@@ -151,6 +152,12 @@ def test_modules_go_where_the_scripts_invite_them_and_the_job_keeps_its_requests
         shown = slurm("scontrol", "show", "job", job)
         slurm("scancel", job)
         assert "JobName=wsld" in shown and "TimeLimit=0" in shown
+
+
+def test_a_run_gets_the_memory_of_its_node(slurm):
+    job = slurm.submit("run.sbatch", write_case(uneven(8)))
+    slurm.wait_for(job, "COMPLETED")
+    assert "mem=8000M" in slurm("scontrol", "show", "job", job)
 
 
 def test_a_job_that_asked_for_too_little_memory_is_refused(slurm):

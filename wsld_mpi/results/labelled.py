@@ -1,6 +1,6 @@
 """A result as an xarray Dataset."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray
@@ -8,13 +8,11 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from wsld_mpi.grid import Array
-
-if TYPE_CHECKING:
-    from wsld_mpi.results.reader import BY_STEP, Result
+from wsld_mpi.results.reader import BY_STEP, Result
 
 
 class _LazySnapshots(BackendArray):
-    def __init__(self, result: "Result") -> None:
+    def __init__(self, result: Result) -> None:
         self._result, self.shape, self.dtype = result, result.u.shape, np.dtype(float)
 
     def __getitem__(self, key: Any) -> Array:
@@ -33,7 +31,7 @@ class _LazySnapshots(BackendArray):
             return np.array(result.u[(first, *index[1:])])
 
 
-def as_dataset(result: "Result") -> xarray.Dataset:
+def as_dataset(result: Result) -> xarray.Dataset:
     axes, diagnostics = result.axes, result.diagnostics
     lazy = indexing.LazilyIndexedArray(_LazySnapshots(result))
     variables: dict[str, Any] = {"u": xarray.Variable(("t", *reversed(axes)), lazy)}
