@@ -46,8 +46,8 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="every variant of the slow tests")
-    parser.addoption("--kills", type=int, default=4, help="kills that a run must survive")
-    parser.addoption("--sweep", type=int, default=12, help="random cases to try")
+    parser.addoption("--kills", type=int, default=3, help="kills that a run must survive")
+    parser.addoption("--sweep", type=int, default=8, help="random cases to try")
 
 
 @pytest.fixture(autouse=True)

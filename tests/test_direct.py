@@ -48,6 +48,7 @@ def rough_plane(form, ends, cells=(50, 37)):
 @pytest.mark.parametrize(
     "form, ends", [("paper", [0, 0]), ("flux", [1, "outflow"]), ("flux", [{"flux": 1}, "no-flux"])]
 )
+@pytest.mark.usually(first=4)
 def test_rough_lines_agree_with_dense_factors(form, ends, end):
     tables = changed(rough_plane(form, ends), time__end=end, time__steps=1, time__damped_steps=1)
     dense = "--set solver.matrix=dense -pc_type lu -ksp_type preonly --no-estimate"

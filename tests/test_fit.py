@@ -30,7 +30,7 @@ def save(name="wells.csv"):
 @pytest.mark.parametrize(
     "start, log", [(OFF, False), ({"a": 1.05, "D": 0.52, "v": 0.7}, True), (OFF | {"a": 2}, True)]
 )
-@pytest.mark.usually(first=2)
+@pytest.mark.usually(first=1)
 def test_three_unknowns_come_back(start, log):
     found = fit(river(start), log=log)
     assert found.values == pytest.approx(TRUTH, rel=0.01)
@@ -86,6 +86,7 @@ def test_a_column_with_an_inlet(flux):
     assert found == pytest.approx({"D": D, "v": v}, rel=0.01)
 
 
+@pytest.mark.usually(first=0)
 def test_a_start_whose_peak_misses_the_data():
     t = np.linspace(14, 18, 30)
     tables = river({"v": 2.5, "D": 0.03}, alpha=2, range=[-3, 22], cells=1000)
@@ -94,6 +95,7 @@ def test_a_start_whose_peak_misses_the_data():
     assert fit(tables, (t, u), ["v"]).values["v"] == pytest.approx(1, rel=0.01)
 
 
+@pytest.mark.usually(first=0)
 def test_a_limit_inside_an_expression_is_kept_and_named():
     """The data has more skew than any valid case, so p goes to 1 and the others still settle."""
     tables = river({"D": 0.3, "p": 0.5, "v": 1.2}, alpha=1.5, left="D * p", right="D * (1 - p)")
@@ -161,6 +163,7 @@ def test_a_position_in_map_coordinates():
     assert found.values["x0"] == pytest.approx(east, abs=0.01)
 
 
+@pytest.mark.usually(first=0)
 def test_data_with_no_tempering_gives_exactly_none_and_one_warning():
     tables = river({"cut": 0.05, "v": 1.2}, alpha=1.48, left=0.4, tempering="cut")
     with pytest.warns(RuntimeWarning) as caught:

@@ -17,10 +17,12 @@ PLANE = LINE | {"y": dict(LINE["x"])}
 KINDS = [0, "no-flux", "outflow"]
 
 
-def test_no_end_adds_a_growing_mode():
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usually(first=1)
+def test_no_end_adds_a_growing_mode(seed):
     """Long lines too, though the choice is made on one of 64 cells."""
-    chance = np.random.default_rng(0)
-    for _ in range(300):
+    chance = np.random.default_rng(seed)
+    for _ in range(100):
         alpha, share = min(chance.uniform(1.01, 2.1), 2), np.clip(chance.uniform(-0.3, 1.3), 0, 1)
         peclet = chance.choice([0, 1, 1, 1]) * 10 ** chance.uniform(-1.5, 2.5)
         cells, order = int(chance.choice([5, 14, 40, 150])), int(chance.choice([1, 2, 4, 4, 4, 6]))

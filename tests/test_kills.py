@@ -1,4 +1,4 @@
-"""kill -9 at random moments. The long form: scripts/test tests/test_kills.py --kills 75."""
+"""kill -9 at random moments. The long form: scripts/test --all tests/test_kills.py --kills 75."""
 
 import random
 import shutil
@@ -58,7 +58,7 @@ def stepping(kills, has_substeps):
     if has_substeps:
         ends = [{"flux": "1 + sin(40 * t)"}, "outflow"]
         tables = changed(tables, x__boundary=ends, x__velocity=1, x__tempering=1, x__cells=20)
-        tables["time"] = {"end": 0.15 * kills, "steps": 6 * kills, "tolerance": 1e-5}
+        tables["time"] = {"end": 0.15 * kills, "steps": 6 * kills, "tolerance": 1e-3}
     return changed(tables, output__checkpoint_every="0s")
 
 

@@ -81,7 +81,7 @@ def flip_a_bit(data):
 @pytest.mark.parametrize(
     "damage, time_order", [(flip_a_bit, 2), (lambda data: data[:-9], 4), (lambda _: b"", 2)]
 )
-@pytest.mark.usually(first=2)
+@pytest.mark.usually(first=1)
 def test_a_damaged_checkpoint_is_reported_and_passed_over(damage, time_order):
     case = unbroken(changed(SHORT, time__order=time_order, output__snapshots=6))
     for _ in range(2):
