@@ -10,6 +10,7 @@ from wsld_mpi.case.data.observations import read_observations
 
 GAP = np.nan
 DATED = "when,a,b\n2026-05-04 08:00,0.5,\n2026-05-04 09:00,0.25,\n2026-05-04 10:00,,1.5\n"
+HOURS = {"time_unit": "h", "origin": "2026-05-04 07:00"}
 
 
 def read(text, tables=None, **options):
@@ -26,6 +27,8 @@ def read(text, tables=None, **options):
         ("1,0.5,\n2,0.25,\n3,,1.5\n", {}),
         ("t,6,12\n1,0.5,\n2,0.25,\n3,,1.5\n", {}),
         ("Logger 7\nZeit;x;y\nh;mg/L;mg/L\n1;0,5;\n2;0,25;n/a\n3;;1,5\n", {}),
+        ("t\twell 1\twell 2\n1\t0.5\t\n2\t0.25\t\n3\t\t1.5\n", {}),
+        (DATED.replace(",a,b", ",6 m,12 m").replace(",", "\t"), HOURS),
         ("# t a b\n1 0.5 nan\n2 0.25 nan\n3 nan 1.5\n", {}),
         ("pv\ta\tb\n1\t0.5\t-9999\n2\t0.25\t-9999\n3\t-9999\t1.5\n", {}),
         ("t,a,b\n1,0.5,-1\n2,0.25,-1\n3,-1,1.5\n", {"marker": -1}),
@@ -33,7 +36,7 @@ def read(text, tables=None, **options):
         ("a,b,time\n0.5,,1\n0.25,,2\n,1.5,3\n", {}),
         ("record,hours,a,b,remark\n7,1,0.5,,ok\n8,2,0.25,,\n9,3,,1.5,rain\n", {}),
         ("t,b,volts,a\n1,,12,0.5\n2,,12,0.25\n3,1.5,12,\n", {"columns": ["a", "b"]}),
-        (DATED, {"time_unit": "h", "origin": "2026-05-04 07:00"}),
+        (DATED, HOURS),
     ],
 )
 def test_the_same_curves_in_many_tables(text, options):

@@ -119,13 +119,11 @@ def _detect(lines: list[Line]) -> _Layout | None:
             continue
         found = [(_kinds(text, dialect), text) for _, text in lines if not COMMENT.match(text)]
         rows = [(k, text) for k, text in found if _NUMBER in k and len(k) - k.count(_TEXT) > 1]
-        if (
-            dialect.delimiter == " "
-            and best
-            and best.dialect.delimiter == "\t"
-            and len(rows) <= best_score[0]
-        ):
-            continue  # a space within a cell must not split it
+        if dialect.delimiter == " " and best and best.dialect.delimiter == "\t":
+            # A space within a cell must not split it, nor make a row of names such as "well 1".
+            numeric = [kinds for kinds, _ in rows if 2 * kinds.count(_TEXT) < len(kinds)]
+            if len(numeric) <= best_score[0]:
+                continue
         score = len(rows), sum(len(kinds) - 2 * kinds.count(_TEXT) for kinds, _ in rows)
         if rows and (best is None or score > best_score):
             # On a tie the later rows count, since a title comes first.
