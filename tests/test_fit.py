@@ -141,7 +141,9 @@ def test_a_weak_curve_counts_as_much_as_a_strong_one():
     assert u[:, 1].max() < u[:, 0].max() / 100
     shapes = ((u / u.max(axis=0)) ** 2).sum(axis=0)
     expected = np.average([1, 1.2], weights=shapes / [1, 1.2**2])
-    assert fit(tables, (t, u)).values["m"] == pytest.approx(expected, rel=0.005) and expected > 1.05
+    with pytest.warns(RuntimeWarning, match="follow a pattern"):  # no mass suits both curves
+        assert fit(tables, (t, u)).values["m"] == pytest.approx(expected, rel=0.005)
+    assert expected > 1.05
     with pytest.warns(RuntimeWarning, match="the fit is poor for the curve.s. x = 40:"):
         assert fit(tables, (t, u), weights=[1, 1]).values["m"] == pytest.approx(1, abs=0.01)
 
@@ -279,3 +281,9 @@ def test_small_and_large_cases_on_several_ranks():
 def test_refusals(settings, options, said):
     with pytest.raises(wsld_mpi.InputError, match=said):
         fit(changed(river(OFF), **settings), **options)
+
+
+def test_a_model_that_lacks_the_tempering_of_its_data_gets_a_warning():
+    u = curves(**TRUTH, cut=0.3) * np.random.default_rng(0).normal(1, 0.02, (len(TIMES), 2))
+    with pytest.warns(RuntimeWarning, match="the residuals follow a pattern"):
+        fit(changed(river(TRUTH), **QUICK), (TIMES, np.where(u > 1e-3, u, np.nan)), log=True)

@@ -57,6 +57,14 @@ def test_dates_follow_the_clock_of_the_cases_own_series():
     tables = changed(river(TRUTH), problem__source={"file": "pump.csv", "time_unit": "h"})
     found = read(DATED, tables)
     assert found.t.tolist() == [0, 1] and "1 row(s) from before" in found.notes[-1]
+    assert not found.warnings
+    (warning,) = read(DATED, tables, origin="2026-05-04 08:00").warnings
+    assert "but 2026-05-04 09:00:00 for problem.source" in warning
+
+
+def test_an_origin_that_is_only_the_first_row_gets_a_warning():
+    assert "--origin" in read(DATED, time_unit="h").warnings[0]
+    assert not read(DATED, **HOURS).warnings
 
 
 @pytest.mark.parametrize(

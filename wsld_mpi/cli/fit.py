@@ -43,11 +43,14 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
     try:
         fitted = fitting.run(writer, output.parent)
     except Interrupted:
-        progress.Warnings(comm.rank == 0).warn("the fit was interrupted in its first solve")
+        progress.Warnings(comm.rank == 0).warn(
+            "the fit was interrupted in its first solve, so no file was written"
+        )
         return STOPPED
     if not fitted.is_finished:
         fitted.warnings.append(
-            f"the fit was interrupted. {output} holds its best values so far; fit that to go on"
+            f"the fit was interrupted. {output} holds its best values so far. To go on, fit that "
+            "with the same options and another --output"
         )
     on_root(comm, lambda: writer.conclude(fitted, time.monotonic() - options.began))
     return 0 if fitted.is_finished else STOPPED

@@ -78,6 +78,13 @@ class Clock(NamedTuple):
     unit: str
     is_given: bool  # or the origin is just the first row
 
+    def differs_by_chance(self, other: "Clock") -> bool:
+        """Whether their origins differ, and the user has not named both."""
+        origins = [self.origin, other.origin]
+        if not all(each.tzinfo for each in origins):
+            origins = [each.replace(tzinfo=None) for each in origins]
+        return origins[0] != origins[1] and not (self.is_given and other.is_given)
+
 
 class Stamp(NamedTuple):
     day: tuple[str, str, str] | None  # in the order written; year first if the month has a name

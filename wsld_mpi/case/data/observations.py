@@ -1,6 +1,6 @@
 """Measured curves to fit a case to: from a logger's table, or from arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ class Observations:
     t: Array
     u: Array  # (times, curves), with NaN in the gaps
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def read_observations(given: Any, setup: Setup, curves: int) -> Observations:
@@ -96,13 +97,27 @@ def _of_file(path: Path, given: Table, setup: Setup, curves: int) -> Observation
         )
     t, clock = _on_clock(times, given, request, setup)
     if clock:
-        first_row = "" if clock.is_given else ". That is the first row; --origin sets another date"
-        notes.append(f't counts in "{clock.unit}" from {clock.origin}{first_row}')
+        notes.append(f't counts in "{clock.unit}" from {clock.origin}')
     is_early = t < setup.time.start - _SAME_TIME * setup.time.duration
     if is_early.any() and not is_early.all():
         notes.append(f"{is_early.sum()} row(s) from before the run's start are left out")
         t, u = t[~is_early], u[~is_early]
-    return Observations(t, u, tuple(notes))
+    return Observations(t, u, tuple(notes), tuple(_doubts(clock, setup) if clock else ()))
+
+
+def _doubts(clock: Clock, setup: Setup) -> Iterator[str]:
+    """A wrong origin shifts the curves, and the fit makes up for that with wrong values."""
+    if not clock.is_given:
+        yield (
+            f"t = 0 is taken to be the first row of the observations, {clock.origin}. If the test "
+            "began at another time, the values are wrong: give that time with --origin"
+        )
+    for data in setup.data:
+        if data.clock and data.clock.differs_by_chance(clock):
+            yield (
+                f"t = 0 is {clock.origin} for the observations, but {data.clock.origin} for "
+                f"{data.key}. If both are of one test, the values are wrong: give both one origin"
+            )
 
 
 def _columns(log: Log, given: Table, curves: int) -> list[int]:
@@ -161,4 +176,4 @@ def _checked(found: Observations, setup: Setup) -> Observations:
             f"its times reach from {t.min():.7g} to {t.max():.7g}, but the run goes from "
             f"{time.start:g} to {time.end:g}. Lengthen the run, or leave those rows out"
         )
-    return Observations(np.clip(t, time.start, time.end), u, found.notes)
+    return Observations(np.clip(t, time.start, time.end), u, found.notes, found.warnings)

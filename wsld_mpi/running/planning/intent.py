@@ -37,10 +37,7 @@ def unequal_clocks(setup: Setup) -> list[str]:
                 f't is in "{one.unit}" for {key}, but in "{other.unit}" for {other_key}. Give both '
                 "the same time_unit: that of the case's t, whatever the file's spacing"
             ]
-        origins = [one.origin, other.origin]
-        if not all(each.tzinfo for each in origins):
-            origins = [each.replace(tzinfo=None) for each in origins]
-        if origins[0] != origins[1] and not (one.is_given and other.is_given):
+        if one.differs_by_chance(other):
             return [
                 f"t = 0 is {one.origin} for {key}, but {other.origin} for {other_key}. Give both "
                 "an origin"

@@ -92,6 +92,21 @@ class Misfit:
             found.append(np.sqrt(max(systematic, 0) / max(values.var(), _BELOW_THE_DATA**2)))
         return np.array(found)
 
+    def pattern(self, curves: Curves) -> tuple[float, float]:
+        """The size of the part that successive shares have in common, and its significance.
+
+        With p the products of successive shares, the size is √mean(p). Under independent noise of
+        any size, the signs of p are coin tosses, so Σ sign(p)·w / √Σw² is in standard deviations.
+        The weights w = √|p| let neither one large residual nor many tiny ones decide.
+        """
+        series = (each[~np.isnan(each)] for each in self.shares(curves)[np.argsort(self.t)].T)
+        products = np.concatenate([each[1:] * each[:-1] for each in series])
+        if products.sum() <= 0:
+            return 0.0, 0.0
+        weights = np.sqrt(np.abs(products))
+        significance = np.sign(products) @ weights / np.linalg.norm(weights)
+        return float(np.sqrt(products.mean())), float(significance)
+
     @property
     def _units(self) -> Array | float:
         return 1.0 if self.is_log else self._peaks

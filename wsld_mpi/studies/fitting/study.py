@@ -81,6 +81,7 @@ class Fitting:
             self.unknowns, self.gauges = read_unknowns(source, vary), choose_gauges(setup, fluxes)
         found = on_root(comm, lambda: read_observations(observed, setup, len(self.gauges.labels)))
         self.misfit, self.notes = Misfit(found, log, weights), found.notes
+        self._doubts = found.warnings
         if self.misfit.count <= len(self.unknowns.names):
             raise InputError(
                 f"observed: {self.misfit.count} {'positive ' * log}value(s) cannot fix "
@@ -98,6 +99,7 @@ class Fitting:
             fitted = self.trials.lead(lambda: self._searched(watcher))
             if fitted.is_finished:
                 self._check_accuracy(fitted, scratch)
+        fitted.warnings += self._doubts
         if self.misfit.dropped:
             fitted.warnings.append(
                 f"{self.misfit.dropped} observation(s) are 0 or negative, so they have no "
@@ -139,11 +141,12 @@ class Fitting:
         linear = Linearized(jacobian * is_free, residuals, sizes)
         errors = np.where(is_free, linear.errors, Linearized(jacobian, residuals, sizes).errors)
         is_moving = np.abs(linear.shift(residuals)) > np.maximum(errors, _STILL_MOVING * sizes)
+        poor = [*verdict.poor_curves(self.gauges.labels, misfit.unexplained(curves))]
         warnings = [
             *(verdict.at_limit(names[number], limit) for number, limit in limits.items()),
             *verdict.unfinished(names, is_moving, self.trials.last_failure),
             *verdict.undetermined(names, values, linear, is_free),
-            *verdict.poor_curves(self.gauges.labels, misfit.unexplained(curves)),
+            *(poor or verdict.patterned(*misfit.pattern(curves), misfit.is_log)),
             *verdict.outliers(self.gauges.labels, misfit.t, misfit.u, misfit.shares(curves)),
             *verdict.hidden_tails(misfit.hidden_share),
         ]
@@ -178,10 +181,11 @@ class Fitting:
         change = misfit.residuals(finer) - residuals
         shifts, grid_share = fitted.linear.shift(change), change @ change / (residuals @ residuals)
         is_noisy = misfit.size(fitted.curves) > verdict.NOISY
-        names, values = self.unknowns.names, fitted.values
-        return shifts, [
-            *verdict.coarse_grid(names, values, fitted.errors, shifts, is_noisy, grid_share)
-        ]
+        names, has_tolerance = self.unknowns.names, bool(self._setup.time.tolerance)
+        warnings = verdict.coarse_grid(
+            names, fitted.values, fitted.errors, shifts, is_noisy, grid_share, has_tolerance
+        )
+        return shifts, [*warnings]
 
     def _recorded(self, setup: Setup, comm: MPI.Comm) -> Curves:
         return self.gauges.record(setup, comm, self._schedule.wishes)

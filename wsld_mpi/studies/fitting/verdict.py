@@ -14,6 +14,9 @@ _CORRELATED = 0.95  # the others then inflate an error more than threefold
 _OUTLYING = 10  # times what nine in ten residuals stay below; normal noise never gets there
 NOISY = 0.01  # a residual from which the data count as measured
 _MATTERS = 0.02  # of a value; field data seldom fix one better
+# Of a peak, and of the values: above what a grid leaves that is good enough for a fit to 1%.
+_WAVY, _WAVY_LOG = 0.01, 0.05
+_NOT_CHANCE = 3  # standard deviations: independent noise gets there about once in a thousand fits
 
 
 def at_limit(name: str, limit: Limit) -> str:
@@ -48,6 +51,16 @@ def poor_curves(labels: Sequence[str], unexplained: Array) -> Iterator[str]:
             f"the fit is poor for the curve(s) {'; '.join(np.array(labels)[is_poor])}: it misses "
             f"{unexplained.max():.0%} of the data's variation, so the values mean little. Check "
             "the units, the mass and the time origin, or try another start"
+        )
+
+
+def patterned(size: float, significance: float, is_log: bool) -> Iterator[str]:
+    if size > (_WAVY_LOG if is_log else _WAVY) and significance > _NOT_CHANCE:
+        unit = "the values" if is_log else "a peak"
+        yield (
+            f"the residuals follow a pattern, about {size:.1%} of {unit} in size, so the fit may "
+            "be off by many standard errors. The model may lack something, such as tempering or "
+            "decay, or the mass or the time origin may be wrong"
         )
 
 
@@ -86,6 +99,7 @@ def coarse_grid(
     shifts: Array,
     is_noisy: bool,
     grid_share: float,
+    has_tolerance: bool,
 ) -> Iterator[str]:
     """`grid_share` is the part of the squared residuals that is due to the grid.
 
@@ -102,6 +116,8 @@ def coarse_grid(
         yield (
             f"the grid is too coarse to trust the fit: twice the cells and steps would move "
             f"{_joined(moves)}. Take more of both, and fit again"
+            + ". A tolerance does not help here: curves are interpolated between the steps"
+            * has_tolerance
         )
 
 
