@@ -21,7 +21,8 @@ _LAUNCHER = runpy.run_path(str(ROOT / "scripts/launcher.py"))
 # Copied before this process starts MPI, which adds variables that would confuse mpiexec.
 ENVIRONMENT = _LAUNCHER["OPEN_MPI"] | dict(os.environ) | {"PYTHONPATH": str(ROOT / "tests")}
 ENVIRONMENT["OMPI_MCA_mpi_yield_when_idle"] = "1"  # several tests share the cores
-ENVIRONMENT["OMPI_MCA_pml"] = "ob1"  # or each launch looks for a fast network for 0.25 s
+# Shared memory only, or each launch spends 0.25 s on a search for networks.
+ENVIRONMENT |= {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,vader"}
 
 
 def python(*words, ranks=None):

@@ -65,10 +65,12 @@ def _with_unpacked_limits(attributes: dict[str, Any], encoding: Any) -> dict[str
 def _open_series(series: Any) -> Stored:
     """Its index is the time, unless it is named after an axis."""
     index, name = series.index, str(series.index.name or "")
-    positions = as_positions(name, np.array(index.values), {}) if len(index) else np.zeros(0)
+    has_zone = bool(getattr(index, "tz", None))
+    in_utc = index.tz_convert(None) if has_zone else index
+    positions = as_positions(name, np.array(in_utc.values), {}) if len(index) else np.zeros(0)
     if positions is None:
         raise InputError("the Series needs an index of numbers or dates; see pandas.to_datetime")
-    if isinstance(positions, Dates) and getattr(index, "tz", None):
+    if isinstance(positions, Dates) and has_zone:
         positions = Dates(index.min().to_pydatetime(), positions.seconds)
     axis = "x" if first_word(name) in POSITION_WORDS else axis_named(name) or "t"
     values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
