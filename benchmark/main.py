@@ -9,6 +9,7 @@ import sys
 import tempfile
 from collections.abc import Iterable, Sequence
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -204,6 +205,9 @@ def main() -> None:
     }
     pairs |= {f"{name}, direct": tuple(map(directly, pair)) for name, pair in pairs.items()}
     table("Ten times the unknowns", "case | small, s | large, s | ratio", growth_rows(pairs))
+    if find_spec("pyfftw"):
+        rows = ([name, *measure("without_fftw", tables)["row"]] for name, tables in cases.items())
+        table("SciPy's FFT against FFTW", "case | FFTW, s | SciPy, s | ratio", rows)
     large = [(f"1D, 2^{power}", line(2**power), ranks) for ranks in (1, 2, 4)]
     large.append((f"1D, 2^{power}, direct", directly(line(2**power)), 1))
     cells = 32 if quick else 128

@@ -24,6 +24,7 @@ from wsld_mpi.parallel import launch
 
 launch.start_petsc(MPI.COMM_WORLD)
 
+from wsld_mpi.linalg.fft import backend  # noqa: E402
 from wsld_mpi.results.stores import FileStore, lay_out  # noqa: E402
 from wsld_mpi.running.recorder import Recorder  # noqa: E402
 from wsld_mpi.running.simulation import Simulation  # noqa: E402
@@ -115,6 +116,25 @@ def growth(small: Tables, large: Tables) -> Figures:
         times = [(first.advance().seconds, second.advance().seconds) for _ in steps]
     smalls, larges = np.transpose(times[TIMED_STEPS])
     return {"row": [np.median(smalls), np.median(larges), np.median(larges / smalls)]}
+
+
+def without_fftw(tables: Tables) -> Figures:
+    """Steps with FFTW and with SciPy's FFT take turns."""
+
+    def seconds() -> Iterator[float]:
+        simulation = Simulation(_build(tables), WORLD)
+        with simulation.running():
+            for _ in range(tables["time"]["steps"]):
+                yield simulation.advance().seconds
+
+    def step(run: Iterator[float], library: Any) -> float:
+        backend.pyfftw = library  # a run makes its plans when it first needs them
+        return next(run)
+
+    fftw, first, second = backend.pyfftw, seconds(), seconds()
+    times = [(step(first, fftw), step(second, None)) for _ in range(tables["time"]["steps"])]
+    fast, slow = np.transpose(times[TIMED_STEPS])
+    return {"row": [np.median(fast), np.median(slow), np.median(slow / fast)]}
 
 
 def dense(plume: Tables) -> Figures:
