@@ -59,6 +59,25 @@ def test_the_grid_and_the_walls_are_named_and_the_cure_works(tables, cure):
     assert estimated(tables, **cure).diagnostics["error_estimate"] < 0.02
 
 
+@pytest.mark.parametrize(
+    "alpha, terms, order, steps",
+    [
+        (1.8, {"left": 0.1, "velocity": 2}, 6, 60),
+        (1.9, {"left": 0.05, "right": 0.05, "velocity": 2.9}, 4, 2400),
+        (1.3, {"left": 0.1}, 3, 2400),
+    ],
+    ids=["order 6", "too large for a finer run", "with no flow"],
+)
+def test_the_error_at_the_first_node_of_a_plain_wall_is_seen(alpha, terms, order, steps):
+    tables = case(line(0, 1, 64, alpha, **terms), 3, steps, source=1)
+    with pytest.warns(RuntimeWarning, match="may be wrong.*corrected"):
+        result = estimated(tables, scheme__order=order, solver__method="direct")
+    finer = changed(tables, x__cells=1024, time__steps=100, scheme__walls="corrected")
+    expected = wsld_mpi.solve(wsld_mpi.Case(**finer)).u[-1][::16]
+    error = np.abs(result.u[-1] - expected).max() / expected.max()
+    assert 0.5 < result.diagnostics["error_estimate"] / error < 2
+
+
 def test_a_plume_that_has_left_does_not_hide_a_wrong_curve():
     axis = line(0, 10, 400, 2, riesz=0.02, velocity=1)
     tables = case(axis, 60, 120, initial="exp(-((x - 1) / 0.2)**2)", reaction="-0.1 * u")

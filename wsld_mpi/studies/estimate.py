@@ -77,6 +77,10 @@ def _halved(setup: Setup, jumps: int) -> Setup:
     return with_time(on_grid(setup, cells), steps=steps, tolerance=tolerance)
 
 
+def _has_fitted_ends(setup: Setup) -> bool:
+    return setup.scheme.walls == "corrected" or any(axis.is_conservative for axis in setup.axes)
+
+
 def _is_small(setup: Setup, result: Result) -> bool:
     steps = result.diagnostics.get("substeps", np.array(setup.time.steps)).sum()
     work = (setup.grid.unknowns.size * 2**setup.grid.dimension + _STEP_OVERHEAD) * 2 * steps
@@ -99,8 +103,14 @@ class _Study:
         self._coarse = coarse = self._coarse_run(reaches_walls)
         self._stored = coarse.stored_outline()
         found = self._difference(self._stored, coarse.outline)
+        if coarse.setup.scheme.walls != self._setup.scheme.walls and found.state <= _TOO_LARGE:
+            with suppress(InputError, RunError):
+                walls = self._error_beside_walls()
+                if walls.state > found.state:
+                    found = replace(found, state=walls.state, place=walls.place)
         error = found.state
-        if error < _RESOLVED:  # halving the cells multiplied the error by up to 2^order
+        if error < _RESOLVED and not (reaches_walls or _has_fitted_ends(self._setup)):
+            # Halving the cells multiplied the error by up to 2^order. No end keeps an order over 4.
             error /= 2 ** max(self._setup.scheme.shifts.order - 4, 0)
         if (found.worst > _RESOLVED or coarse.has_faded) and _is_small(self._setup, self._result):
             with suppress(InputError, RunError):
@@ -137,6 +147,23 @@ class _Study:
             if not _is_small(self._setup, self._result):
                 raise
         return self._calm_run(doubled(self._setup, coarse.time.steps))
+
+    def _error_beside_walls(self) -> Difference:
+        """A plain wall errs most at its first node, which the coarse run lacks.
+
+        That error shrinks slowly with the cells, so plain against corrected walls on a coarser
+        grid shows it. A quarter of the cells is cheap but overstates it, so it may only acquit.
+        """
+        coarse, plain = self._coarse, self._setup.scheme.walls
+        with suppress(InputError, RunError):
+            quarter = _halved(coarse.setup, self._jumps)
+            # The two runs share the error of their steps, so these can be longer still.
+            run = self._run(replace(quarter, time=_halved(quarter, self._jumps).time))
+            outline = self._run(with_walls(run.setup, plain)).outline
+            found = run.difference(run.outline, outline, self._largest)
+            if found.state <= _TOO_LARGE:  # as half the cells would show it, at order 1
+                return replace(found, state=found.state / 2)
+        return self._difference(coarse.outline, self._run(with_walls(coarse.setup, plain)).outline)
 
     def _against_finer_run(self) -> Difference:
         """The coarse run may be far worse than the result, and lacks the nodes beside a wall."""
