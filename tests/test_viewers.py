@@ -3,10 +3,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from commands import ROOT, execute, need, wsld
+from commands import ROOT, execute, need, python, wsld
 from problems import changed, distance, uneven
-from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import wsld_mpi
 
@@ -47,15 +45,10 @@ def points_of(result):
 @pytest.mark.parametrize("change", [None, compressed])
 def test_vtk_reads_the_values_and_the_axes(change):
     result, path = exported(CELLS[2], change)
-    reader = vtkXdmfReader()
-    reader.SetFileName(str(path))
-    reader.UpdateInformation()
-    reader.UpdateTimeStep(result.t[3])
-    grid = reader.GetOutputDataObject(0)
-    grid = grid.GetBlock(0) if grid.IsA("vtkMultiBlockDataSet") else grid
-    points = np.array([grid.GetPoint(n) for n in range(grid.GetNumberOfPoints())])
-    assert distance(points, points_of(result)) == 0
-    assert distance(vtk_to_numpy(grid.GetPointData().GetArray("u")), result.u[3].ravel()) == 0
+    execute(python(ROOT / "tests/vtk_dump.py", path, result.t[3]))
+    seen = np.load("seen.npz")
+    assert distance(seen["points"], points_of(result)) == 0
+    assert distance(seen["u"], result.u[3].ravel()) == 0
 
 
 def test_all_of_paraviews_readers_do_also_beyond_2_gib():
