@@ -78,7 +78,7 @@ def _halved(setup: Setup, jumps: int) -> Setup:
 
 
 def _has_fitted_ends(setup: Setup) -> bool:
-    return setup.scheme.walls == "corrected" or any(axis.is_conservative for axis in setup.axes)
+    return setup.scheme.walls == "corrected" or setup.is_conservative
 
 
 def _is_small(setup: Setup, result: Result) -> bool:
