@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from scipy.special import comb, expit, gamma, rgamma, zeta
 
 from wsld_mpi.grid import Array
@@ -90,8 +91,8 @@ def _plain_errors(stencil: Stencil, flow: Stencil, powers: Array) -> tuple[Array
     first = (factors * mu * s ** (mu - 1)).sum(axis=-1)
     # D_right f = −∫ f‴(y) (y − s)^(2−α) dy / Γ(3 − α), by the trapezoidal rule in logit(y).
     along = expit(np.arange(-40, 20, _QUADRATURE_STEP))
-    y, nu = (s + (1 - s) * along)[..., None], mu[:, None]
-    third = (factors * nu * (nu - 1) * (nu - 2) * y ** (nu - 3)).sum(axis=-1)
+    y, terms = s + (1 - s) * along, (factors * mu * (mu - 1) * (mu - 2))[:, 0]
+    third = y ** (powers[:, None, None] - 3) * polyval(y**4, terms.T)
     integral = third @ (along ** (3 - alpha) * (1 - along)) * _QUADRATURE_STEP
     right = -integral * (1 - s[:, 0]) ** (3 - alpha) * rgamma(3 - alpha)
     values = nodes ** powers[:, None] * (1 - (nodes / _WINDOW) ** 4) ** 8
