@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -103,19 +104,16 @@ class _Study:
         self._coarse = coarse = self._coarse_run(reaches_walls)
         self._stored = coarse.stored_outline()
         found = self._difference(self._stored, coarse.outline)
-        if coarse.setup.scheme.walls != self._setup.scheme.walls and found.state <= _TOO_LARGE:
-            with suppress(InputError, RunError):
-                walls = self._error_beside_walls()
-                if walls.state > found.state:
-                    found = replace(found, state=walls.state, place=walls.place)
+        finer = self._second_opinion(found)
+        if finer is None:
+            found = self._including_walls(found)
+            finer = self._second_opinion(found)
         error = found.state
-        if error < _RESOLVED and not (reaches_walls or _has_fitted_ends(self._setup)):
+        if finer is not None:
+            found, error = finer, finer.state
+        elif error < _RESOLVED and not (reaches_walls or _has_fitted_ends(self._setup)):
             # Halving the cells multiplied the error by up to 2^order. No end keeps an order over 4.
             error /= 2 ** max(self._setup.scheme.shifts.order - 4, 0)
-        if (found.worst > _RESOLVED or coarse.has_faded) and _is_small(self._setup, self._result):
-            with suppress(InputError, RunError):
-                found = self._against_finer_run()
-                error = found.state
         text = f"an error of about {error:.1e} of max|u| in the final state"
         if found.probes.size:
             text += f", and {magnitude(found.probes):.1e} of a probe's peak"
@@ -148,6 +146,15 @@ class _Study:
                 raise
         return self._calm_run(doubled(self._setup, coarse.time.steps))
 
+    def _including_walls(self, found: Difference) -> Difference:
+        has_other_walls = self._coarse.setup.scheme.walls != self._setup.scheme.walls
+        if has_other_walls and found.state <= _TOO_LARGE:
+            with suppress(InputError, RunError):
+                walls = self._error_beside_walls()
+                if walls.state > found.state:
+                    return replace(found, state=walls.state, place=walls.place)
+        return found
+
     def _error_beside_walls(self) -> Difference:
         """A plain wall errs most at its first node, which the coarse run lacks.
 
@@ -165,12 +172,21 @@ class _Study:
                 return replace(found, state=found.state / 2)
         return self._difference(coarse.outline, self._run(with_walls(coarse.setup, plain)).outline)
 
-    def _against_finer_run(self) -> Difference:
+    def _second_opinion(self, found: Difference) -> Difference | None:
         """The coarse run may be far worse than the result, and lacks the nodes beside a wall."""
+        is_in_doubt = found.worst > _RESOLVED or self._coarse.has_faded
+        is_due = is_in_doubt and _is_small(self._setup, self._result)
+        return self._against_finer_run if is_due else None
+
+    @cached_property
+    def _against_finer_run(self) -> Difference | None:
         coarse = self._coarse.setup
-        finer = doubled(self._setup, coarse.time.steps)
-        run = self._calm_run(with_walls(finer, coarse.scheme.walls))
-        found = run.difference(run.stored_outline(), run.outline, self._largest)
+        try:
+            finer = doubled(self._setup, coarse.time.steps)
+            run = self._calm_run(with_walls(finer, coarse.scheme.walls))
+            found = run.difference(run.stored_outline(), run.outline, self._largest)
+        except (InputError, RunError):
+            return None
         state, probes, ends = found.state, found.probes, found.ends
         return Difference(_REMAINDER * state, found.place, _REMAINDER * probes, _REMAINDER * ends)
 
