@@ -15,6 +15,8 @@ import psutil
 import pytest
 import tomli_w
 
+import wsld_mpi
+
 ROOT = Path(__file__).parents[1]
 TIMEOUT = 150
 _LAUNCHER = runpy.run_path(str(ROOT / "scripts/launcher.py"))
@@ -23,6 +25,8 @@ ENVIRONMENT = _LAUNCHER["OPEN_MPI"] | dict(os.environ) | {"PYTHONPATH": str(ROOT
 ENVIRONMENT["OMPI_MCA_mpi_yield_when_idle"] = "1"  # several tests share the cores
 # Shared memory only, or each launch spends 0.25 s on a search for networks.
 ENVIRONMENT |= {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,vader"}
+# After a failing exit, Open MPI would wait a second or two before it ends the other ranks.
+_NO_GRACE = {"OMPI_MCA_odls_base_sigkill_timeout": "0"}
 
 
 def python(*words, ranks=None):
@@ -59,8 +63,9 @@ def execute(command, code=0, timeout=TIMEOUT, **options):
         return finish(process, code, timeout)
 
 
-def wsld(*words, ranks=None, code=0, **options):
-    return execute(python("-m", "wsld_mpi", *words, ranks=ranks), code, **options)
+def wsld(*words, ranks=None, code=0, env=None, **options):
+    command = python("-m", "wsld_mpi", *words, ranks=ranks)
+    return execute(command, code, env=_NO_GRACE | (env or {}), **options)
 
 
 def run(case, *words, **options):
@@ -89,6 +94,12 @@ def the_error(done):
 def write_case(tables, name="case.toml"):
     Path(name).write_text(tomli_w.dumps(tables))
     return name
+
+
+def unbroken(tables):
+    """Writes the case, and its result from this process as unbroken.h5."""
+    wsld_mpi.solve(wsld_mpi.Case(**tables), "unbroken.h5").close()
+    return write_case(tables)
 
 
 def read(path, name):

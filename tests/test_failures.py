@@ -14,9 +14,11 @@ from commands import (
     python,
     ranks_of,
     read,
+    run,
     snapshots,
     started,
     the_error,
+    unbroken,
     wait_until,
     write_case,
     wsld,
@@ -80,8 +82,7 @@ def test_growth_beyond_the_bound_stops_the_run_and_its_cure_works():
 @pytest.mark.usually(first=1)
 def test_a_refused_write_keeps_what_was_written(option):
     """A limit on file size, set once the job runs, makes writes fail as on a full disk."""
-    case = write_case(long_run())
-    wsld(case, "--output", "unbroken.h5")
+    case = unbroken(long_run())
     with started(python("-m", "wsld_mpi", case, *option, ranks=2)) as process:
         wait_until(lambda: snapshots("case.h5") > 1)
         limit = Path("case.h5").stat().st_size * 3 // 4
@@ -89,7 +90,7 @@ def test_a_refused_write_keeps_what_was_written(option):
             rank.rlimit(resource.RLIMIT_FSIZE, (limit, limit))
         assert "cannot write" in the_error(finish(process, code=1))
     assert 1 < snapshots("case.h5") < 31
-    wsld(case, "--resume")
+    run(case, "--resume")
     assert_same_run("case.h5", "unbroken.h5")
 
 

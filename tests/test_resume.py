@@ -15,21 +15,15 @@ from commands import (
     snapshots,
     started,
     the_error,
+    unbroken,
     wait_until,
     write_case,
     wsld,
 )
 from problems import changed, long_run, uneven
 
-import wsld_mpi
-
 SHORT = changed(uneven(14, 15), output__probes=[[0.7, 1.1]], output__snapshots=2, time__steps=6)
 ONE_STEP = "--resume", "--wall-time", "0s"
-
-
-def unbroken(tables):
-    wsld_mpi.solve(wsld_mpi.Case(**tables), "unbroken.h5").close()
-    return write_case(tables)
 
 
 def job(*words, ranks=2):

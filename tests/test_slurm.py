@@ -17,9 +17,9 @@ from commands import (
     read,
     snapshots,
     started,
+    unbroken,
     wait_until,
     write_case,
-    wsld,
 )
 from problems import changed, distance, long_run, solve, uneven
 
@@ -102,8 +102,7 @@ def slurm(tmp_path_factory):
 
 
 def test_a_run_is_interrupted_requeued_and_finished(slurm):
-    case = write_case(long_run(steps=1500))
-    job = slurm.submit("run.sbatch", case)
+    job = slurm.submit("run.sbatch", unbroken(long_run(steps=1500)), "--no-estimate")
     wait_until(lambda: snapshots("case.h5") > 1)
     slurm("scancel", "--batch", "--signal=USR1", job)  # as --signal does before the time limit
     slurm.wait_for(job, "PENDING")
@@ -111,7 +110,6 @@ def test_a_run_is_interrupted_requeued_and_finished(slurm):
     # Sooner than SLURM would, but not in the second in which the job's credential was revoked.
     slurm("scontrol", "update", f"JobId={job}", "StartTime=now+4")
     assert "resumed from step" in slurm.wait_for(job, "COMPLETED")
-    wsld(case, "--output", "unbroken.h5")
     assert_same_run("case.h5", "unbroken.h5")
 
 

@@ -2,12 +2,10 @@ import math
 
 import numpy as np
 import pytest
-from commands import assert_same_run, run, the_error, write_case
+from commands import assert_same_run, run, the_error, unbroken, write_case
 from field_cases import NARROW, PULSE, case, line, spill
 from problems import changed, distance, order, solve, tolerating
 from scipy.special import erfc
-
-import wsld_mpi
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 WIDE = line(-40, 40, 160, 2, riesz=0.1)
@@ -114,10 +112,10 @@ def test_wells_and_releases_resume_on_other_ranks():
         releases=[{"at": [4.4, 3.9], "mass": 1, "time": t} for t in (0.5, 1.2)],
     )
     tables |= {"y": line(0, 8, 15, 2, riesz=0.2), "output": {"probes": [[4, 4]], "snapshots": 2}}
-    wsld_mpi.solve(wsld_mpi.Case(**tables), "unbroken.h5").close()
+    name = unbroken(tables)
     for ranks in (3, 2, 1):
-        run(write_case(tables), "--resume", "--wall-time", "0s", ranks=ranks, code=75)
-    run("case.toml", "--resume", ranks=3)
+        run(name, "--resume", "--wall-time", "0s", ranks=ranks, code=75)
+    run(name, "--resume", ranks=3)
     assert_same_run("case.h5", "unbroken.h5")
 
 

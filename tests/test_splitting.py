@@ -62,7 +62,7 @@ GROWING = {
     "x": line(0, 1, 12, 1.8, left=MEDIA[0], right=MEDIA[0]),
     "y": line(0, 1, 12, 1.8, left=MEDIA[1], right=MEDIA[1]),
     "problem": {"source": 1},
-    "time": {"end": 10, "steps": 200},
+    "time": {"end": 2.5, "steps": 50},
     "output": {"probes": [[0.5, 0.5]], "snapshots": 50},
 }
 
@@ -84,7 +84,7 @@ def test_a_run_that_gave_its_splitting_up_resumes_unsplit():
     for name, medium in zip("xy", MEDIA, strict=True):
         np.save(f"{name}.npy", medium)
     files = {f"{n}__{side}": {"file": f"{n}.npy"} for n in "xy" for side in ("left", "right")}
-    case = write_case(changed(GROWING, time__steps=50, time__end=2.5, **files))
+    case = write_case(changed(GROWING, **files))
     assert "none, since the splitting grew" in wsld(case, "--no-estimate", ranks=2).stdout
     shutil.copy("case.h5", "whole.h5")
     with h5py.File("case.h5", "r+") as file:  # as if killed near the end

@@ -12,6 +12,7 @@ from commands import (
     python,
     ranks_of,
     read,
+    run,
     snapshots,
     started,
     the_error,
@@ -82,12 +83,12 @@ def test_a_run_resumes_between_substeps_and_from_a_snapshot():
     with wsld_mpi.solve(wsld_mpi.Case(**tables), "unbroken.h5") as result:
         assert len(result.probes.t) == 5 and result.diagnostics["substeps"][0] > 2
     for ranks in (2, 1, 3, 1):
-        assert "stopped" in wsld(write_case(tables), *ONE_MOVE, ranks=ranks, code=75).stdout
-    wsld("case.toml", "--resume", "--no-estimate", ranks=2)
+        assert "stopped" in run(write_case(tables), *ONE_MOVE, ranks=ranks, code=75).stdout
+    run("case.toml", "--resume", ranks=2)
     assert_same_run("case.h5", "unbroken.h5")
     with h5py.File("case.h5", "r+") as file:  # as if killed before the last snapshot
         file["t"][-1], file["u"][-1] = np.nan, 0
-    assert "resumed from step 2" in wsld("case.toml", "--resume", "--no-estimate").stdout
+    assert "resumed from step 2" in run("case.toml", "--resume").stdout
     assert_same_run("case.h5", "unbroken.h5")
 
 
