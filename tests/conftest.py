@@ -45,7 +45,9 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all", action="store_true", help="every variant of the slow tests")
+    parser.addoption(
+        "--all", action="store_true", help="also the slow tests and variants, as CI does"
+    )
     parser.addoption("--kills", type=int, default=3, help="kills that a run must survive")
     parser.addoption("--sweep", type=int, default=8, help="random cases to try")
 

@@ -126,6 +126,7 @@ def test_converge_finds_the_order(tables):
         (manufactured([1.5], 20, 10, power=2), "", "not smooth at the ends"),
     ],
 )
+@pytest.mark.usually(first=2)
 def test_converge_names_the_cause_of_a_low_order(tables, options, cause):
     out = " ".join(wsld("converge", write_case(tables), *options.split()).stdout.split())
     assert "is below the scheme's 4" in out and cause in out

@@ -83,7 +83,7 @@ def test_direct_agrees_with_gmres(cells, settings):
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
-@pytest.mark.usually(first=1)
+@pytest.mark.usually(first=0)
 def test_direct_agrees_with_gmres_on_random_cases(ranks, request):
     count = request.config.getoption("--sweep") // (2 * ranks)
     print(on_ranks("direct_agreement.py", ranks, count, timeout=150 + 20 * count).stdout)
@@ -107,6 +107,7 @@ def test_its_residual_is_checked():
     assert "did not converge" in the_error(done)
 
 
+@pytest.mark.usually(first=0)
 def test_ranks_on_a_cold_cache_compile_once_even_if_the_install_is_read_only():
     """Root may write anywhere, so a file stands where each cache folder would go."""
     shutil.copytree(

@@ -44,6 +44,7 @@ def follow(page):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if RUNS.search(p.read_text()) and p != TUTORIAL], ids=lambda p: p.name
 )
+@pytest.mark.usually(first=1)
 def test_the_examples_run(page):
     follow(page)
 

@@ -131,6 +131,7 @@ def test_an_outlets_curve_is_judged_without_a_probe():
     estimated(tables, time__steps=2000)
 
 
+@pytest.mark.usually(first=0)
 def test_a_case_that_fails_on_other_grids_warns():
     axis = line(0, 200, 400, 2, riesz=1, boundary=[{"flux": "0.1 * (t < 1)"}, "outflow"])
     with pytest.warns(RuntimeWarning, match="the result may be wrong"):

@@ -37,6 +37,7 @@ def test_three_unknowns_come_back(start, log):
     assert tomli.loads(found.case.to_toml())["define"] == found.values
 
 
+@pytest.mark.usually(first=0)
 def test_tempering_comes_back_as_a_fourth():
     truth, tables = TRUTH | {"cut": 0.1}, river(OFF | {"cut": 0.13}, tempering="cut")
     found = fit(changed(tables, time__steps=300), (TIMES, curves(**truth)), log=True)
@@ -69,6 +70,7 @@ def test_a_plane_with_two_wells():
 
 
 @pytest.mark.parametrize("flux", [(), "x=30"])
+@pytest.mark.usually(first=1)
 def test_a_column_with_an_inlet(flux):
     """Ogata and Banks's solution is u behind a held value, and the flux behind a given flux."""
     t, x, v, D = np.linspace(20, 90, 30), 30 if flux else 20, 0.5, 0.1
@@ -105,6 +107,7 @@ def test_a_limit_inside_an_expression_is_kept_and_named():
     assert found.values == pytest.approx({"D": 0.4, "p": 1, "v": 1}, rel=0.03)
 
 
+@pytest.mark.usually(first=0)
 def test_a_trial_that_fails_does_not_end_the_fit():
     tables = changed(river({"D": 0.2}, alpha=1.5, velocity=1), **QUICK)
     tables["problem"]["source"] = "where(t > 1, log(abs(D - 0.24) > 0.02), 0)"
@@ -174,6 +177,7 @@ def test_data_with_no_tempering_gives_exactly_none_and_one_warning():
     assert found.values["cut"] == 0 and found.errors["v"] < 0.005
 
 
+@pytest.mark.usually(first=0)
 def test_ripples_ahead_of_a_front_do_not_lead_a_fit_of_logarithms():
     u = np.exp(-((np.array([6, 12]) - TIMES[:, None]) ** 2) / (1.6 * TIMES[:, None]))
     u /= np.sqrt(1.6 * np.pi * TIMES[:, None])

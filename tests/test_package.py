@@ -2,11 +2,13 @@ import shutil
 import sys
 from pathlib import Path
 
+import pytest
 from commands import ROOT, execute, python, read
 
 from wsld_mpi import examples
 
 
+@pytest.mark.usually(first=0)
 def test_the_wheel_runs_outside_the_checkout():
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, ".")

@@ -7,7 +7,7 @@ from wsld_mpi.grid import Grid
 from wsld_mpi.parallel import ownership
 
 
-@pytest.mark.parametrize("ranks", [7, 1, 2, 3])
+@pytest.mark.parametrize("ranks", [3, 1, 2, 7])
 @pytest.mark.usually(first=2)
 def test_every_path_agrees_with_the_dense_solver(ranks):
     assert on_ranks("agreement.py", ranks).stdout.count("checked") == ranks

@@ -40,7 +40,7 @@ def job(*words, ranks=2):
         changed(uneven(5, 6, 4), output__probes=[[1, 1, 1]], output__snapshots=1),
     ],
 )
-@pytest.mark.usually(first=2)
+@pytest.mark.usually(first=1)
 def test_a_run_resumes_on_other_rank_counts(tables):
     case = unbroken(tables)
     run(case, *ONE_STEP, ranks=2, code=75)

@@ -62,6 +62,7 @@ def test_a_logger_drives_a_well_an_inlet_and_a_source(steps, interpolation):
         assert result.diagnostics["mass"][-1] == pytest.approx(due, rel=1e-9)
 
 
+@pytest.mark.usually(first=0)
 def test_a_series_as_a_value_equals_its_formula_on_three_ranks():
     Path("log.csv").write_text("t,c\n0,0\n4,2\n30,2\n")
     tables = changed(BOX, define__c=LOG, x__boundary=["c", "outflow"], x__velocity="0.1 + c / 20")

@@ -134,6 +134,7 @@ def test_a_sweep(slurm):
         )
 
 
+@pytest.mark.usually(first=0)
 def test_a_scaling_study(slurm):
     job = slurm.submit("scaling.sbatch", write_case(uneven(9, 8)))
     slurm.wait_for(job, "COMPLETED")

@@ -130,6 +130,7 @@ def test_the_solver_stops_at_the_round_off_floor_and_says_so():
         (2, "-ksp_type bcgs -ksp_rtol 1e-11"),
     ],
 )
+@pytest.mark.usually(first=2)
 def test_petsc_options_choose_the_solver(ranks, options):
     tables, words = uneven(12, 9), options.split()
     view = run(write_case(tables), *words, "-ksp_view", ranks=ranks).stdout

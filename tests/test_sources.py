@@ -103,6 +103,7 @@ def test_releases_outside_the_run_are_skipped_with_a_note():
     assert result.message.count("is skipped") == 3
 
 
+@pytest.mark.usually(first=0)
 def test_wells_and_releases_resume_on_other_ranks():
     tables = case(
         line(0, 8, 16, 1.7, riesz=0.2, velocity=0.1),
