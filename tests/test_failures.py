@@ -79,7 +79,7 @@ def test_growth_beyond_the_bound_stops_the_run_and_its_cure_works():
 
 
 @pytest.mark.parametrize("option", [[], ["--single-writer"]])
-@pytest.mark.usually(first=1)
+@pytest.mark.usually(first=0)
 def test_a_refused_write_keeps_what_was_written(option):
     """A limit on file size, set once the job runs, makes writes fail as on a full disk."""
     case = unbroken(long_run())

@@ -259,6 +259,7 @@ def test_an_interrupted_fit_keeps_its_best_and_can_go_on():
     assert tomli.loads(text)["define"] == pytest.approx(TRUTH, rel=0.01)
 
 
+@pytest.mark.usually(first=0)
 def test_small_and_large_cases_on_several_ranks():
     assert on_ranks("fitting.py", 3).stdout.count("checked") == 3
     assert not list(Path().iterdir())

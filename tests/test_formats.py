@@ -37,6 +37,7 @@ def test_each_format_gives_the_field(name):
     assert distance(start(FORMATS[name]()), expected()) < 1e-4
 
 
+@pytest.mark.usually(first=0)
 def test_each_format_on_three_ranks():
     on_ranks("data_formats.py", 3)
 

@@ -72,6 +72,7 @@ def test_csv_of_a_snapshot_and_of_the_probes():
         ((9, 5, 4), "--slice z=1 --animate"),
     ],
 )
+@pytest.mark.usually(first=4)
 def test_plots(cells, options):
     write_result(cells).close()
     assert wsld("plot", "result.h5", *options.split()).stderr == ""

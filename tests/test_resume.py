@@ -88,6 +88,7 @@ def test_a_damaged_checkpoint_is_reported_and_passed_over(damage, time_order):
     assert_same_run("case.h5", "unbroken.h5")
 
 
+@pytest.mark.usually(first=0)
 def test_a_signal_to_one_rank_stops_all_with_a_checkpoint():
     unbroken(long_run())
     for number in (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT):

@@ -121,6 +121,7 @@ def test_a_cancelled_job_checkpoints_and_stays_cancelled(slurm):
     assert Path("case.h5.checkpoint").exists()
 
 
+@pytest.mark.usually(first=0)
 def test_a_sweep(slurm):
     tables, values = uneven(9, 8), ["1 + x", "max(1, 2 * y)"]
     job = slurm.submit(

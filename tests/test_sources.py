@@ -69,7 +69,7 @@ def test_a_source_between_the_nodes_warns_and_a_well_cures_it():
 
 
 @pytest.mark.parametrize("key", ["problem__source", "x__boundary"])
-@pytest.mark.usually(first=1)
+@pytest.mark.usually(first=0)
 def test_a_smooth_pulse_between_the_steps_warns_and_a_tolerance_cures_it(key):
     pulse = "exp(-((t - 3.2) / 0.02)**2)"
     settings = {key: f"{pulse} * {SHAPE}" if "source" in key else [pulse, 0]}

@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 import reference
-from commands import assert_same_run, read, write_case, wsld
+from commands import assert_same_run, read, run, write_case, wsld
 from field_cases import JUMP, LAYERED, SKEW_JUMP, filled_box, line
 from problems import changed, distance, solve
 
@@ -21,7 +21,7 @@ def test_layers_in_three_dimensions(tables, peak):
 
 def test_check_and_info_say_what_was_chosen_and_the_printed_case_is_the_same():
     printed = wsld("check", write_case(LAYERED)).stdout
-    wsld("case.toml", ranks=2)
+    run("case.toml", ranks=2)
     for text in (printed, wsld("info", "case.h5").stdout):
         assert "hundsdorfer-verwer, since x.riesz differs" in text
     with open("printed.toml", "w") as file:
@@ -85,11 +85,11 @@ def test_a_run_that_gave_its_splitting_up_resumes_unsplit():
         np.save(f"{name}.npy", medium)
     files = {f"{n}__{side}": {"file": f"{n}.npy"} for n in "xy" for side in ("left", "right")}
     case = write_case(changed(GROWING, **files))
-    assert "none, since the splitting grew" in wsld(case, "--no-estimate", ranks=2).stdout
+    assert "none, since the splitting grew" in run(case, ranks=2).stdout
     shutil.copy("case.h5", "whole.h5")
     with h5py.File("case.h5", "r+") as file:  # as if killed near the end
         file["t"][-3:] = np.nan
-    assert "resumed from step 47" in wsld(case, "--resume", "--no-estimate", ranks=3).stdout
+    assert "resumed from step 47" in run(case, "--resume", ranks=3).stdout
     assert_same_run("case.h5", "whole.h5")
 
 

@@ -1,4 +1,4 @@
-"""Random ordinary cases against a dense matrix and a stiff ODE solver. Longer: --sweep 1000."""
+"""Random ordinary cases against a dense matrix and a stiff ODE solver. More: --all --sweep 1000."""
 
 import warnings
 
@@ -25,6 +25,7 @@ def heard(tables, estimate=False):
             return None, True
 
 
+@pytest.mark.usually(first=2)
 def test_a_random_case_stays_bounded_and_converges(seed):
     case = draw(seed)
     equation = reference.Equation(case.tables)
