@@ -18,8 +18,8 @@ from commands import (
     run,
     snapshots,
     started,
+    unbroken,
     wait_until,
-    write_case,
     wsld,
 )
 from problems import changed, distance, long_run, uneven
@@ -30,14 +30,6 @@ import wsld_mpi
 @pytest.fixture
 def kills(request):
     return request.config.getoption("--kills")
-
-
-def unbroken(tables):
-    wsld_mpi.solve(
-        wsld_mpi.Case(**changed(tables, output__checkpoint_every="1h")), "unbroken.h5"
-    ).close()
-    write_case(tables)
-    return read("unbroken.h5", "u")
 
 
 def job(chance, *words, **options):
@@ -53,21 +45,22 @@ def kill_some(process, ranks, chance):
 
 
 def stepping(kills, has_substeps):
-    """It writes a snapshot or a checkpoint most of the time."""
     tables = changed(long_run(steps=60 * kills), output__snapshots=30 * kills)
     if has_substeps:
         ends = [{"flux": "1 + sin(40 * t)"}, "outflow"]
         tables = changed(tables, x__boundary=ends, x__velocity=1, x__tempering=1, x__cells=20)
         tables["time"] = {"end": 0.15 * kills, "steps": 6 * kills, "tolerance": 1e-3}
-    return changed(tables, output__checkpoint_every="0s")
+    return tables
 
 
 @pytest.mark.parametrize("has_substeps", [True, False], ids=["flux form, substeps", "paper"])
 @pytest.mark.usually(first=1)
 def test_while_stepping(kills, has_substeps):
-    chance, expected, complete = random.Random(2013), unbroken(stepping(kills, has_substeps)), 0
+    """The job writes a snapshot or a checkpoint most of the time."""
+    unbroken(stepping(kills, has_substeps))
+    chance, expected, complete = random.Random(2013), read("unbroken.h5", "u"), 0
     for number in range(kills):
-        with job(chance) as process:
+        with job(chance, "--set", "output.checkpoint_every=0s") as process:
             wait_until(lambda complete=complete: snapshots("case.h5") > complete, pause=0.002)
             ranks = ranks_of(process)
             time.sleep(chance.uniform(0, 0.03))
@@ -85,7 +78,8 @@ def test_while_stepping(kills, has_substeps):
 
 @pytest.mark.usually(first=0)
 def test_during_the_error_estimate(kills):
-    chance, expected = random.Random(2014), unbroken(long_run(steps=2000))
+    unbroken(long_run(steps=2000))
+    chance, expected = random.Random(2014), read("unbroken.h5", "u")
     shutil.copy("unbroken.h5", "case.h5")
     for _ in range(kills):
         with job(chance) as process:
