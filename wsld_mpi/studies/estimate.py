@@ -107,7 +107,7 @@ class _Study:
         finer = self._second_opinion(found)
         if finer is None:
             found = self._including_walls(found)
-            finer = self._second_opinion(found)
+            finer = self._second_opinion(found)  # the walls' error may have raised the doubt
         error = found.state
         if finer is not None:
             found, error = finer, finer.state
@@ -180,6 +180,7 @@ class _Study:
 
     @cached_property
     def _against_finer_run(self) -> Difference | None:
+        """None if that run fails. Kept, so that it does not fail twice."""
         coarse = self._coarse.setup
         try:
             finer = doubled(self._setup, coarse.time.steps)
