@@ -18,17 +18,17 @@ from cases import TIMED_STEPS, Tables
 from mpi4py import MPI
 
 from wsld_mpi import kernels
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.source import Source, load_source
 from wsld_mpi.parallel import launch
 
 launch.start_petsc(MPI.COMM_WORLD)
 
 from wsld_mpi.linalg.fft import backend  # noqa: E402
+from wsld_mpi.planning.sizing import memory_per_rank  # noqa: E402
 from wsld_mpi.results.stores import FileStore, lay_out  # noqa: E402
 from wsld_mpi.running.recorder import Recorder  # noqa: E402
 from wsld_mpi.running.simulation import Simulation  # noqa: E402
-from wsld_mpi.running.sizing import memory_per_rank  # noqa: E402
 from wsld_mpi.studies.refinement import solve_to_end  # noqa: E402
 
 for _name in kernels.__all__:  # loading counts with the interpreter, not as a case's set-up

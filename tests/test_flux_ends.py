@@ -9,8 +9,8 @@ from mpi4py import MPI
 from problems import changed, solve
 
 import wsld_mpi
-from wsld_mpi.discretization.flux import FluxStencils
-from wsld_mpi.running.planning.plan import make_plan
+from wsld_mpi.model.flux import FluxStencils
+from wsld_mpi.planning.plan import make_plan
 
 LINE = case(line(0, 1, 32, 1.5, left=1, right=0.5), 0.1, 4, initial="sin(pi * x)")
 PLANE = LINE | {"y": dict(LINE["x"])}

@@ -8,7 +8,7 @@ from commands import ROOT, execute, python, read, the_error, write_case, wsld
 from problems import changed, distance, solve, uneven
 
 from wsld_mpi.parallel.files import file_system_of
-from wsld_mpi.running.memory_limit import control_group_limits, slurm_limits
+from wsld_mpi.planning.memory_limit import control_group_limits, slurm_limits
 
 
 def test_an_automounted_folder_counts_as_nfs():
@@ -48,7 +48,7 @@ def test_more_unknowns_than_petsc_can_count_are_refused_unless_lines_serve():
     if PETSc.IntType().nbytes == 8:
         pytest.skip("this PETSc has 64-bit indices")
     from wsld_mpi import Case, InputError
-    from wsld_mpi.running.sizing import require_memory
+    from wsld_mpi.planning.sizing import require_memory
 
     def require(tables):
         require_memory(Case(**tables)._setup, PETSc.COMM_SELF.tompi4py(), 4096)

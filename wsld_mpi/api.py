@@ -106,8 +106,8 @@ def states(case: Case, *, comm: Any = None) -> Iterator[State]:
 
 
 def _states(case: Case, comm: Any) -> Generator[tuple[State, list[str]], None, None]:
+    from wsld_mpi.planning.sizing import require_memory
     from wsld_mpi.running.simulation import Simulation
-    from wsld_mpi.running.sizing import require_memory
 
     setup = case._setup
     require_memory(setup, comm)

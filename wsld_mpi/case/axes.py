@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from wsld_mpi.case.boundary import read_ends
 from wsld_mpi.case.field_reader import FieldReader
-from wsld_mpi.case.model import Axis, Setup
+from wsld_mpi.case.setup import Axis, Setup
 from wsld_mpi.case.table import Table
 from wsld_mpi.operators.stability import is_unstably_tempered
 

@@ -11,7 +11,7 @@ from wsld_mpi.case.data.interpolation import as_node
 from wsld_mpi.case.data.reading import read_data
 from wsld_mpi.case.expression import Node
 from wsld_mpi.case.fields import Field, Formula, Function
-from wsld_mpi.case.model import Time
+from wsld_mpi.case.setup import Time
 from wsld_mpi.case.table import Table, require_variables
 from wsld_mpi.grid import Grid
 

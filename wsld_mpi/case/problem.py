@@ -3,7 +3,7 @@
 from typing import Any
 
 from wsld_mpi.case.field_reader import FieldReader
-from wsld_mpi.case.model import Point, Problem, Release, Time, Well
+from wsld_mpi.case.setup import Point, Problem, Release, Time, Well
 from wsld_mpi.case.table import Table
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Grid

@@ -12,8 +12,8 @@ from wsld_mpi.case.axes import read_axis, read_extent, require_resolved_temperin
 from wsld_mpi.case.boundary import read_forms
 from wsld_mpi.case.duration import parse_duration
 from wsld_mpi.case.field_reader import FieldReader, is_data, storable
-from wsld_mpi.case.model import AUTO_DAMPED_STEPS, Axis, Output, Scheme, Setup, Solver, Time
 from wsld_mpi.case.problem import as_point, read_problem
+from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Axis, Discretization, Output, Setup, Solver, Time
 from wsld_mpi.case.table import Table, as_list, naming, plain
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Grid
@@ -144,7 +144,7 @@ def _read_tolerance(table: Table, order: int) -> float | None:
     return tolerance
 
 
-def _read_scheme(table: Table, axes: tuple[Axis, ...]) -> Scheme:
+def _read_scheme(table: Table, axes: tuple[Axis, ...]) -> Discretization:
     order = table.whole("order", 1, max(DEFAULT_SHIFTS)) if "order" in table else None
     values = None
     if "shifts" in table:
@@ -160,7 +160,7 @@ def _read_scheme(table: Table, axes: tuple[Axis, ...]) -> Scheme:
             "splitting",
             '"douglas" is for 2D only (in 3D it is unstable for this equation); use the default',
         )
-    return Scheme(shifts, splitting, table.choice("walls", ("auto", "plain", "corrected")))
+    return Discretization(shifts, splitting, table.choice("walls", ("auto", "plain", "corrected")))
 
 
 def _read_solver(table: Table) -> Solver:

@@ -12,8 +12,8 @@ import tomli
 
 from wsld_mpi import examples
 from wsld_mpi.case.expression import suggestion
-from wsld_mpi.case.model import Document, Setup
 from wsld_mpi.case.schema import build_setup
+from wsld_mpi.case.setup import Document, Setup
 from wsld_mpi.case.text import decode
 from wsld_mpi.errors import InputError
 

@@ -8,7 +8,7 @@ import numpy as np
 from wsld_mpi.case.data.dataset import Data
 from wsld_mpi.case.evaluation import Evaluator
 from wsld_mpi.case.fields import UNROUND, Field, Formula, Function
-from wsld_mpi.case.model import Time
+from wsld_mpi.case.setup import Time
 from wsld_mpi.case.structure import Branching, branchings
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array, Grid

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from wsld_mpi.case.expression import Node, constant, parse, suggestion
-from wsld_mpi.case.model import Document
+from wsld_mpi.case.setup import Document
 from wsld_mpi.errors import InputError
 
 T = TypeVar("T")

@@ -10,11 +10,11 @@ from wsld_mpi.cli.progress import Warnings
 from wsld_mpi.cli.report import grid_text
 from wsld_mpi.errors import InputError
 from wsld_mpi.parallel.faults import on_root
+from wsld_mpi.planning.sizing import memory_per_rank, require_memory
 from wsld_mpi.results import destination
 from wsld_mpi.results.format import file_bytes
 from wsld_mpi.running.job import build_together
 from wsld_mpi.running.simulation import Simulation
-from wsld_mpi.running.sizing import memory_per_rank, require_memory
 from wsld_mpi.units import size_text
 
 

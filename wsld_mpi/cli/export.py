@@ -12,7 +12,7 @@ from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Block
 from wsld_mpi.results import xdmf
 from wsld_mpi.results.budget import end_fluxes
-from wsld_mpi.results.names import beside
+from wsld_mpi.results.paths import beside
 from wsld_mpi.results.reader import Result, open_result, snapshot_at
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from wsld_mpi.errors import InputError, RunError
-from wsld_mpi.results.names import numbered
+from wsld_mpi.results.paths import numbered
 
 PICTURES = (".png", ".pdf", ".svg")
 

@@ -9,7 +9,7 @@ from typing import Any
 import psutil
 from tqdm import tqdm
 
-from wsld_mpi.case.model import Time
+from wsld_mpi.case.setup import Time
 from wsld_mpi.running.job import Observer
 from wsld_mpi.running.step import Step
 from wsld_mpi.units import duration_text

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from wsld_mpi.results.budget import budget_of
-from wsld_mpi.results.estimate import Estimate
 from wsld_mpi.results.reader import Result
+from wsld_mpi.results.records import Estimate
 from wsld_mpi.units import duration_text
 
 Line = tuple[str, str]

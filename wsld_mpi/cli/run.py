@@ -9,10 +9,10 @@ from mpi4py import MPI
 from wsld_mpi.cli import progress, report
 from wsld_mpi.cli.dispatch import STOPPED
 from wsld_mpi.cli.loading import read_source, set_deadline
+from wsld_mpi.planning.plan import Plan
 from wsld_mpi.results.destination import Target
 from wsld_mpi.results.reader import Result, open_result
 from wsld_mpi.running.job import Job, Outcome, build_together
-from wsld_mpi.running.planning.plan import Plan
 from wsld_mpi.running.schedule import Stop
 from wsld_mpi.studies.estimate import estimate_error
 from wsld_mpi.units import duration_text

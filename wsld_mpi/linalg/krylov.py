@@ -18,12 +18,12 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from wsld_mpi.case.model import Solver
+from wsld_mpi.case.setup import Solver
 from wsld_mpi.errors import InputError, NoConvergence
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg import matrices, options
 from wsld_mpi.linalg.guess import Guess
-from wsld_mpi.linalg.ksp import configure, explain
+from wsld_mpi.linalg.options import configure, explain
 from wsld_mpi.linalg.systems import System, WholeSystem
 
 _EPSILON = float(np.finfo(float).eps)

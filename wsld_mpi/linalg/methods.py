@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from wsld_mpi.case.model import Solver
+from wsld_mpi.case.setup import Solver
 from wsld_mpi.linalg.direct.product import RecurrentProduct
 from wsld_mpi.linalg.direct.system import FactoredLines
 from wsld_mpi.linalg.fft.packing import Packing

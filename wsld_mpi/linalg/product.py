@@ -5,14 +5,16 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from mpi4py import MPI
 
 from wsld_mpi import kernels
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.fft.packing import Packing
 from wsld_mpi.linalg.fft.transforms import LineTransform, as_table
-from wsld_mpi.linalg.merging import merge_terms
-from wsld_mpi.operators.line import LineOperator
+from wsld_mpi.operators.line import LineOperator, Term
 from wsld_mpi.operators.stencil import Stencil
+
+_PROPORTIONAL = 4e-15  # a few roundings of a coefficient
 
 
 def wrapped_spectrum(
@@ -124,3 +126,30 @@ class Product(LineProduct):
                 spectrum *= -4 * np.sin(angles / 2) ** 2 * np.exp(-1j * angles)
             self._known_spectra[stencil] = spectrum / self._transform.length
         return self._known_spectra[stencil]
+
+
+def merge_terms(terms: tuple[Term, ...], comm: MPI.Comm) -> tuple[Term, ...]:
+    """Collective, so that the ranks of `comm` end with the same stencils."""
+    merged: list[Term] = []
+    for term in terms:
+        for place, kept in enumerate(merged):
+            ratio = _ratio(term.coefficient, kept.coefficient, comm)
+            if ratio is not None:
+                added = tuple((ratio * weight, stencil) for weight, stencil in term.stencils)
+                edge = kept.edge + ratio * term.edge
+                merged[place] = replace(kept, stencils=kept.stencils + added, edge=edge)
+                break
+        else:
+            merged.append(term)
+    return tuple(merged)
+
+
+def _ratio(values: Array, base: Array, comm: MPI.Comm) -> float | None:
+    values, base = np.broadcast_arrays(values, base)
+    candidate = 0.0, 0.0
+    if base.any():
+        peak = np.unravel_index(np.argmax(np.abs(base)), base.shape)
+        candidate = abs(float(base[peak])), float(values[peak] / base[peak])
+    _, ratio = max(comm.allgather(candidate))
+    fits = bool((np.abs(values - ratio * base) <= _PROPORTIONAL * np.abs(values)).all())
+    return ratio if comm.allreduce(fits, op=MPI.LAND) else None

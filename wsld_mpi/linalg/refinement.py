@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
-from wsld_mpi.case.model import Solver
+from wsld_mpi.case.setup import Solver
 from wsld_mpi.linalg.guess import Guess
 from wsld_mpi.linalg.krylov import Effort, Krylov
 from wsld_mpi.linalg.systems import System
@@ -14,7 +14,7 @@ _CHECK_EVERY = 17  # batches, of a matrix that passed its trial; a prime reaches
 _REASON = PETSc.KSP.ConvergedReason
 
 
-class Refinement(Krylov):
+class IterativeRefinement(Krylov):
     """PETSc's Richardson method. Where that is slow: exact factors, and at last GMRES."""
 
     def __init__(

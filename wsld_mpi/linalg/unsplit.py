@@ -16,7 +16,7 @@ from wsld_mpi.linalg.circulant.preconditioner import (
 )
 from wsld_mpi.linalg.fft.grid_transform import GridTransform, Mirror
 from wsld_mpi.linalg.fft.transforms import PairTransform, as_table
-from wsld_mpi.linalg.merging import merge_terms
+from wsld_mpi.linalg.product import merge_terms
 from wsld_mpi.linalg.systems import WholeSystem, has_drifted, precision
 from wsld_mpi.operators.line import LineOperator, Term
 from wsld_mpi.parallel.layouts import Layouts

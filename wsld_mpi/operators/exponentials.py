@@ -14,7 +14,7 @@ _HEADS_PAST_BEST = 3  # a longer head saves an exponential only for the first fe
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class ExponentialSum:
     """entry(first + k) is head[k], and after the head Σ weights × decays^(k − len(head))."""
 
     first: int
@@ -36,13 +36,13 @@ class Fit:
             return float(self.tail_weights(offset).sum())
         return float(self.head[offset - self.first]) if offset >= self.first else 0.0
 
-    def differenced(self) -> "Fit":
+    def differenced(self) -> "ExponentialSum":
         """Times 1 − ζ."""
         head = np.diff(np.append(self.head, self.entry(self.stop)), prepend=0)
-        return Fit(self.first, head, self.decays, self.weights * (self.decays - 1))
+        return ExponentialSum(self.first, head, self.decays, self.weights * (self.decays - 1))
 
 
-def fit_stencil(stencil: Stencil, size: int, tolerance: float) -> Fit:
+def fit_stencil(stencil: Stencil, size: int, tolerance: float) -> ExponentialSum:
     """For a line of `size` nodes. The stencil is not mirrored, and its power is above −1.
 
     The fit is made to its sums, of a power between −1 and 0, and then differenced. So the symbol
@@ -50,17 +50,19 @@ def fit_stencil(stencil: Stencil, size: int, tolerance: float) -> Fit:
     """
     if stencil.power % 1 == 0:
         head = np.trim_zeros(stencil.entries(stencil.first, len(stencil.taps) + 2), "b")
-        return Fit(stencil.first, head, np.zeros(0), np.zeros(0))
+        return ExponentialSum(stencil.first, head, np.zeros(0), np.zeros(0))
     if stencil.power > 0:
         return fit_stencil(replace(stencil, power=stencil.power - 1), size, tolerance).differenced()
     fit = _shortest_fit(replace(stencil, first=0), size + _LONGEST_HEAD // 2, tolerance)
     step = np.exp(-stencil.fading)
     fading = step ** np.arange(len(fit.head) + 1)
-    return Fit(stencil.first, fit.head * fading[:-1], fit.decays * step, fit.weights * fading[-1])
+    return ExponentialSum(
+        stencil.first, fit.head * fading[:-1], fit.decays * step, fit.weights * fading[-1]
+    )
 
 
 @lru_cache(maxsize=32)
-def _shortest_fit(stencil: Stencil, reach: int, tolerance: float) -> Fit:
+def _shortest_fit(stencil: Stencil, reach: int, tolerance: float) -> ExponentialSum:
     """The one with the fewest entries and exponentials in all, or else the most accurate."""
     found = []
     for head in range(1, min(_LONGEST_HEAD, reach - 8)):
@@ -72,7 +74,9 @@ def _shortest_fit(stencil: Stencil, reach: int, tolerance: float) -> Fit:
     return min(found)[-1]
 
 
-def _fit_after(stencil: Stencil, head: int, reach: int, tolerance: float) -> tuple[float, Fit]:
+def _fit_after(
+    stencil: Stencil, head: int, reach: int, tolerance: float
+) -> tuple[float, ExponentialSum]:
     """By the matrix pencil method (Hua and Sarkar, 1990), on distances in geometric progression.
 
     It fits the unfaded entries. Errors are measured against their envelope, near and far alike.
@@ -88,7 +92,7 @@ def _fit_after(stencil: Stencil, head: int, reach: int, tolerance: float) -> tup
     sizes, vectors = sizes[order], vectors[:, order]
     pencil = vectors.T @ falls @ vectors
     entries, none = stencil.unfaded(np.array(0), head), np.zeros(0)
-    best = float(np.abs(wanted).max()), Fit(0, entries, none, none)
+    best = float(np.abs(wanted).max()), ExponentialSum(0, entries, none, none)
     fewest = max(1, int((np.abs(sizes) > 100 * tolerance).sum()))
     for count in range(fewest, min(fewest + 8, int(np.count_nonzero(sizes))) + 1):
         if best[0] <= tolerance:
@@ -100,7 +104,7 @@ def _fit_after(stencil: Stencil, head: int, reach: int, tolerance: float) -> tup
         weights = np.linalg.lstsq(basis / norms, wanted, rcond=None)[0] / norms
         error = float(np.abs(basis @ weights - wanted).max())
         if error < best[0]:
-            best = error, Fit(0, entries, decays, weights)
+            best = error, ExponentialSum(0, entries, decays, weights)
     return best
 
 

@@ -16,7 +16,7 @@ class EndFluxes(NamedTuple):
     by_end: dict[str, Array]
 
 
-class Budget(NamedTuple):
+class BudgetSummary(NamedTuple):
     """From the start to the last snapshot."""
 
     entered: dict[str, float]  # by end
@@ -39,14 +39,14 @@ def end_fluxes(result: Result) -> EndFluxes:
     return EndFluxes(edges, _by_end(result, np.asarray(found)))
 
 
-def budget_of(result: Result) -> Budget | None:
+def budget_of(result: Result) -> BudgetSummary | None:
     found = result.diagnostics
     if "end_flux" not in found or not len(result.t):
         return None
     entered = {name: float(each[-1]) for name, each in _by_end(result, found["inflow"]).items()}
     masses, added = found["mass"], float(found["added"][-1])
     turnover = np.abs([*masses, added, *entered.values()]).max()
-    return Budget(entered, added, float(masses[-1] - masses[0]), float(turnover))
+    return BudgetSummary(entered, added, float(masses[-1] - masses[0]), float(turnover))
 
 
 def _by_end(result: Result, values: Array) -> dict[str, Array]:

@@ -21,9 +21,9 @@ from wsld_mpi.grid import Array
 from wsld_mpi.parallel import files
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.parallel.layouts import Layouts
-from wsld_mpi.results.names import beside
+from wsld_mpi.results.paths import beside
 from wsld_mpi.results.position import Position
-from wsld_mpi.results.status import FORMAT_VERSION
+from wsld_mpi.results.records import FORMAT_VERSION
 
 _TRAILER = struct.Struct("<QI8s")
 _MARK = b"WSLDCKPT"

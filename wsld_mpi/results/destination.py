@@ -12,17 +12,16 @@ from typing import Any
 import numpy as np
 import tomli
 
-from wsld_mpi.case.model import Setup
 from wsld_mpi.case.schema import stored_end
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.table import show
 from wsld_mpi.errors import InputError, RunError
 from wsld_mpi.parallel import files
 from wsld_mpi.results.checkpoint import delete_checkpoint
-from wsld_mpi.results.choices import Choices
 from wsld_mpi.results.format import CONTROLLER, file_bytes
-from wsld_mpi.results.lock import Lock
-from wsld_mpi.results.names import beside, numbered
+from wsld_mpi.results.paths import Lock, beside, numbered
 from wsld_mpi.results.reader import open_file, open_result
+from wsld_mpi.results.records import Choices
 from wsld_mpi.results.stores import lay_out
 from wsld_mpi.units import size_text
 
@@ -42,7 +41,7 @@ class Target:
 
 
 @dataclass(frozen=True)
-class Stored:
+class Progress:
     """What a result file holds so far."""
 
     snapshots: int
@@ -123,7 +122,7 @@ def as_started(path: Path, setup: Setup) -> tuple[dict[str, Any], Choices]:
     return kept, choices
 
 
-def inspect(path: Path, setup: Setup | None = None) -> Stored:
+def inspect(path: Path, setup: Setup | None = None) -> Progress:
     """With `setup`, refuse a result that another case made."""
     with open_file(path) as file:
         case, fingerprints = file.attrs["case"], file.attrs["fingerprints"]
@@ -151,7 +150,7 @@ def inspect(path: Path, setup: Setup | None = None) -> Stored:
                 f"output.checkpoint_every may change{_how_to_extend(path, case, setup)}"
             )
     identity = hashlib.sha256((case + fingerprints).encode()).hexdigest()
-    return Stored(count, bound, budget, identity, controller)
+    return Progress(count, bound, budget, identity, controller)
 
 
 def _how_to_extend(path: Path, case: str, setup: Setup) -> str:

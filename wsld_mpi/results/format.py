@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from wsld_mpi.case.model import Setup
-from wsld_mpi.results.status import Status
+from wsld_mpi.case.setup import Setup
+from wsld_mpi.results.records import Status
 
 MESSAGE_BYTES = 2048
 CONTROLLER = ("length", "peak", "damped")  # what a `Position` holds between steps

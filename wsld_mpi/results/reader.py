@@ -12,10 +12,8 @@ import numpy as np
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Array
 from wsld_mpi.hdf5 import open_for_reading
-from wsld_mpi.results.choices import decode_choices
-from wsld_mpi.results.estimate import Estimate
-from wsld_mpi.results.lock import is_locked
-from wsld_mpi.results.status import FORMAT_VERSION, Status
+from wsld_mpi.results.paths import is_locked
+from wsld_mpi.results.records import FORMAT_VERSION, Estimate, Status, decode_choices
 
 if TYPE_CHECKING:
     import xarray

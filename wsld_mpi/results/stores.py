@@ -10,14 +10,14 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.grid import Array, Block
 from wsld_mpi.hdf5 import open_for_reading, open_unlocked
 from wsld_mpi.parallel import files
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.results.format import Entry, entries
 from wsld_mpi.results.reader import Result
-from wsld_mpi.results.status import FORMAT_VERSION
+from wsld_mpi.results.records import FORMAT_VERSION
 from wsld_mpi.version import __version__
 
 _ROWS_AT_ONCE = 1 << 16

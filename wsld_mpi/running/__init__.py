@@ -1,1 +1,1 @@
-"""One run: its checks, its state and guard, its record and its stop."""
+"""One job: the loop over its steps, the monitors that watch it, and its record."""

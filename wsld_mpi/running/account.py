@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.discretization.ends import End
 from wsld_mpi.grid import Array, Block
+from wsld_mpi.model.ends import End
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.stepping.stepper import Equation
 

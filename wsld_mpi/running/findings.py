@@ -1,8 +1,8 @@
 """What a run has noticed that calls for a warning. Every method is collective."""
 
 from wsld_mpi.grid import Array
+from wsld_mpi.planning.plan import Plan
 from wsld_mpi.running import guard
-from wsld_mpi.running.planning.plan import Plan
 
 
 class Findings:

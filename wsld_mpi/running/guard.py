@@ -9,7 +9,7 @@ from wsld_mpi.case.fields import check_field
 from wsld_mpi.errors import BlowUp, RunError
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.parallel.faults import together
-from wsld_mpi.running.planning.plan import Plan
+from wsld_mpi.planning.plan import Plan
 from wsld_mpi.stepping.stepper import Stepper
 from wsld_mpi.stepping.timeline import Span
 

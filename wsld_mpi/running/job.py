@@ -9,23 +9,22 @@ from pathlib import Path
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.source import Source
 from wsld_mpi.errors import Error
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.parallel.files import is_on_nfs
+from wsld_mpi.planning.sizing import require_memory
 from wsld_mpi.results import destination
 from wsld_mpi.results.checkpoint import Checkpoint, DamagedCheckpoint, SavedState, delete_checkpoint
-from wsld_mpi.results.destination import Stored, Target
-from wsld_mpi.results.estimate import Estimate
+from wsld_mpi.results.destination import Progress, Target
 from wsld_mpi.results.position import Position
 from wsld_mpi.results.reader import Result, open_result
-from wsld_mpi.results.status import Status
+from wsld_mpi.results.records import Estimate, Status
 from wsld_mpi.results.stores import FileStore, MemoryStore, Store
 from wsld_mpi.running.recorder import Recorder, estimate_rows, status_rows
 from wsld_mpi.running.schedule import Schedule, Stop
 from wsld_mpi.running.simulation import Simulation
-from wsld_mpi.running.sizing import require_memory
 from wsld_mpi.running.step import Step
 
 _PETSC_VERSION = ".".join(map(str, PETSc.Sys.getVersion()))
@@ -161,7 +160,7 @@ class Job:
             if lock is not None:
                 lock.release()
 
-    def _continue(self, path: Path, stored: Stored | None, through_root: bool) -> Outcome:
+    def _continue(self, path: Path, stored: Progress | None, through_root: bool) -> Outcome:
         simulation, comm = self.simulation, self._comm
         if stored is None:
             on_root(comm, lambda: destination.create(path, self._setup, _PETSC_VERSION))
@@ -174,7 +173,7 @@ class Job:
         return self._march(Recorder(simulation, store, stored.snapshots), checkpoint)
 
     def _newest_state(
-        self, path: Path, stored: Stored, checkpoint: Checkpoint
+        self, path: Path, stored: Progress, checkpoint: Checkpoint
     ) -> SavedState | None:
         saved, steps, layouts = None, self._setup.output.snapshot_steps, self.simulation.layouts
         try:

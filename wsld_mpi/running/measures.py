@@ -7,8 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.case.fields import Field
-from wsld_mpi.discretization.ends import Absorbing
 from wsld_mpi.grid import Array, magnitude
+from wsld_mpi.model.ends import Absorbing
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.running.simulation import Simulation
 

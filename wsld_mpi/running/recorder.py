@@ -5,10 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from wsld_mpi.grid import Array
-from wsld_mpi.results.choices import Choices, encode_choices
-from wsld_mpi.results.estimate import Estimate
 from wsld_mpi.results.format import CONTROLLER, entries
-from wsld_mpi.results.status import Status
+from wsld_mpi.results.records import Choices, Estimate, Status, encode_choices
 from wsld_mpi.results.stores import Rows, Store
 from wsld_mpi.running import measures
 from wsld_mpi.running.simulation import Simulation

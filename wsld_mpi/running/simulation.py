@@ -10,20 +10,20 @@ import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi import kernels
-from wsld_mpi.case.model import Setup
-from wsld_mpi.discretization.points import PointMass, Probes
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.errors import BlowUp, Error, NoConvergence, RunError
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.linalg.krylov import Effort
+from wsld_mpi.model.points import PointMass, Probes
 from wsld_mpi.parallel.faults import Faults, together
 from wsld_mpi.parallel.layouts import Layouts
+from wsld_mpi.planning.plan import Plan, make_plan
 from wsld_mpi.results.checkpoint import SavedState
-from wsld_mpi.results.choices import Choices
 from wsld_mpi.results.position import Position
+from wsld_mpi.results.records import Choices
 from wsld_mpi.running import guard
 from wsld_mpi.running.account import Account, Balance
 from wsld_mpi.running.findings import Findings
-from wsld_mpi.running.planning.plan import Plan, make_plan
 from wsld_mpi.running.step import Report, Seen, Step
 from wsld_mpi.stepping.marches import Attempt, EqualSteps, March, Substeps
 

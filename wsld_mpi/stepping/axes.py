@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-from wsld_mpi.case.model import Solver
-from wsld_mpi.discretization.axis import AxisOperator
-from wsld_mpi.discretization.ends import EndData
+from wsld_mpi.case.setup import Solver
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.methods import line_product
 from wsld_mpi.linalg.product import LineProduct
+from wsld_mpi.model.axis import AxisOperator
+from wsld_mpi.model.ends import EndData
 from wsld_mpi.operators.line import LineOperator
 from wsld_mpi.parallel.faults import Faults
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wsld_mpi.case.model import Setup
-from wsld_mpi.discretization.boundary import Boundary
-from wsld_mpi.discretization.ends import End, EndData
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.grid import Array, Block, magnitude
+from wsld_mpi.model.boundary import Boundary
+from wsld_mpi.model.ends import End, EndData
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.stepping.sweeps import Sweeps
 

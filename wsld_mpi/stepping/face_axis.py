@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wsld_mpi.case.model import Setup
-from wsld_mpi.discretization.boundary import Boundary
-from wsld_mpi.discretization.ends import Datum, EndData
-from wsld_mpi.discretization.flux import FluxStencils
-from wsld_mpi.discretization.lines import FaceLines
-from wsld_mpi.discretization.staggering import Staggering
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.methods import line_product
 from wsld_mpi.linalg.product import LineProduct
+from wsld_mpi.model.boundary import Boundary
+from wsld_mpi.model.ends import Datum, EndData
+from wsld_mpi.model.flux import FluxStencils
+from wsld_mpi.model.lines import FaceLines
+from wsld_mpi.model.staggering import Staggering
 from wsld_mpi.operators.line import LineOperator
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts

@@ -14,9 +14,9 @@ import numpy as np
 from scipy.special import roots_sh_legendre
 
 from wsld_mpi import kernels
-from wsld_mpi.case.model import Setup
-from wsld_mpi.discretization.ends import EndData
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.grid import Array
+from wsld_mpi.model.ends import EndData
 from wsld_mpi.stepping.end_terms import Ends, EndTerms
 from wsld_mpi.stepping.sweeps import Sweeps
 

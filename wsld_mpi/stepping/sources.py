@@ -11,13 +11,13 @@ from scipy.special import roots_sh_legendre
 
 from wsld_mpi import kernels
 from wsld_mpi.case.fields import Field, Formula, Sampler
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.structure import separated
 from wsld_mpi.case.switches import Switches
-from wsld_mpi.discretization.boundary import Boundary
-from wsld_mpi.discretization.points import PointMass
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array, Block, magnitude
+from wsld_mpi.model.boundary import Boundary
+from wsld_mpi.model.points import PointMass
 from wsld_mpi.stepping.timeline import Span
 
 _ACCURACY = 1e-9  # of each integral, so that a million of them keep the mass to 1e-6

@@ -8,10 +8,10 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import exprel
 
-from wsld_mpi.case.model import Setup
-from wsld_mpi.discretization.boundary import Boundary
-from wsld_mpi.discretization.points import PointMass
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.grid import Array, magnitude
+from wsld_mpi.model.boundary import Boundary
+from wsld_mpi.model.points import PointMass
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.stepping.coupling import Coupling, implicit_share

@@ -7,19 +7,19 @@ from functools import partial
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.case.model import Setup
-from wsld_mpi.discretization.axis import AxisOperator
-from wsld_mpi.discretization.boundary import Boundary
-from wsld_mpi.discretization.ends import Absorbing, EndData
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.errors import Error
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg import options
 from wsld_mpi.linalg.guess import Guess, LeastResidual, PreviousSolution
 from wsld_mpi.linalg.krylov import Effort, Krylov
 from wsld_mpi.linalg.methods import line_system
-from wsld_mpi.linalg.refinement import Refinement
+from wsld_mpi.linalg.refinement import IterativeRefinement
 from wsld_mpi.linalg.systems import AllLines, ResembledLines, System
 from wsld_mpi.linalg.unsplit import UnsplitSystem
+from wsld_mpi.model.axis import AxisOperator
+from wsld_mpi.model.boundary import Boundary
+from wsld_mpi.model.ends import Absorbing, EndData
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.stepping.axes import NodeAxis, SweptAxis
@@ -77,7 +77,9 @@ class Sweeps:
             name = "all axes" if setup.is_unsplit else f"{setup.axes[axis].name} sweep"
             talks = system.comm.size > 1 or layouts.comm.rank == 0
             guess = partial(self._guess, system, axis)
-            kind = Refinement if system.is_factored and options.sets_only_limits() else Krylov
+            kind = (
+                IterativeRefinement if system.is_factored and options.sets_only_limits() else Krylov
+            )
             with faults.deferred(Error):
                 self._solvers[axis] = kind(system, name, setup.solver, guess, talks)
             faults.agree()

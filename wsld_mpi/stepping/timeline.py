@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from wsld_mpi.case.fields import Field
-from wsld_mpi.case.model import AUTO_DAMPED_STEPS, Release, Setup
+from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Release, Setup
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.grid import Array
 

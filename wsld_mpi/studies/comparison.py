@@ -8,13 +8,13 @@ from functools import reduce
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.case.model import AUTO_DAMPED_STEPS, Point, Setup
+from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Point, Setup
 from wsld_mpi.errors import Error
 from wsld_mpi.grid import Array, Block, Grid, magnitude
 from wsld_mpi.parallel.faults import together
+from wsld_mpi.planning.sizing import require_memory
 from wsld_mpi.results.reader import Result
 from wsld_mpi.running.simulation import Simulation
-from wsld_mpi.running.sizing import require_memory
 
 # Of the most mass so far: a state with less is measured as if it had this much. It lies a margin
 # below the thousandth that still has to be judged in full.

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.case.model import AUTO_DAMPED_STEPS, Setup
+from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Setup
 from wsld_mpi.case.switches import find_switches
 from wsld_mpi.errors import Error, InputError, RunError
 from wsld_mpi.grid import magnitude
@@ -17,8 +17,8 @@ from wsld_mpi.linalg import options
 from wsld_mpi.operators.stability import is_unstably_tempered
 from wsld_mpi.parallel import ownership
 from wsld_mpi.parallel.faults import on_root, together
-from wsld_mpi.results.estimate import Estimate
 from wsld_mpi.results.reader import Result
+from wsld_mpi.results.records import Estimate
 from wsld_mpi.studies.comparison import Difference, Outline, Rerun, Rings, end_place
 from wsld_mpi.studies.variants import TOLERANCE_PER_OCTAVE, doubled, on_grid, with_time, with_walls
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.setup import Setup
 
 TOLERANCE_PER_OCTAVE = 8  # this much more lets a step of order 2 be twice as long
 

@@ -13,7 +13,7 @@ from wsld_mpi.case.data.files import read_table
 from wsld_mpi.case.data.formats import csv_columns, csv_text
 from wsld_mpi.case.data.formats.csv_log import Log, find_log
 from wsld_mpi.case.data.stored import Request
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.table import Table, as_list, naming, show
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array

@@ -14,7 +14,7 @@ from wsld_mpi.case.data.dates import DATE_ORDERS, SECONDS, Clock, Dates, as_orig
 from wsld_mpi.case.data.files import open_file
 from wsld_mpi.case.data.formats.objects import is_data_object, open_object
 from wsld_mpi.case.data.stored import Dimension, Request, Stored
-from wsld_mpi.case.model import Time
+from wsld_mpi.case.setup import Time
 from wsld_mpi.case.table import Table, naming, show
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array, Grid

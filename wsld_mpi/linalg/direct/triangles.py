@@ -8,7 +8,7 @@ import numpy as np
 
 from wsld_mpi.grid import Array
 from wsld_mpi.kernels.sizes import Triangle
-from wsld_mpi.operators.exponentials import Fit, fit_stencil
+from wsld_mpi.operators.exponentials import ExponentialSum, fit_stencil
 from wsld_mpi.operators.line import LineOperator
 from wsld_mpi.operators.stencil import Stencil
 
@@ -51,7 +51,7 @@ def _generators(stencils: _Stencils, size: int, tolerance: float, lag: bool) -> 
     return Generators(size, _triangle(terms, 1), _triangle(terms, -1), centres)
 
 
-def _triangle(terms: list[tuple[float, Fit, int, bool]], side: int) -> Triangle:
+def _triangle(terms: list[tuple[float, ExponentialSum, int, bool]], side: int) -> Triangle:
     reaches = [
         fit.stop - 1 + shift if direction == side else -fit.first - shift
         for _, fit, direction, shift in terms

@@ -8,11 +8,11 @@ import numpy as np
 from mpi4py import MPI
 from scipy.interpolate import PchipInterpolator
 
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
+from wsld_mpi.planning.sizing import require_memory
 from wsld_mpi.running.simulation import Simulation
-from wsld_mpi.running.sizing import require_memory
 from wsld_mpi.studies.comparison import Interrupted
 
 

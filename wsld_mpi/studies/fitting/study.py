@@ -13,14 +13,14 @@ import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.case.data.observations import read_observations
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.source import Source
 from wsld_mpi.errors import Error, InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg import options
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.results.destination import Target
-from wsld_mpi.results.estimate import Estimate
+from wsld_mpi.results.records import Estimate
 from wsld_mpi.running.job import Job, Observer, build_together
 from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.studies.comparison import Interrupted

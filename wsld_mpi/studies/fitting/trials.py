@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.errors import Error, InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.parallel.faults import Faults
+from wsld_mpi.planning.plan import make_plan
 from wsld_mpi.running.job import build_together
-from wsld_mpi.running.planning.plan import make_plan
 from wsld_mpi.studies.comparison import Interrupted
 from wsld_mpi.studies.fitting.curves import Curves, Gauges
 from wsld_mpi.studies.fitting.unknowns import Unknowns

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from wsld_mpi.case.model import Setup
-from wsld_mpi.discretization.ends import End
-from wsld_mpi.discretization.lines import Lines
-from wsld_mpi.discretization.wall_correction import WallCorrection
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.grid import Array
+from wsld_mpi.model.ends import End
+from wsld_mpi.model.lines import Lines
+from wsld_mpi.model.wall_correction import WallCorrection
 from wsld_mpi.operators.ends import nearest_unknowns, outer_columns
 from wsld_mpi.operators.line import LineOperator, Term
 from wsld_mpi.operators.stencil import flow_stencil

@@ -1,16 +1,18 @@
-"""One job per output: a lock on a file beside it, which the system drops if the job dies."""
+"""Names for a job's files, and the lock that keeps other jobs off them."""
 
+import itertools
 import os
 import time
+from collections.abc import Iterator
 from pathlib import Path
-
-from wsld_mpi.results.names import beside
 
 if os.name == "posix":  # results are also read on Windows
     import fcntl
 
 
 class Lock:
+    """On a file beside the output. The system drops it if the job dies."""
+
     def __init__(self, output: Path) -> None:
         self._path = beside(output, "lock")
         self._descriptor: int | None = None
@@ -52,3 +54,14 @@ def is_locked(output: Path) -> bool:
     except OSError as error:
         return isinstance(error, BlockingIOError)
     return False
+
+
+def numbered(path: Path) -> Iterator[Path]:
+    """The path, then the same with -2, -3, … before its extension."""
+    yield path
+    for number in itertools.count(2):
+        yield path.with_name(f"{path.stem}-{number}{path.suffix}")
+
+
+def beside(path: Path, suffix: str) -> Path:
+    return path.with_name(f"{path.name}.{suffix}")

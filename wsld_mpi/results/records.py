@@ -1,7 +1,17 @@
-"""What a run decided where its case says "auto", and why."""
+"""What a result says of its run: how it ended, what it chose, and how large its error may be."""
 
+import enum
 import json
 from typing import NamedTuple
+
+FORMAT_VERSION = 1
+
+
+class Status(enum.IntEnum):
+    STARTED = 0  # still running, or killed
+    FINISHED = 1
+    STOPPED = 2
+    FAILED = 3
 
 
 class Choice(NamedTuple):
@@ -24,3 +34,9 @@ def decode_choices(stored: bytes) -> Choices:
         return {label: Choice(*choice) for label, choice in json.loads(stored).items()}
     except ValueError:  # not written yet
         return {}
+
+
+class Estimate(NamedTuple):
+    error: float  # the largest of the final state, over max|u|; NaN if there is no estimate
+    summary: str  # in words, or why there is none
+    warning: str = ""

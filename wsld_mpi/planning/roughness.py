@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from wsld_mpi.case.fields import Field, Formula
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.structure import branchings
 from wsld_mpi.case.switches import Switches
-from wsld_mpi.discretization.boundary import Boundary
 from wsld_mpi.grid import Array, Block, Grid, magnitude
+from wsld_mpi.model.boundary import Boundary
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.parallel.layouts import Layouts
 

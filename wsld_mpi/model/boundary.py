@@ -6,12 +6,12 @@ import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.case.fields import Field, Sampler, check_field, require_valid
-from wsld_mpi.case.model import Setup
-from wsld_mpi.discretization.ends import Absorbing, End, Extrapolated
-from wsld_mpi.discretization.flux import Closure
-from wsld_mpi.discretization.mass import MassRule
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array, Block, magnitude
+from wsld_mpi.model.ends import Absorbing, End, Extrapolated
+from wsld_mpi.model.flux import Closure
+from wsld_mpi.model.mass import MassRule
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.parallel.layouts import Layouts
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from wsld_mpi.case.data.dataset import Data
 from wsld_mpi.case.fields import Field, Formula, Sampler, require_valid
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.structure import with_data_shifted
 from wsld_mpi.grid import Array, Block
 from wsld_mpi.linalg.fft.packing import Packing, choose_packing

@@ -13,20 +13,20 @@ from functools import cache, partial
 import numpy as np
 
 from wsld_mpi.case.fields import Field
-from wsld_mpi.case.model import Axis, Setup
+from wsld_mpi.case.setup import Axis, Setup
 from wsld_mpi.case.switches import Switches
-from wsld_mpi.discretization.ends import FLUX_FORM_ENDS
-from wsld_mpi.discretization.flux import Closure, FluxStencils
-from wsld_mpi.discretization.lines import FaceLines
-from wsld_mpi.discretization.wall_correction import LARGEST_PECLET, SAME_SKEW
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
+from wsld_mpi.model.ends import FLUX_FORM_ENDS
+from wsld_mpi.model.flux import Closure, FluxStencils
+from wsld_mpi.model.lines import FaceLines
+from wsld_mpi.model.wall_correction import LARGEST_PECLET, SAME_SKEW
 from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.faces import WallShape
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.parallel.layouts import Layouts
-from wsld_mpi.results.choices import Choice, Choices
-from wsld_mpi.running.planning.values import checked_times
+from wsld_mpi.planning.values import checked_times
+from wsld_mpi.results.records import Choice, Choices
 
 _WITH_FLOW, _CORRECTED, _PLAIN, _MONOTONE = range(4)
 _FEWEST_CELLS = 14  # the two ends' fits then share no node

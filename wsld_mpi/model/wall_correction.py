@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.case.model import Axis, Setup
+from wsld_mpi.case.setup import Axis, Setup
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.fft.packing import choose_packing

@@ -4,7 +4,7 @@ import inspect
 from itertools import combinations
 
 from wsld_mpi.case.fields import Function
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.setup import Setup
 
 
 def constant_at_walls(setup: Setup) -> list[str]:

@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
-from wsld_mpi.case.model import AUTO_DAMPED_STEPS, Setup
+from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Setup
 from wsld_mpi.case.switches import find_switches
-from wsld_mpi.discretization.boundary import Boundary
 from wsld_mpi.errors import InputError
 from wsld_mpi.linalg import options
+from wsld_mpi.model.boundary import Boundary
 from wsld_mpi.parallel.faults import on_root
 from wsld_mpi.parallel.layouts import Layouts
-from wsld_mpi.results.choices import Choice, Choices
-from wsld_mpi.running.planning import cell_means, intent, roughness, values, visibility
-from wsld_mpi.running.planning.closures import choose_closures
-from wsld_mpi.running.planning.kinetics import survey_reaction
-from wsld_mpi.running.planning.splitting import choose_splitting
-from wsld_mpi.running.sizing import fits_in_memory
+from wsld_mpi.planning import cell_means, intent, roughness, values, visibility
+from wsld_mpi.planning.closures import choose_closures
+from wsld_mpi.planning.kinetics import survey_reaction
+from wsld_mpi.planning.sizing import fits_in_memory
+from wsld_mpi.planning.splitting import choose_splitting
+from wsld_mpi.results.records import Choice, Choices
 from wsld_mpi.stepping.stepper import Equation
 from wsld_mpi.stepping.timeline import Timeline
 

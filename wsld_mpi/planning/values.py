@@ -6,10 +6,10 @@ from itertools import product
 import numpy as np
 
 from wsld_mpi.case.fields import Field, check_field, require_valid
-from wsld_mpi.case.model import Setup, Time
+from wsld_mpi.case.setup import Setup, Time
 from wsld_mpi.case.switches import Switches
-from wsld_mpi.discretization.lines import Lines, lines_of
-from wsld_mpi.discretization.wall_correction import WallCorrection
+from wsld_mpi.model.lines import Lines, lines_of
+from wsld_mpi.model.wall_correction import WallCorrection
 from wsld_mpi.parallel.faults import Faults, together
 from wsld_mpi.parallel.layouts import Layouts
 

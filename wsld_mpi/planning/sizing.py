@@ -7,11 +7,11 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.errors import InputError
 from wsld_mpi.linalg import options
 from wsld_mpi.parallel.faults import together
-from wsld_mpi.running.memory_limit import memory_limit
+from wsld_mpi.planning.memory_limit import memory_limit
 from wsld_mpi.stepping.sweeps import guess_depth
 from wsld_mpi.units import size_text
 

@@ -7,10 +7,10 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from wsld_mpi.case.model import Point, Setup
-from wsld_mpi.discretization.boundary import Boundary
-from wsld_mpi.discretization.ends import End
+from wsld_mpi.case.setup import Point, Setup
 from wsld_mpi.grid import Array, Block, magnitude
+from wsld_mpi.model.boundary import Boundary
+from wsld_mpi.model.ends import End
 from wsld_mpi.operators.walls import wall_exponent
 
 

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from wsld_mpi.case.fields import UNROUND, Field, Formula
-from wsld_mpi.case.model import Setup, Time
+from wsld_mpi.case.setup import Setup, Time
 from wsld_mpi.case.structure import separated
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.grid import Array

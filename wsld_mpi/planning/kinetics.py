@@ -5,13 +5,13 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from wsld_mpi.case.fields import Field, Formula
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.structure import is_linear
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.grid import Array, Block, magnitude
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.parallel.layouts import Layouts
-from wsld_mpi.running.planning.values import checked_times
+from wsld_mpi.planning.values import checked_times
 from wsld_mpi.stepping.reactions import Kinetics, continues_downward
 
 _SIGN_TIMES = 65  # more than for other checks, since no step checks the sign again

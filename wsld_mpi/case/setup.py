@@ -105,7 +105,7 @@ class Time:
 
 
 @dataclass(frozen=True)
-class Scheme:
+class Discretization:
     shifts: Shifts
     splitting: str
     walls: str
@@ -133,7 +133,7 @@ class Setup:
     axes: tuple[Axis, ...]
     problem: Problem
     time: Time
-    scheme: Scheme
+    scheme: Discretization
     solver: Solver
     output: Output
     fields: tuple[Field, ...]

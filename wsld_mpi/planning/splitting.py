@@ -6,12 +6,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from wsld_mpi.case.fields import Field
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.grid import Array
 from wsld_mpi.operators.stencil import flow_stencil
-from wsld_mpi.results.choices import Choice
-from wsld_mpi.running.planning.values import checked_times
+from wsld_mpi.planning.values import checked_times
+from wsld_mpi.results.records import Choice
 from wsld_mpi.stepping.reactions import Kinetics
 from wsld_mpi.stepping.schemes import HundsdorferVerwer
 

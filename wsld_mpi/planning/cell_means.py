@@ -7,11 +7,11 @@ from functools import reduce
 import numpy as np
 
 from wsld_mpi.case.fields import Field
-from wsld_mpi.case.model import Setup
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.grid import Array, Block
 from wsld_mpi.parallel.layouts import Layouts
-from wsld_mpi.running.planning.values import checked_times
+from wsld_mpi.planning.values import checked_times
 
 _MISSED = 0.1  # the edges of a box ten cells wide can miss this much
 _POINTS = 1 << 20  # of the finer grid: some tens of milliseconds

@@ -1,1 +1,0 @@
-"""From a case to line operators: axes, ends and points."""
