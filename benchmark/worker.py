@@ -82,7 +82,8 @@ def steps(tables: Tables) -> Figures:
             "iterations": np.mean([step.iterations for step in taken[untimed:]]),
             "bytes": WORLD.allreduce(peak),
             "array_bytes_per_rank": WORLD.allreduce(peak - interpreter, op=MPI.MAX),
-            "estimate": memory_per_rank(setup, WORLD.size) * WORLD.size,
+            "estimate": memory_per_rank(setup, simulation.plan.method.solver, WORLD.size)
+            * WORLD.size,
             "sums": [WORLD.allreduce(float(np.sum(u**power))) for power in (1, 2)],
         }
     )

@@ -106,16 +106,17 @@ def states(case: Case, *, comm: Any = None) -> Iterator[State]:
 
 
 def _states(case: Case, comm: Any) -> Generator[tuple[State, list[str]], None, None]:
-    from wsld_mpi.planning.sizing import require_memory
     from wsld_mpi.running.simulation import Simulation
 
     setup = case._setup
-    require_memory(setup, comm)
     simulation = Simulation(setup, comm)
-    index = setup.grid.whole.index(simulation.layouts.slab)
+    index = setup.grid.whole.index(simulation.plan.model.layouts.slab)
     with simulation.running():
-        for step in range(setup.time.steps + 1):
-            simulation.advance_to(step)
+        due = 0  # a run that starts over does not yield its steps twice
+        for step in simulation.steps():
+            if step < due:
+                continue
+            due = step + 1
             messages = simulation.new_warnings(is_over=step == setup.time.steps)
             try:
                 yield State(step, simulation.t, simulation.solution(), index), messages

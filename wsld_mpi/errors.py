@@ -13,6 +13,10 @@ class RunError(Error, RuntimeError):
     """The run failed after it had started."""
 
 
+class Interrupted(Error):
+    """A signal or the wall time."""
+
+
 class NoConvergence(RunError):
     """A Krylov method gave up."""
 

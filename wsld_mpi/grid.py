@@ -36,6 +36,9 @@ class Block:
     def with_nodes(self, axis: int, nodes: range) -> "Block":
         return replace(self, nodes=(*self.nodes[:axis], nodes, *self.nodes[axis + 1 :]))
 
+    def plane(self, axis: int, node: int) -> "Block":
+        return self.with_nodes(axis, range(node, node + 1))
+
     def overlap(self, other: "Block") -> "Block":
         starts = [max(a.start, b.start) for a, b in zip(self.nodes, other.nodes, strict=True)]
         stops = [min(a.stop, b.stop) for a, b in zip(self.nodes, other.nodes, strict=True)]
@@ -88,6 +91,10 @@ class Grid:
         return tuple((b - a) / n for (a, b), n in zip(self.ranges, self.cells, strict=True))
 
     @property
+    def volume(self) -> float:
+        return math.prod(upper - lower for lower, upper in self.ranges)
+
+    @property
     def whole(self) -> Block:
         """Every node, ends included, in the result file's order."""
         order = tuple(reversed(range(self.dimension)))
@@ -107,8 +114,7 @@ class Grid:
 
     def face(self, block: Block, axis: int, end: int) -> Block:
         """The nodes at the lower (0) or upper (1) end of the lines of `block` along `axis`."""
-        node = end * self.cells[axis]
-        return block.with_nodes(axis, range(node, node + 1))
+        return block.plane(axis, end * self.cells[axis])
 
     def positions(self, axis: int, nodes: range) -> Array:
         lower, upper = self.ranges[axis]

@@ -3,12 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from wsld_mpi.case.ends import End, GivenFlux, HeldValue, Outflow
 from wsld_mpi.case.field_reader import FieldReader, storable
 from wsld_mpi.case.fields import Field
 from wsld_mpi.case.table import Table, as_list
 from wsld_mpi.errors import InputError
 
-_WORDS = {"no-flux": "flux", "outflow": "outflow"}
+# The kinds of end besides a value: those written as a word, and as { key = datum }.
+_WORDS: dict[str, type[End]] = {"no-flux": GivenFlux, "outflow": Outflow}
+_KEYS: dict[str, type[End]] = {"flux": GivenFlux}
 _CLOSED = 'write "no-flux" for a closed wall'
 _OTHER_WORDS = {
     "dirichlet": 'write the value itself, as in boundary = [1, 0], and "outflow" for a free outlet',
@@ -38,15 +41,15 @@ def read_forms(tables: Sequence[Table]) -> list[str]:
     return forms
 
 
-def read_ends(table: Table, fields: FieldReader) -> tuple[tuple[str, ...], tuple[Field, ...]]:
-    """Each end's condition, which is "value", "flux" or "outflow", and its datum."""
+def read_ends(table: Table, fields: FieldReader) -> tuple[tuple[type[End], ...], tuple[Field, ...]]:
+    """Each end's kind, as the flux form has it, and its datum."""
 
-    def as_end(raw: Any) -> tuple[str, Field]:
-        condition = _condition(table, raw)
-        if condition != "value" and isinstance(raw, Mapping):
-            table.as_table(raw).allow(("flux",))
-            raw = raw["flux"]
-        elif condition != "value":
+    def as_end(raw: Any) -> tuple[type[End], Field]:
+        kind = _kind(table, raw)
+        if kind is not HeldValue and isinstance(raw, Mapping):
+            table.as_table(raw).allow([key for key in _KEYS if _KEYS[key] is kind])
+            (raw,) = raw.values()
+        elif kind is not HeldValue:
             raw = 0
         elif isinstance(raw, Mapping) and not {"file", "data", "python"} & {*raw}:
             raise InputError(
@@ -55,11 +58,11 @@ def read_ends(table: Table, fields: FieldReader) -> tuple[tuple[str, ...], tuple
             )
         elif isinstance(raw, str) and not _is_defined(table, raw):
             _refuse_other_words(raw)
-        return condition, fields.convert(table, "boundary", raw)
+        return kind, fields.convert(table, "boundary", raw)
 
     ends = table.read("boundary", lambda raw: [as_end(end) for end in as_list(raw, 2)], [0, 0])
     table.resolved["boundary"] = [*map(storable, table.resolved["boundary"])]
-    return tuple(condition for condition, _ in ends), tuple(field for _, field in ends)
+    return tuple(kind for kind, _ in ends), tuple(field for _, field in ends)
 
 
 def _refuse_other_words(text: str) -> None:
@@ -69,15 +72,14 @@ def _refuse_other_words(text: str) -> None:
 
 def _needs_flux_form(table: Table) -> bool:
     ends = table.given.get("boundary")
-    return isinstance(ends, list | tuple) and any(_condition(table, e) != "value" for e in ends)
+    return isinstance(ends, list | tuple) and any(_kind(table, e) is not HeldValue for e in ends)
 
 
-def _condition(table: Table, raw: Any) -> str:
-    if isinstance(raw, Mapping) and "flux" in raw:
-        return "flux"
-    if isinstance(raw, str) and raw in _WORDS and not _is_defined(table, raw):
-        return _WORDS[raw]
-    return "value"
+def _kind(table: Table, raw: Any) -> type[End]:
+    if isinstance(raw, Mapping):
+        return next((_KEYS[key] for key in raw if key in _KEYS), HeldValue)
+    is_word = isinstance(raw, str) and raw in _WORDS and not _is_defined(table, raw)
+    return _WORDS[raw] if is_word else HeldValue
 
 
 def _is_defined(table: Table, text: str) -> bool:

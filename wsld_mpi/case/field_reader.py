@@ -48,9 +48,9 @@ class FieldReader:
         self.data.append(read_data(name, given, *where, is_signal=[*variables] == ["t"]))
         return require_variables(as_node(self.data[-1]), variables)
 
-    def read_reaction(self, table: Table) -> Field | None:
-        field = self.read(table, "reaction", (*self._variables, "u"))
-        return None if field.is_zero else field
+    def read_pointwise(self, table: Table, key: str) -> Field:
+        """A field that may also use u."""
+        return self.read(table, key, (*self._variables, "u"))
 
     def read_rate(self, well: Table) -> Field:
         if "rate" not in well:

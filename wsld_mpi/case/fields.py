@@ -4,7 +4,8 @@ import hashlib
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from wsld_mpi.case.data.dataset import Data
 from wsld_mpi.case.data.interpolation import find_gap
 from wsld_mpi.case.evaluation import Evaluator
-from wsld_mpi.case.expression import Node
+from wsld_mpi.case.expression import Node, combine
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array, Block, Grid, magnitude
 
@@ -49,6 +50,11 @@ class Field(ABC):
     def is_zero(self) -> bool:
         """Whether the field is known to vanish without sampling it."""
         return False
+
+    @property
+    def lenient(self) -> "Field":
+        """The same, but NaN where it fails: it need only work where and when a run uses it."""
+        return self
 
     def fingerprint(self, grid: Grid) -> str | None:
         """A digest of whatever the case's text does not show, to compare on resuming."""
@@ -120,12 +126,45 @@ class Function(Field):
 
         return sample
 
+    @property
+    def lenient(self) -> Field:
+        def or_nan(**variables: Any) -> Any:
+            try:
+                return self.function(**variables)
+            except Exception:
+                return np.nan
+
+        return replace(self, function=or_nan)
+
     def fingerprint(self, grid: Grid) -> str:
         """Of a sample of its values, rounded since another machine may differ in the last bit."""
         middle = tuple(range(1, cells)[(cells - 1) // 3 :][:16] for cells in grid.cells)
         block = Block(middle, grid.whole.order)
         values = self.sampler(grid, block)(t=UNROUND, u=np.full(block.shape, UNROUND))
         return hashlib.sha256(" ".join(f"{v:.8g}" for v in values.flat).encode()).hexdigest()
+
+
+def combined(key: str, operation: Callable[..., Any], *fields: Field) -> Field:
+    """An operation on fields, such as np.add. Formulas stay formulas, whose structure is known."""
+    variables = frozenset().union(*(field.variables for field in fields))
+    nodes = [field.node for field in fields if isinstance(field, Formula)]
+    if len(nodes) == len(fields):
+        return Formula(key, variables, combine(operation, *nodes))
+
+    def value(field: Field, known: Mapping[str, Any]) -> Any:
+        if isinstance(field, Formula):
+            return Evaluator(field.node, {})(**known)
+        assert isinstance(field, Function)
+        return field.function(**{name: known[name] for name in field.variables})
+
+    return Function(key, variables, lambda **known: operation(*(value(f, known) for f in fields)))
+
+
+def total(terms: Sequence[Field]) -> Field | None:
+    """Their sum, or None if it is known to vanish."""
+    terms = [term for term in terms if not term.is_zero]
+    key = " + ".join(term.key for term in terms)
+    return reduce(partial(combined, key, np.add), terms) if terms else None
 
 
 def require_valid(

@@ -1,12 +1,19 @@
 """Read the table [problem]: its fields, releases and wells."""
 
+from collections.abc import Callable
 from typing import Any
 
 from wsld_mpi.case.field_reader import FieldReader
+from wsld_mpi.case.fields import Field, total
 from wsld_mpi.case.setup import Point, Problem, Release, Time, Well
 from wsld_mpi.case.table import Table
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Grid
+
+# The keys of [problem] that add a rate R(u, x, t) at each node, and what reads each of them.
+POINTWISE_TERMS: dict[str, Callable[[FieldReader, Table, str], Field]] = {
+    "reaction": FieldReader.read_pointwise,
+}
 
 
 def read_problem(table: Table, fields: FieldReader, time: Time) -> Problem:
@@ -30,7 +37,8 @@ def read_problem(table: Table, fields: FieldReader, time: Time) -> Problem:
 
     initial, source = fields.read(table, "initial"), fields.read(table, "source")
     exact = fields.read(table, "exact") if "exact" in table else None
-    reaction = fields.read_reaction(table) if "reaction" in table else None
+    reaction = total([read(fields, table, k) for k, read in POINTWISE_TERMS.items() if k in table])
+    fields.seen += [reaction] if reaction and reaction not in fields.seen else []
     releases, wells = table.read_each("releases", as_release), table.read_each("wells", as_well)
     if wells:
         table.resolved["wells"] = stored_wells

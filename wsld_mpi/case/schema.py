@@ -12,7 +12,7 @@ from wsld_mpi.case.axes import read_axis, read_extent, require_resolved_temperin
 from wsld_mpi.case.boundary import read_forms
 from wsld_mpi.case.duration import parse_duration
 from wsld_mpi.case.field_reader import FieldReader, is_data, storable
-from wsld_mpi.case.problem import as_point, read_problem
+from wsld_mpi.case.problem import POINTWISE_TERMS, as_point, read_problem
 from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Axis, Discretization, Output, Setup, Solver, Time
 from wsld_mpi.case.table import Table, as_list, naming, plain
 from wsld_mpi.errors import InputError
@@ -22,16 +22,14 @@ from wsld_mpi.operators.stability import require_stable
 
 MAX_STEPS = 10**9
 MAX_SNAPSHOTS = 10**6
+SPLITTINGS = ("auto", "peaceman-rachford", "douglas", "hundsdorfer-verwer", "none")
 _AXIS_KEYS = (
     *("range", "cells", "alpha", "tempering", "left", "right", "riesz"),
     *("velocity", "form", "boundary"),
 )
 KEYS = {
-    **dict.fromkeys(
-        AXIS_NAMES,
-        _AXIS_KEYS,
-    ),
-    "problem": ("initial", "source", "exact", "reaction", "releases", "wells"),
+    **dict.fromkeys(AXIS_NAMES, _AXIS_KEYS),
+    "problem": ("initial", "source", "exact", *POINTWISE_TERMS, "releases", "wells"),
     "time": ("start", "end", "steps", "order", "damped_steps", "tolerance"),
     "scheme": ("order", "shifts", "splitting", "walls"),
     "solver": ("method", "preconditioner", "matrix", "rtol", "guess"),
@@ -50,7 +48,7 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
     _read_definitions(tables["define"], partial(fields.as_node, tables["define"]))
     forms = read_forms(axis_tables)
     axes = tuple(read_axis(*pair, fields) for pair in zip(axis_tables, forms, strict=True))
-    solved = ((k, s) for k, axis in enumerate(axes) for s in (0, 1) if axis.conditions[s] == "flux")
+    solved = ((k, s) for k, axis in enumerate(axes) for s in (0, 1) if axis.kinds[s].takes_flux)
     fields.grid = grid = replace(grid, solved_ends=frozenset(solved))
     problem = read_problem(tables["problem"], fields, time)
     if time.damped_steps is None and any(each.time == time.start for each in problem.releases):
@@ -154,12 +152,7 @@ def _read_scheme(table: Table, axes: tuple[Axis, ...]) -> Discretization:
         for axis in axes:
             require_stable(shifts, axis.alpha)
     table.resolved = {"order": shifts.order, "shifts": shifts.values}
-    splitting = table.choice("splitting", ("auto", "peaceman-rachford", "douglas", "none"))
-    if splitting == "douglas" and len(axes) != 2:
-        raise table.refuse(
-            "splitting",
-            '"douglas" is for 2D only (in 3D it is unstable for this equation); use the default',
-        )
+    splitting = table.choice("splitting", SPLITTINGS)
     return Discretization(shifts, splitting, table.choice("walls", ("auto", "plain", "corrected")))
 
 

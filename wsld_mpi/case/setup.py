@@ -1,10 +1,11 @@
-"""A validated case. docs/case-files.md describes each key."""
+"""A validated case, as the user gave it. docs/case-files.md describes each key."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from wsld_mpi.case.data.dataset import Data
+from wsld_mpi.case.ends import End
 from wsld_mpi.case.fields import Field
 from wsld_mpi.case.writing import as_toml
 from wsld_mpi.grid import Grid
@@ -28,7 +29,7 @@ class Axis:
     scale: float  # of left and right; not 1 where both are the field `riesz`
     velocity: Field
     form: str
-    conditions: tuple[str, ...]  # at the lower and the upper end: "value", "flux" or "outflow"
+    kinds: tuple[type[End], ...]  # of the lower and the upper end
     boundary: tuple[Field, ...]  # their data
 
     @property
@@ -38,6 +39,10 @@ class Axis:
     @property
     def coefficients(self) -> tuple[Field, ...]:
         return self.left, self.right, self.velocity
+
+    def per_cell(self, spacing: float) -> tuple[float, ...]:
+        """The factors that turn the coefficients into rates, for stencils in units of a cell."""
+        return *[self.scale / spacing**self.alpha] * 2, 1 / spacing
 
     @property
     def depends_on_time(self) -> bool:
@@ -70,10 +75,30 @@ class Problem:
     initial: Field
     source: Field
     exact: Field | None
-    reaction: Field | None
+    reaction: Field | None  # the sum of the pointwise terms
     releases: tuple[Release, ...]  # those within the run
     wells: tuple[Well, ...]
     skipped_releases: tuple[Release, ...]
+
+
+@dataclass(frozen=True)
+class Span:
+    """`length` is end − start without its rounding, so that equal steps share their matrices."""
+
+    start: float
+    end: float
+    length: float
+
+    @property
+    def middle(self) -> float:
+        return self.start + self.length / 2
+
+    def part(self, done: float, share: float) -> "Span":
+        start, end = (self.start + each * self.length for each in (done, done + share))
+        return Span(start, self.end if done + share == 1 else end, share * self.length)
+
+    def parts(self, count: int) -> list["Span"]:
+        return [self.part(number / count, 1 / count) for number in range(count)]
 
 
 @dataclass(frozen=True)
@@ -161,22 +186,10 @@ class Setup:
         """Whether many runs of it are best spread whole over the ranks."""
         return self.grid.unknowns.size <= _SMALL_GRID
 
-    @property
-    def is_unsplit(self) -> bool:
-        return self.scheme.splitting == "none" and self.grid.dimension > 1
-
     def dispersion(self, axis: int) -> Dispersion:
         given = self.axes[axis]
         is_tempered = given.alpha < 2 and given.has_diffusion
         return Dispersion(given.alpha, is_tempered * given.tempering * self.grid.spacing[axis])
-
-    def using(self, splitting: str | None = None, method: str | None = None) -> "Setup":
-        """With "auto" decided. The document stays as the user wrote it."""
-        return replace(
-            self,
-            scheme=replace(self.scheme, splitting=splitting or self.scheme.splitting),
-            solver=replace(self.solver, method=method or self.solver.method),
-        )
 
     def to_toml(self) -> str:
         return as_toml(self.document)

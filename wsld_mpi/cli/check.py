@@ -10,11 +10,12 @@ from wsld_mpi.cli.progress import Warnings
 from wsld_mpi.cli.report import grid_text
 from wsld_mpi.errors import InputError
 from wsld_mpi.parallel.faults import on_root
+from wsld_mpi.planning.plan import make_plan
 from wsld_mpi.planning.sizing import memory_per_rank, require_memory
 from wsld_mpi.results import destination
 from wsld_mpi.results.format import file_bytes
+from wsld_mpi.running.findings import Findings
 from wsld_mpi.running.job import build_together
-from wsld_mpi.running.simulation import Simulation
 from wsld_mpi.units import size_text
 
 
@@ -28,12 +29,12 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
     output = options.output or Path(f"{source.name}.h5")
     on_root(comm, lambda: destination.check_writable(output, setup))
     on_root(comm, lambda: destination.require_space(output, setup))
-    simulation = Simulation(setup, comm)
-    plan, warnings = simulation.plan, simulation.new_warnings()
+    plan = make_plan(setup, comm)
+    warnings = Findings(plan).news(plan)
     described = on_root(comm, lambda: [data.describe() for data in setup.data])
     if comm.rank == 0:
-        checkpoint = size_text(8 * setup.grid.whole.size * (setup.time.order // 2))
-        memory = size_text(memory_per_rank(plan.equation.setup, ranks))
+        checkpoint = size_text(8 * setup.grid.whole.size * (3 if setup.time.order == 4 else 1))
+        memory = size_text(memory_per_rank(setup, plan.method.solver, ranks))
         comments = [
             *(
                 f"Data of {d.key}, {d.name!r}: {t}"

@@ -16,10 +16,9 @@ from wsld_mpi.cli.dispatch import STOPPED
 from wsld_mpi.cli.fit_output import UNFINISHED, Writer
 from wsld_mpi.cli.loading import read_source, set_deadline
 from wsld_mpi.cli.outputs import choose_output
-from wsld_mpi.errors import InputError
+from wsld_mpi.errors import InputError, Interrupted
 from wsld_mpi.parallel.faults import on_root
 from wsld_mpi.results.paths import numbered
-from wsld_mpi.studies.comparison import Interrupted
 from wsld_mpi.studies.fitting.study import Fitting
 
 

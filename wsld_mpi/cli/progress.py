@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from wsld_mpi.case.setup import Time
 from wsld_mpi.running.job import Observer
-from wsld_mpi.running.step import Step
+from wsld_mpi.running.simulation import Step
 from wsld_mpi.units import duration_text
 
 _LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun")

@@ -48,12 +48,12 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
 
 
 def _solver_notes(plan: Plan, result: Result, ranks: int) -> list[str]:
-    setup = plan.equation.setup
+    setup, solver = plan.model.setup, plan.method.solver
     leaves_ranks_idle = setup.grid.dimension == 1 and ranks > 1
-    if setup.solver.method == "direct":
+    if solver.is_direct:
         return ["in 1D the direct solver works on one rank only"] if leaves_ranks_idle else []
     if (
-        plan.direct_obstacle
+        solver.is_unsplit
         or (leaves_ranks_idle and ranks > _DIRECT_MATCHES_RANKS)
         or setup.grid.unknowns.size < _DIRECT_PAYS_FROM
         or result.diagnostics["seconds"].mean() * setup.time.steps < _LONG_RUN
@@ -64,7 +64,7 @@ def _solver_notes(plan: Plan, result: Result, ranks: int) -> list[str]:
 
 def _summarise(plan: Plan, outcome: Outcome, ranks: int, seconds: float) -> None:
     assert outcome.path is not None
-    setup = plan.given
+    setup = plan.model.setup
     steps = setup.time.steps
     if outcome.stop:
         cause = "a signal" if outcome.stop == Stop.SIGNAL else "the wall time"

@@ -1,1 +1,1 @@
-"""PETSc matrices, preconditioners and solvers."""
+"""Operators and their inverses, and the PETSc Mat, PC and KSP behind those."""

@@ -114,3 +114,10 @@ class LeastResidual(Guess):
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, values)
         return values
+
+
+def guess_from(history: int, varies: bool, size: int, comm: MPI.Comm) -> Guess:
+    """Under a matrix that `varies` with time, the older solutions' images no longer hold."""
+    if history > 1 and not varies:
+        return LeastResidual(history, size, comm)
+    return PreviousSolution() if history else Guess()

@@ -1,4 +1,4 @@
-"""Solve a system's batches through a KSP, and accept no answer that misses the tolerance.
+"""Solve a matrix's batches through a KSP, and accept no answer that misses the tolerance.
 
 A KSP only estimates its residual. So the true one, r = b − S x with S = I − A, is computed after
 each solve, and x is accepted if either of these holds:
@@ -7,24 +7,22 @@ each solve, and x is accepted if either of these holds:
     ‖r‖ ≤ 2 ε (‖S‖ ‖x‖ + ‖b‖)           rounding x alone leaves that much, the *floor*.
 
 Otherwise x is refined: S d = r is solved, and d is added. In the code `size` is ‖b‖, and
-`system.norm` is ‖S‖.
+`_norm` is ‖S‖.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from wsld_mpi.case.setup import Solver
 from wsld_mpi.errors import InputError, NoConvergence
 from wsld_mpi.grid import Array
-from wsld_mpi.linalg import matrices, options
-from wsld_mpi.linalg.guess import Guess
-from wsld_mpi.linalg.options import configure, explain
-from wsld_mpi.linalg.systems import System, WholeSystem
+from wsld_mpi.linalg import options, shells
+from wsld_mpi.linalg.guess import Guess, guess_from
+from wsld_mpi.linalg.matrix import Matrix, Preconditioner, WholeMatrix
+from wsld_mpi.linalg.options import SolverSettings, configure, explain
 
 _EPSILON = float(np.finfo(float).eps)
 _SLACK = 2  # between the KSP's own estimate of the residual and the true one
@@ -45,52 +43,66 @@ class Effort:
 
 
 class Krylov:
+    _mat: PETSc.Mat
+
     def __init__(
         self,
-        system: System,
+        matrix: Matrix,
+        preconditioner: Preconditioner | None,
         name: str,
-        settings: Solver,
-        new_guess: Callable[[], Guess],
+        settings: SolverSettings,
+        varies: bool,
         talks: bool,
     ) -> None:
-        """`talks`: whether this rank prints PETSc's monitors and views, for its first batch."""
-        self._system, self._name, self._settings = system, name, settings
-        self._guesses = [new_guess() for _ in system.batches]
-        self._shells: list[matrices.StepMatrix | matrices.Preconditioner] = []
-        self._entries = None
-        if settings.matrix == "dense" and isinstance(system, WholeSystem):
-            self._entries = matrices.assembled(system)
-        if self._entries is not None and system.has_entries:
-            self._matrix = self._entries
+        """`varies` with time. `talks`: this rank prints PETSc's monitors, for its first batch."""
+        self._matrix, self._preconditioner = matrix, preconditioner
+        self._name, self._settings = name, settings
+        size = math.prod(matrix.shape)
+        self._guesses = [
+            guess_from(settings.history, varies, size, matrix.comm) for _ in matrix.batches
+        ]
+        self._shells: list[shells.Shell] = []
+        self._entries: PETSc.Mat | None = None
+        self._adopt(version=0)
+        if self._entries is not None and matrix.has_entries:
+            self._mat = self._entries
         else:
-            self._matrix = matrices.matrix_free(system, name)
-            self._shells.append(self._matrix.getPythonContext())
-        self._b, self._x, self._work = (self._matrix.createVecRight() for _ in range(3))
-        self._owned = [self._matrix, self._b, self._x, self._work]
+            self._mat = shells.matrix_free(matrix, name)
+            self._shells.append(self._mat.getPythonContext())
+        self._b, self._x, self._work = (self._mat.createVecRight() for _ in range(3))
+        self._owned = [self._mat, self._b, self._x, self._work]
         self._owned += [] if self._entries is None else [self._entries]
         self._ksps = self._create_ksps("fgmres", talks)
         self._rtol, self._atol, _, _ = self._ksps[0].getTolerances()
 
     def solve(self, rhs: Array, effort: Effort) -> Array:
-        system = self._system
-        lines = rhs.reshape(system.natural_shape)
+        matrix = self._matrix
+        lines = rhs.reshape(matrix.natural_shape)
         solution = np.empty(lines.shape)
-        for number, batch in enumerate(system.batches):
+        for number, batch in enumerate(matrix.batches):
             for shell in self._shells:
                 shell.batch = number
-            system.pack(lines[batch], self._b.array_w.reshape(system.shape))
+            matrix.pack(lines[batch], self._b.array_w.reshape(matrix.shape))
             self._solve_batch(number, effort)
-            system.unpack(self._x.array_r.reshape(system.shape), solution[batch])
+            matrix.unpack(self._x.array_r.reshape(matrix.shape), solution[batch])
         return solution.reshape(rhs.shape)
 
-    def refresh(self) -> None:
-        """Follow new coefficients."""
-        self._system.refresh()
-        self._guesses = [guess.for_another_matrix() for guess in self._guesses]
-        if self._entries is not None and isinstance(self._system, WholeSystem):
-            matrices.assembled(self._system, self._entries)
-        if self._matrix is not self._entries:
-            self._matrix.assemble()  # tells the PC that the matrix has changed
+    def follow(self, version: int) -> None:
+        """Take the matrix's new coefficients, if it has changed."""
+        if version != self._version:
+            self._adopt(version)
+            self._guesses = [guess.for_another_matrix() for guess in self._guesses]
+            if self._mat is not self._entries:
+                self._mat.assemble()  # tells the PC that the matrix has changed
+
+    def _adopt(self, version: int) -> None:
+        matrix, preconditioner = self._matrix, self._preconditioner
+        self._version, self._norm, self._is_factored = version, matrix.norm(), False
+        if preconditioner is not None:
+            preconditioner.refresh()
+            self._is_factored = preconditioner.is_factored and not matrix.is_resembled
+        if self._settings.is_assembled and isinstance(matrix, WholeMatrix):
+            self._entries = shells.assembled(matrix, self._entries)
 
     def close(self) -> None:
         for owned in self._owned:
@@ -100,21 +112,19 @@ class Krylov:
         """The first is for the first batch, and the last for the others."""
         printing = options.printing_options()
         ksps = [self._create_ksp(method, {} if talks else printing)]
-        if talks and printing and len(self._system.batches) > 1:
+        if talks and printing and len(self._matrix.batches) > 1:
             ksps.append(self._create_ksp(method, printing))
         return ksps
 
     def _create_ksp(self, method: str, hidden: dict[str, str | None]) -> PETSc.KSP:
-        ksp = PETSc.KSP().create(self._system.comm)
-        ksp.setOperators(self._matrix, self._entries)
+        ksp = PETSc.KSP().create(self._matrix.comm)
+        ksp.setOperators(self._mat, self._entries)
         pc = ksp.getPC()
         self._owned += ksp, pc
-        if self._settings.preconditioner == "none" and self._settings.method != "direct":
+        if self._preconditioner is None:
             pc.setType("none")
         else:
-            preconditioner = matrices.Preconditioner(self._system, self._name)
-            preconditioner.attach(pc)
-            self._shells.append(preconditioner)
+            self._shells.append(shells.PCShell(self._matrix, self._preconditioner, pc))
         try:
             configure(ksp, method, self._settings, hidden)
         except InputError:
@@ -129,7 +139,7 @@ class Krylov:
             return
         # The squares in a norm would underflow or overflow.
         largest = float(np.abs(self._b.array_r).max(initial=0))
-        scale = self._system.comm.allreduce(math.inf if math.isnan(size) else largest, op=MPI.MAX)
+        scale = self._matrix.comm.allreduce(math.inf if math.isnan(size) else largest, op=MPI.MAX)
         if 0 < scale < math.inf:
             self._b.array_w[:] = self._b.array_r / scale
             self._solve_checked(batch, Guess(), self._b.norm(), effort)
@@ -139,10 +149,10 @@ class Krylov:
 
     def _solve_checked(self, batch: int, guess: Guess, size: float, effort: Effort) -> None:
         ksp, b, x = self._ksps[-1 if batch else 0], self._b, self._x
-        round_off = _EPSILON * self._system.norm
+        round_off = _EPSILON * self._norm
         atol = max(self._atol, min(round_off / _BELOW_FLOOR, _TWO_DIGITS * _WORST_FLOOR) * size)
         # Factors that only resemble the matrix must still give the direct solver's accuracy.
-        is_resembled = self._settings.method == "direct" and not self._system.is_factored
+        is_resembled = self._settings.is_direct and not self._is_factored
         ksp.setTolerances(self._rtol * (_TWO_DIGITS if is_resembled else 1), atol)
         has_guess = ksp.getType() != "preonly" and guess.predict(b.array_r, x.array_w)
         iterations = self._iterate(ksp, b, x, has_guess)
@@ -168,19 +178,19 @@ class Krylov:
 
     def _scale(self, size: float) -> float:
         """What a residual is measured against. Stiff lines in b must not hide the others' error."""
-        if self._system.norm < _MOST_SHRINKING:
+        if self._norm < _MOST_SHRINKING:
             return size
         return min(size, _MOST_SHRINKING * self._x.norm()) or size
 
     def _floor(self, size: float) -> float:
         """The residual that rounding x alone leaves. After a long step x may be far below b."""
-        return _EPSILON * (self._system.norm * self._x.norm() + size)
+        return _EPSILON * (self._norm * self._x.norm() + size)
 
     def _is_round_off(self, residual: float, size: float) -> bool:
         return residual <= min(2 * self._floor(size), _WORST_FLOOR * size)
 
     def _residual(self) -> float:
-        self._matrix.mult(self._x, self._work)
+        self._mat.mult(self._x, self._work)
         self._work.aypx(-1.0, self._b)
         return self._work.norm()
 
@@ -206,7 +216,7 @@ class Krylov:
         return iterations
 
     def _failure(self, cause: str) -> NoConvergence:
-        direct = "" if self._settings.method == "direct" else 'solver.method = "direct" or '
+        direct = "" if self._settings.is_direct else 'solver.method = "direct" or '
         return NoConvergence(
             f"the linear solve ({self._name}) did not converge: {cause}. Use the default solver "
             "settings and PETSc options, take more time steps, or for rough coefficients set "

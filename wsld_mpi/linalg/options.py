@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 from petsc4py import PETSc
 
-from wsld_mpi.case.setup import Solver
 from wsld_mpi.errors import InputError
 
 _PRINTING = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_converged_rate")
@@ -13,6 +13,18 @@ _PRINTING = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_converged_r
 # for comparison, and need hundreds.
 _WITH_OUR_PRECONDITIONER, _WITH_ANOTHER = (30, 1000), (500, 10_000)
 _NEVER_DIVERGES = 1e30  # a first residual may be huge in a rough medium
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    """The table [solver], with nothing left to choose."""
+
+    is_direct: bool
+    is_unsplit: bool
+    is_assembled: bool
+    preconditioner: str
+    rtol: float
+    history: int  # earlier solutions that a guess is made of
 
 
 def printing_options() -> dict[str, str | None]:
@@ -63,7 +75,9 @@ def adjusted(defaults: Mapping[str, str], hidden: Mapping[str, str | None]) -> I
             options.setValue(name, value or None)
 
 
-def configure(ksp: PETSc.KSP, method: str, settings: Solver, hidden: dict[str, str | None]) -> None:
+def configure(
+    ksp: PETSc.KSP, method: str, settings: SolverSettings, hidden: dict[str, str | None]
+) -> None:
     """The KSP has its matrix and its PC. It does not see the options in `hidden`."""
     ksp.setType(method)
     if method == "richardson":
@@ -81,7 +95,7 @@ def configure(ksp: PETSc.KSP, method: str, settings: Solver, hidden: dict[str, s
             ksp.setFromOptions()
             ksp.setUp()
     except PETSc.Error as error:
-        needs_entries = settings.matrix != "dense" and wants_one_solve()
+        needs_entries = not settings.is_assembled and wants_one_solve()
         hint = '; most PCs need solver.matrix = "dense"' if needs_entries else ""
         raise InputError(f"PETSc refused its options: {explain(error)}{hint}") from None
 

@@ -1,13 +1,11 @@
 """Solve with a direct preconditioner, by iterative refinement on the true residual."""
 
-from collections.abc import Callable
-
 from petsc4py import PETSc
 
-from wsld_mpi.case.setup import Solver
 from wsld_mpi.linalg.guess import Guess
 from wsld_mpi.linalg.krylov import Effort, Krylov
-from wsld_mpi.linalg.systems import System
+from wsld_mpi.linalg.matrix import Matrix, Preconditioner
+from wsld_mpi.linalg.options import SolverSettings
 
 _LEAST_GAIN = 30  # of a refinement; with less, exact factors are cheaper than the further solves
 _CHECK_EVERY = 17  # batches, of a matrix that passed its trial; a prime reaches all of them in turn
@@ -17,15 +15,18 @@ _REASON = PETSc.KSP.ConvergedReason
 class IterativeRefinement(Krylov):
     """PETSc's Richardson method. Where that is slow: exact factors, and at last GMRES."""
 
+    _preconditioner: Preconditioner
+
     def __init__(
         self,
-        system: System,
+        matrix: Matrix,
+        preconditioner: Preconditioner | None,
         name: str,
-        settings: Solver,
-        new_guess: Callable[[], Guess],
+        settings: SolverSettings,
+        varies: bool,
         talks: bool,
     ) -> None:
-        super().__init__(system, name, settings, new_guess, talks)
+        super().__init__(matrix, preconditioner, name, settings, varies, talks)
         self._refiners = self._create_ksps("richardson", talks)
         for ksp in self._refiners:
             ksp.setConvergenceTest(self._judge)
@@ -37,7 +38,9 @@ class IterativeRefinement(Krylov):
     def _solve_batch(self, batch: int, effort: Effort) -> None:
         is_due = self._count % _CHECK_EVERY == 0 or (self._is_watched and batch == 0)
         self._count += 1
-        if is_due or not (self._system.is_inverted and self._is_trusted):
+        if is_due or not (
+            self._is_factored and self._preconditioner.is_inverted and self._is_trusted
+        ):
             super()._solve_batch(batch, effort)
         else:
             self._once.solve(self._b, self._x)
@@ -45,17 +48,17 @@ class IterativeRefinement(Krylov):
 
     def _solve_checked(self, batch: int, guess: Guess, size: float, effort: Effort) -> None:
         ksp, self._size = self._refiners[-1 if batch else 0], size
-        while self._system.is_factored:
+        while self._is_factored:
             ksp.solve(self._b, self._x)
             iterations, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
-            if self._system.is_inverted and (iterations > 1 or reason < 0):
+            if self._preconditioner.is_inverted and (iterations > 1 or reason < 0):
                 self._is_trusted = False
             if reason > 0:
                 effort.iterations = max(effort.iterations, iterations)
                 if reason == _REASON.CONVERGED_ITS:
                     effort.floor = max(effort.floor, self._last_residual / size)
                 return
-            if not self._system.sharpen(batch):
+            if not self._preconditioner.sharpen(batch):
                 break
         super()._solve_checked(batch, guess, size, effort)
 

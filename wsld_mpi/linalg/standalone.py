@@ -6,10 +6,11 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from wsld_mpi.linalg import matrices
+from wsld_mpi.linalg import shells
+from wsld_mpi.linalg.circulant.preconditioner import LineCirculants
 from wsld_mpi.linalg.fft.packing import choose_packing
-from wsld_mpi.linalg.product import Product
-from wsld_mpi.linalg.systems import AllLines, CirculantLines
+from wsld_mpi.linalg.fft.product import FFTProduct
+from wsld_mpi.linalg.matrix import AllLines, BatchByBatch
 from wsld_mpi.operators.line import LineOperator
 from wsld_mpi.parallel import ownership
 
@@ -23,10 +24,11 @@ def distributed_line(whole: LineOperator, comm: MPI.Comm) -> tuple[PETSc.Mat, PE
         for term in whole.terms
     )
     operator = replace(whole, rows=whole.rows[own], terms=terms)
-    product = Product(operator, choose_packing(1, whole.size, comm))
-    system = AllLines(CirculantLines(product, "circulant", flexible=False), product, comm)
-    matrix = matrices.matrix_free(system, "one line")
-    pc = PETSc.PC().create(comm)
-    pc.setOperators(matrix)
-    matrices.Preconditioner(system, "one line").attach(pc)
-    return matrix, pc
+    product = FFTProduct(operator, choose_packing(1, whole.size, comm))
+    matrix = AllLines(product, product, comm)
+    preconditioner = BatchByBatch(matrix, LineCirculants(product, "circulant", flexible=False))
+    preconditioner.refresh()
+    mat, pc = shells.matrix_free(matrix, "one line"), PETSc.PC().create(comm)
+    pc.setOperators(mat)
+    shells.PCShell(matrix, preconditioner, pc)
+    return mat, pc

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wsld_mpi.case.ends import End
 from wsld_mpi.grid import Array
-from wsld_mpi.model.ends import End
 from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.ends import nearest_unknowns
 from wsld_mpi.operators.faces import FaceStencil, advective_flux, dispersive_flux

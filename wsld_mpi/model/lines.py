@@ -12,6 +12,7 @@ from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.structure import with_data_shifted
 from wsld_mpi.grid import Array, Block
 from wsld_mpi.linalg.fft.packing import Packing, choose_packing
+from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
 
 _TRIED_FACES = 64
@@ -34,6 +35,13 @@ class Lines:
             first = self.block.nodes[0].start - self.whole.start
             self.count, self.rows = 1, range(first, first + self.block.size)
         self._samplers: dict[Field, Sampler] = {}
+        self.peclet = 0.0  # the largest cell Péclet number so far, if that changes with time
+        self.per_cell = left, right, flow = self.given.per_cell(self.grid.spacing[axis])
+        parts = zip(self.given.coefficients, (left, right, -flow), strict=True)
+        named = dict(zip(("left", "right", "flow"), parts, strict=True))
+        # An axis with no transport keeps one zero term, so that it needs no path of its own.
+        used = [name for name, (field, _) in named.items() if not field.is_zero] or ["left"]
+        self.parts = {name: named[name] for name in used}
 
     @cached_property
     def packing(self) -> Packing:
@@ -42,6 +50,20 @@ class Lines:
     def sample(self, field: Field, t: float, block: Block) -> Array:
         """Checked values, which broadcast over `block`."""
         return self._checked(field, self._sampler(field, block), t, block)
+
+    def rates(self, t: float, factor: float | Array, faults: Faults) -> dict[str, Array]:
+        """`factor` times each coefficient in use, per cell; the flow's is −velocity.
+
+        After a fault they are zero.
+        """
+        found = dict.fromkeys(self.parts, self.zeros())
+        with faults.deferred():
+            for name, (field, unit) in self.parts.items():
+                found[name] = (unit * factor) * self.coefficient(field, t)
+        if "flow" in found and self.given.depends_on_time:
+            diffusion = sum(values for name, values in found.items() if name != "flow")
+            self.peclet = max(self.peclet, self.dispersion.peclet_number(diffusion, found["flow"]))
+        return found
 
     def coefficient(self, field: Field, t: float) -> Array:
         """On all of the rank's lines. What does not change is kept for the next time."""

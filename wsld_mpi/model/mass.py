@@ -5,8 +5,8 @@ from functools import reduce
 
 import numpy as np
 
+from wsld_mpi.case.ends import End
 from wsld_mpi.grid import Array, Block, Grid
-from wsld_mpi.model.ends import End
 
 
 class MassRule:

@@ -7,10 +7,10 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
+from wsld_mpi.case.ends import End
 from wsld_mpi.case.setup import Point, Setup
-from wsld_mpi.grid import Array, Block, magnitude
+from wsld_mpi.grid import Array, Block
 from wsld_mpi.model.boundary import Boundary
-from wsld_mpi.model.ends import End
 from wsld_mpi.operators.walls import wall_exponent
 
 
@@ -43,7 +43,7 @@ class PointMass:
         self, setup: Setup, boundary: Boundary, point: Point, t: float, own: Block
     ) -> None:
         grid, rule, factors = setup.grid, boundary.mass_rule, []
-        # For a `Tally`: all of it is added, and what the ends keep from the grid leaves at once.
+        # For the budget: all of it is added, and what the ends keep from the grid leaves at once.
         self.masses, counted = np.append(np.zeros(2 * grid.dimension), 1.0), 1.0
         for axis, (lower, upper) in enumerate(grid.ranges):
             x, spacing, share = point[axis], grid.spacing[axis], 1.0
@@ -61,15 +61,8 @@ class PointMass:
             kept = float(weights @ rule.weights(axis, nodes))
             self.masses[2 * axis + end.side], counted = counted * (kept - 1), counted * kept
         block, density = _product(setup, factors)
-        self._index, self._density = _own_part(own, block, density)
+        self.index, self.density = _own_part(own, block, density)
         self.masses *= all(a.start in b for a, b in zip(block.nodes, own.nodes, strict=True))
-
-    def add_to(self, values: Array, mass: float) -> float:
-        """Returns the largest magnitude added."""
-        if not self._density.size:
-            return 0.0
-        values[self._index] += mass * self._density
-        return abs(mass) * magnitude(self._density)
 
 
 def _survival_exponent(setup: Setup, point: Point, t: float, axis: int, end: int) -> float:
@@ -79,7 +72,7 @@ def _survival_exponent(setup: Setup, point: Point, t: float, axis: int, end: int
     for number, nodes in enumerate(interior.nodes):
         place = (point[number] - setup.grid.ranges[number][0]) / setup.grid.spacing[number]
         node = min(max(round(place), nodes.start), nodes.stop - 1)
-        nearest = nearest.with_nodes(number, range(node, node + 1))
+        nearest = nearest.plane(number, node)
     sides = [field.sampler(setup.grid, nearest)(t=t).item() for field in (given.right, given.left)]
     if given.alpha == 2 or not sum(sides) > 0:
         return 1.0
@@ -122,8 +115,8 @@ class Probes:
         flat = [np.concatenate([each.ravel() for each in parts]) for parts in (entries, columns)]
         self._matrix = sparse.csr_matrix((*flat, starts), shape=(len(starts) - 1, own.size))
 
-    def read(self, parts: list[tuple[float, Array]], t: float) -> Array:
-        values = np.sum([weight * (self._matrix @ u.reshape(-1)) for weight, u in parts], axis=0)
+    def read(self, u: Array, t: float) -> Array:
+        values = self._matrix @ u.reshape(-1) if self._matrix.shape[0] else np.zeros(0)
         for number, block, weights in self._near_ends:
             ends = np.zeros(block.shape)
             self._boundary.fill(ends, block, t)

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from wsld_mpi.case.ends import Datum, End
 from wsld_mpi.grid import Array, Block
-from wsld_mpi.model.ends import Datum, End
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.parallel.transpose import Transpose
 

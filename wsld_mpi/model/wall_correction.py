@@ -9,7 +9,7 @@ from wsld_mpi.case.setup import Axis, Setup
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.fft.packing import choose_packing
-from wsld_mpi.linalg.product import Product
+from wsld_mpi.linalg.fft.product import FFTProduct
 from wsld_mpi.operators.ends import nearest_unknowns
 from wsld_mpi.operators.line import LineOperator, Term
 from wsld_mpi.operators.stencil import flow_stencil
@@ -157,5 +157,5 @@ class WallCorrection:
         )
         edge_nodes = operator.edge_nodes + self._nodes
         unit = replace(operator, lines=len(shares), terms=unit_terms, edge_nodes=edge_nodes)
-        product = Product(unit, choose_packing(len(shares), self._size, self._line_comm))
+        product = FFTProduct(unit, choose_packing(len(shares), self._size, self._line_comm))
         return (exact - product.times(profile)) / profile

@@ -1,7 +1,6 @@
 """Whether the nodes see what feeds a case, or it lies between them."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import reduce
 
 import numpy as np
@@ -10,6 +9,7 @@ from wsld_mpi.case.fields import Field
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.grid import Array, Block
+from wsld_mpi.parallel.faults import together
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.planning.values import checked_times
 
@@ -50,7 +50,7 @@ def points_beside_outlets(setup: Setup) -> list[str]:
         each.at for each in setup.problem.wells
     ]
     for axis, given in enumerate(setup.axes):
-        for side in (side for side in (0, 1) if given.conditions[side] == "outflow"):
+        for side in (side for side in (0, 1) if given.kinds[side].is_outlet):
             wall = grid.ranges[axis][side]
             distance, at = min(((abs(at[axis] - wall), at) for at in places), default=(np.inf, ()))
             needed = _OUTLET_REACH * grid.cells[axis] * grid.spacing[axis] / distance
@@ -83,18 +83,19 @@ def _missed(
     is_mine = not wall or grid.unknowns.nodes[wall[0]][-wall[1]] in block.nodes[wall[0]]
     block = grid.face(block, *wall) if wall else block
     totals = np.zeros((3, len(times)))  # at the nodes, between them, and of |f| between them
-    with suppress(Exception):  # a field need only work at the nodes
+    with together(layouts.comm):
         for slab in block.slabs(max(1, (1 << 17) // ratio ** len(across))) if is_mine else ():
             points, widths = grid.coordinates(slab), {}
             for axis in across:
                 first, width = _cells(setup, slab, axis)
                 inside = first[:, None] + np.outer(width, shares)
                 points[grid.names[axis]], widths[axis] = slab.along(axis, inside.ravel()), width
-            at_nodes, between = field.sampler(grid, slab), field.at_points(points)
+            at_nodes, between = field.sampler(grid, slab), field.lenient.at_points(points)
             finer_widths = {axis: each.repeat(ratio) / ratio for axis, each in widths.items()}
             for number, t in enumerate(times):
                 finer = between(t=t)
-                if field.is_gridded and np.isnan(finer).any():  # gaps that no node uses
+                if np.isnan(finer).any() if field.is_gridded else np.isnan(finer).all():
+                    # Gaps that no node uses, or a function that works only at the nodes.
                     continue
                 finer = np.nan_to_num(finer, posinf=0, neginf=0)
                 totals[0, number] += _integral(at_nodes(t=t), slab, widths)
@@ -109,11 +110,11 @@ def _missed(
 
 def _cells(setup: Setup, block: Block, axis: int) -> tuple[Array, Array]:
     """Where each node's cell begins, and its width. An outflow end's half cell joins the next."""
-    grid, conditions = setup.grid, setup.axes[axis].conditions
+    grid, kinds = setup.grid, setup.axes[axis].kinds
     nodes, half = np.array(block.nodes[axis]), grid.spacing[axis] / 2
     edges = np.add.outer([-half, half], grid.positions(axis, block.nodes[axis]))
     for side, wall in enumerate(grid.ranges[axis]):
-        if conditions[side] != "value":
+        if not kinds[side].holds_value:
             edges[side, nodes == grid.unknowns.nodes[axis][-side]] = wall
     return edges[0], edges[1] - edges[0]
 

@@ -9,15 +9,16 @@ real part.
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
+from wsld_mpi.case.ends import End, GivenFlux, HeldValue
 from wsld_mpi.case.fields import Field
 from wsld_mpi.case.setup import Axis, Setup
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
-from wsld_mpi.model.ends import FLUX_FORM_ENDS
 from wsld_mpi.model.flux import Closure, FluxStencils
 from wsld_mpi.model.lines import FaceLines
 from wsld_mpi.model.wall_correction import LARGEST_PECLET, SAME_SKEW
@@ -36,6 +37,8 @@ _ROUND_OFF = 1e-10  # of the largest eigenvalue
 # Measured: the flow's power helps from this α and up to this cell Péclet number, and harms beyond.
 _FLOW_ALPHA, _FLOW_PECLET = 1.5, 2
 _STILL = 1e-9  # of the fastest flow at the two ends: sin(pi) is meant as zero
+
+Kinds = tuple[type[End], ...]
 
 
 @dataclass(frozen=True)
@@ -71,10 +74,10 @@ class _Wall:
             return f"the cell Péclet number there is {self.peclet:.3g}, above {LARGEST_PECLET}"
         return None
 
-    def shape(self, rung: int, side: int, condition: str) -> WallShape:
+    def shape(self, rung: int, side: int, kind: type[End]) -> WallShape:
         if rung >= _PLAIN or not len(self.left_shares) or self.obstacle:
             return WallShape()
-        with_flow = rung == _WITH_FLOW and condition == "value" and _FLOW_ALPHA <= self.alpha < 2
+        with_flow = rung == _WITH_FLOW and kind.holds_value and _FLOW_ALPHA <= self.alpha < 2
         share = abs(side - self.left_shares[0])
         return WallShape.of(self.alpha, share, with_flow and 0 < self.peclet <= _FLOW_PECLET)
 
@@ -93,16 +96,15 @@ def choose_closures(
         walls = [_survey(lines, layouts, side, times) for side in (0, 1)]
         warnings += _check_outflow(axis, walls)
         rung, choice = on_root(layouts.comm, partial(_choose, setup, number, walls))
-        closures[number] = _closure(setup, number, rung, axis.conditions, walls)
+        closures[number] = _closure(setup, number, rung, axis.kinds, walls)
         choices |= {f"{axis.name} ends": choice} if choice else {}
     return closures, choices, warnings
 
 
 def _survey(lines: FaceLines, layouts: Layouts, side: int, times: list[float]) -> _Wall:
-    given, spacing = lines.given, lines.grid.spacing[lines.axis]
+    given, units = lines.given, np.array(lines.per_cell)[:, None]
     faces = lines.whole[-_SURVEYED_FACES:] if side else lines.whole[:_SURVEYED_FACES]
     block = lines.block.with_nodes(lines.axis, faces)
-    units = np.array([given.scale / spacing**given.alpha] * 2 + [1 / spacing])[:, None]
     own = np.zeros((0, 3, len(faces)))
     with together(layouts.comm):
         for t in times if block.size else ():
@@ -128,13 +130,13 @@ def _extremes(profiles: Array) -> Array:
 
 def _check_outflow(axis: Axis, walls: list[_Wall]) -> list[str]:
     warnings, still = [], _STILL * max(np.abs(wall.samples[:, 2]).max() for wall in walls)
-    for side in (side for side in (0, 1) if axis.conditions[side] == "outflow"):
+    for side in (side for side in (0, 1) if axis.kinds[side].is_outlet):
         first, second = (1 - 2 * side) * walls[side].profiles[:, 2, :2].T
         # Carried on to the wall, a flow that stops there has far less than half its speed left.
         enters = (first > still) & (1.5 * first - 0.5 * second > first / 2)
         text = f'the flow enters through the {("lower", "upper")[side]} end, which is "outflow"'
         cure = "Give that end a value or a flux"
-        if enters.all() and axis.conditions[1 - side] == "flux":
+        if enters.all() and axis.kinds[1 - side].takes_flux:
             raise InputError(
                 f"{axis.name}.boundary: {text}, and cannot leave through the other, so u would "
                 f"feed on itself without bound. {cure}"
@@ -166,13 +168,11 @@ def _choose(setup: Setup, number: int, walls: list[_Wall]) -> tuple[int, Choice 
     return rung, Choice(f"plain at {places}", min(blocked.values())) if blocked else None
 
 
-def _closure(
-    setup: Setup, number: int, rung: int, conditions: tuple[str, ...], walls: list[_Wall]
-) -> Closure:
+def _closure(setup: Setup, number: int, rung: int, kinds: Kinds, walls: list[_Wall]) -> Closure:
     fields = setup.axes[number].boundary
     ends = (
-        FLUX_FORM_ENDS[kind](number, side, fields[side], walls[side].shape(rung, side, kind))
-        for side, kind in enumerate(conditions)
+        kind(number, side, fields[side], walls[side].shape(rung, side, kind))
+        for side, kind in enumerate(kinds)
     )
     return Closure(tuple(ends), rung == _MONOTONE)
 
@@ -182,8 +182,8 @@ def _is_safe(setup: Setup, number: int, rung: int, walls: list[_Wall]) -> bool:
     axis, size = setup.axes[number], min(setup.grid.cells[number], _MODEL_CELLS)
 
     @cache
-    def stencils(side: int, conditions: tuple[str, ...]) -> FluxStencils:
-        closure = _closure(setup, number, rung, conditions, [walls[side]] * 2)
+    def stencils(side: int, kinds: Kinds) -> FluxStencils:
+        closure = _closure(setup, number, rung, kinds, [walls[side]] * 2)
         return FluxStencils(
             setup.dispersion(number), setup.scheme.shifts, closure, size, range(size)
         )
@@ -192,21 +192,19 @@ def _is_safe(setup: Setup, number: int, rung: int, walls: list[_Wall]) -> bool:
         for profile in wall.profiles:
             lengthened = np.pad(profile, ((0, 0), (0, size - profile.shape[1])), "edge")
             left, right, flow = (lengthened[:, ::-1] if side else lengthened)[:, None]
-            conditions = _harmless_far_end(axis.conditions, side, lengthened)
-            operator = stencils(side, conditions).whole(
-                {"left": left, "right": right, "flow": -flow}, 1
-            )
+            kinds: Any = _harmless_far_end(axis.kinds, side, lengthened)
+            operator = stencils(side, kinds).whole({"left": left, "right": right, "flow": -flow}, 1)
             eigenvalues = np.linalg.eigvals(operator.dense(0))
             if eigenvalues.real.max() > _ROUND_OFF * np.abs(eigenvalues).max():
                 return False
     return True
 
 
-def _harmless_far_end(conditions: tuple[str, ...], side: int, profile: Array) -> tuple[str, ...]:
+def _harmless_far_end(kinds: Kinds, side: int, profile: Array) -> Kinds:
     """The other end has a model of its own. Here it must not meet a flow that it never sees."""
-    far, toward_near = conditions[1 - side], (2 * side - 1) * profile[2, -1]
+    far, toward_near = kinds[1 - side], (2 * side - 1) * profile[2, -1]
     if toward_near < 0 or np.ptp(profile, axis=1).any():
-        far = "value" if toward_near <= 0 else "flux"
-    elif toward_near and far == "outflow":
-        far = "flux"
-    return (far, conditions[1]) if side else (conditions[0], far)
+        far = HeldValue if toward_near <= 0 else GivenFlux
+    elif toward_near and far.is_outlet:
+        far = GivenFlux
+    return (far, kinds[1]) if side else (kinds[0], far)

@@ -9,10 +9,10 @@ from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.structure import is_linear
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.grid import Array, Block, magnitude
+from wsld_mpi.model.reaction import Kinetics, continues_downward, linear_parts
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.planning.values import checked_times
-from wsld_mpi.stepping.reactions import Kinetics, continues_downward
 
 _SIGN_TIMES = 65  # more than for other checks, since no step checks the sign again
 _ROUND_OFF = 1e-9  # of a field's largest value: sin(pi) is not meant to be negative
@@ -43,8 +43,12 @@ def survey_reaction(setup: Setup, layouts: Layouts, switches: Mapping[Field, Swi
     found = np.array(layouts.comm.allgather([growth, not decays, highest, -lowest, amplifies]))
     growth, persists, adds, takes, amplifies = found.max(axis=0).tolist()
     only_decays = not (persists or adds or takes or setup.is_driven)
+    least, most = _slopes(setup, field, layouts) if linear else (0.0, np.nan)
     return Kinetics(
         is_linear=linear,
+        shared_slope=least if np.isclose(least, most, rtol=1e-12, atol=0) else None,
+        fastest_decay=max(0.0, -least),
+        vanishes_at_zero=not (adds or takes),
         is_uniform=is_uniform,
         keeps_sign=keeps_sign and not takes,
         amplifies_ripples=keeps_sign and not takes and bool(growth and amplifies),
@@ -53,6 +57,16 @@ def survey_reaction(setup: Setup, layouts: Layouts, switches: Mapping[Field, Swi
         needs_tails=bool(growth * setup.time.duration > _TENFOLD),
         may_be_stiff=not (only_decays or (linear and is_uniform)),
     )
+
+
+def _slopes(setup: Setup, field: Field, layouts: Layouts) -> tuple[float, float]:
+    """The least and the largest, of a linear reaction."""
+    with together(layouts.comm):
+        slope, _ = linear_parts(field, setup.grid, layouts.state)
+    least, most = np.transpose(
+        layouts.comm.allgather((slope.min(initial=np.inf), slope.max(initial=-np.inf)))
+    )
+    return float(least.min()), float(most.max())
 
 
 def _near_zero(

@@ -9,43 +9,37 @@ from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Setup
 from wsld_mpi.case.switches import find_switches
 from wsld_mpi.errors import InputError
 from wsld_mpi.linalg import options
-from wsld_mpi.model.boundary import Boundary
+from wsld_mpi.linalg.options import SolverSettings
+from wsld_mpi.model.model import Model
 from wsld_mpi.parallel.faults import on_root
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.planning import cell_means, intent, roughness, values, visibility
 from wsld_mpi.planning.closures import choose_closures
+from wsld_mpi.planning.ends import choose_ends
 from wsld_mpi.planning.kinetics import survey_reaction
-from wsld_mpi.planning.sizing import fits_in_memory
+from wsld_mpi.planning.method import plain_method, with_shortcuts
+from wsld_mpi.planning.sizing import fits_in_memory, solver_settings
 from wsld_mpi.planning.splitting import choose_splitting
 from wsld_mpi.results.records import Choice, Choices
-from wsld_mpi.stepping.stepper import Equation
+from wsld_mpi.stepping.stepper import Method
 from wsld_mpi.stepping.timeline import Timeline
+
+NO_LINES = 'it solves along lines, and scheme.splitting = "none" has none'  # of the direct solver
 
 
 @dataclass(frozen=True)
 class Plan:
-    given: Setup  # as the user wrote it
-    equation: Equation
+    model: Model
+    method: Method
     choices: Choices
     warnings: list[str]
     notes: list[str]  # stored with the result
     hints: list[str]  # on the equation, not on its result: only printed
     peclet_numbers: list[float]
-    longest_substep: float
-
-    @property
-    def direct_obstacle(self) -> str | None:
-        if self.equation.setup.is_unsplit:
-            return 'it solves along lines, and scheme.splitting = "none" has none'
-        return None
 
     def advice(self) -> list[str]:
         """Warnings about the case as it stands."""
-        setup, layouts, switches = (
-            self.given,
-            self.equation.layouts,
-            self.equation.timeline.switches,
-        )
+        setup, layouts, switches = self.model.setup, self.model.layouts, self.model.switches
         missed = on_root(layouts.comm, lambda: visibility.steps_to_see(setup, switches))
         return [
             *self.warnings,
@@ -62,10 +56,11 @@ class Plan:
 
     def with_direct(self, reason: str) -> "Plan | None":
         """None if the user chose a solver, or the direct one cannot serve."""
-        setup = self.equation.setup
-        if not self._has_default_solver or self.direct_obstacle or setup.solver.method == "direct":
+        solver = self.method.solver
+        if not self._has_default_solver or solver.is_unsplit or solver.is_direct:
             return None
-        return self._using(setup.using(method="direct"), {"solver": Choice("direct", reason)})
+        choices = self.choices | {"solver": Choice("direct", reason)}
+        return self._using(self.method.splitting, "direct", choices)
 
     def after_stall(self, reason: str) -> "Plan | None":
         """Lines that differ widely can stall GMRES as a batch, where the whole grid does not."""
@@ -73,86 +68,70 @@ class Plan:
             return None
         return self.with_direct(reason) or self.unsplit(f"{reason} along lines")
 
+    def unsplit(self, reason: str) -> "Plan | None":
+        """None if the user chose a splitting or the direct solver, or there is no splitting."""
+        setup = self.model.setup
+        is_free = setup.scheme.splitting == "auto" and setup.solver.method != "direct"
+        if not is_free or setup.grid.dimension == 1 or self.method.solver.is_unsplit:
+            return None
+        kept = {label: choice for label, choice in self.choices.items() if label != "solver"}
+        return self._using("none", "gmres", kept | {"splitting": Choice("none", reason)})
+
     @property
     def _has_default_solver(self) -> bool:
-        solver = self.given.solver
+        solver = self.model.setup.solver
         chosen = solver.method, solver.preconditioner, solver.matrix
         return chosen == ("auto", "circulant", "fft") and not options.shapes_the_solver()
 
-    def unsplit(self, reason: str) -> "Plan | None":
-        """None if the user chose a splitting or the direct solver, or there is no splitting."""
-        given, setup = self.given, self.equation.setup
-        is_free = given.scheme.splitting == "auto" and given.solver.method != "direct"
-        if not is_free or setup.grid.dimension == 1 or setup.is_unsplit:
+    def _using(self, splitting: str, method: str, choices: Choices) -> "Plan | None":
+        setup, comm = self.model.setup, self.model.layouts.comm
+        solver = solver_settings(setup, splitting, method)
+        if not fits_in_memory(setup, solver, comm):
             return None
-        plan = self._using(setup.using("none", "gmres"), {"splitting": Choice("none", reason)})
-        if plan is not None:
-            plan.choices.pop("solver", None)
-        return plan
-
-    def _using(self, setup: Setup, choices: Choices) -> "Plan | None":
-        comm = self.equation.layouts.comm
-        if not fits_in_memory(setup, comm):
-            return None
-        equation = replace(self.equation, setup=setup, layouts=_layouts(setup, comm))
-        return replace(self, equation=equation, choices=self.choices | choices)
+        model = replace(self.model, layouts=_layouts(setup, solver, comm))
+        plain = plain_method(model, splitting, solver, self.method.timeline)
+        return replace(self, model=model, method=with_shortcuts(model, plain), choices=choices)
 
 
-def make_plan(given: Setup, comm: MPI.Comm, earlier: Choices | None = None) -> Plan:
+def make_plan(setup: Setup, comm: MPI.Comm, earlier: Choices | None = None) -> Plan:
     """Refuses a case with wrong values. `earlier` are the choices of a run that is resumed."""
-    grid, time, layouts = given.grid, given.time, _layouts(given, comm)
-    found = on_root(comm, lambda: [find_switches(field, grid, time) for field in given.fields])
-    switches = dict(zip(given.fields, found, strict=True))
-    values.check_values(given, layouts, switches)
-    closures, choices, warnings = choose_closures(given, layouts, switches)
-    boundary = Boundary(given, layouts, closures)
-    kinetics = survey_reaction(given, layouts, switches)
-    unequal = values.unequal_lines(given, layouts)
+    grid, time, layouts = setup.grid, setup.time, _layouts(setup, solver_settings(setup), comm)
+    found = on_root(comm, lambda: [find_switches(field, grid, time) for field in setup.fields])
+    switches = dict(zip(setup.fields, found, strict=True))
+    values.check_values(setup, layouts, switches)
+    closures, choices, warnings = choose_closures(setup, layouts, switches)
+    boundary = choose_ends(setup, layouts, closures)
+    model = Model(setup, layouts, boundary, switches, survey_reaction(setup, layouts, switches))
 
-    rough_times = on_root(comm, lambda: roughness.switch_times(given, switches))
-    cause = roughness.rough_start(given, layouts, boundary) if time.damped_steps is None else None
-    if cause:
-        choices["damping"] = Choice(f"{AUTO_DAMPED_STEPS} steps", cause)
-    if cause or time.damped_steps is not None:
+    timeline = _timeline(model, choices)
+    splitting = choose_splitting(model, (earlier or {}).get("splitting"), choices, warnings)
+    solver = solver_settings(setup, splitting)
+    if solver.is_direct and solver.is_unsplit:
+        raise InputError(f'solver.method: "direct" does not apply: {NO_LINES}; use "gmres"')
+    method = with_shortcuts(model, plain_method(model, splitting, solver, timeline))
+
+    notes, hints = _skipped_releases(setup), values.unconserved(setup, layouts)
+    peclet_numbers = values.peclet_numbers(setup, layouts, switches)
+    plan = Plan(model, method, choices, warnings, notes, hints, peclet_numbers)
+    reason = "growth would amplify the noise that GMRES leaves in the tails"
+    return (plan.with_direct(reason) if model.kinetics.needs_tails else None) or plan
+
+
+def _timeline(model: Model, choices: Choices) -> Timeline:
+    """Adds what it chooses to `choices`."""
+    setup, switches, comm, time = model.setup, model.switches, model.layouts.comm, model.setup.time
+    rough_times = on_root(comm, lambda: roughness.switch_times(setup, switches))
+    if time.damped_steps is not None:
         rough_times.append(time.start)
-
+    elif cause := roughness.rough_start(setup, model.layouts, model.boundary):
+        choices["damping"] = Choice(f"{AUTO_DAMPED_STEPS} steps", cause)
+        rough_times.append(time.start)
     longest_substep = math.inf
     if time.tolerance:
-        needed = on_root(comm, lambda: visibility.steps_to_see(given, switches)).values()
+        needed = on_root(comm, lambda: visibility.steps_to_see(setup, switches)).values()
         longest_substep = min([math.inf, *(time.duration / steps for steps in needed if steps)])
-
-    splitting = given.scheme.splitting
-    if splitting == "auto" and earlier and "splitting" in earlier:
-        choices["splitting"] = earlier["splitting"]
-    elif splitting == "auto" and grid.dimension == 3:
-        chosen = on_root(comm, lambda: choose_splitting(given, kinetics, unequal, switches))
-        choices["splitting"] = _affordable(given, comm, chosen, unequal, warnings)
-    elif splitting == "peaceman-rachford" and grid.dimension == 3 and _has_flux_data(given):
-        raise InputError(
-            'scheme.splitting: in 3D, "peaceman-rachford" cannot take values or fluxes at the ends '
-            'of the flux form; use "auto"'
-        )
-    elif splitting == "peaceman-rachford" and _may_be_unstable_factored(given, unequal):
-        warnings.append(
-            f'scheme.splitting = "peaceman-rachford" may be unstable in 3D, since {unequal}. '
-            'Use "auto"'
-        )
-    if splitting == "auto":
-        splitting = choices["splitting"].value if "splitting" in choices else "peaceman-rachford"
-
-    setup = given.using(splitting, "direct" if given.solver.method == "direct" else "gmres")
-    equation = Equation(setup, layouts, boundary, Timeline(setup, switches, rough_times), kinetics)
-    peclet_numbers = values.peclet_numbers(given, layouts, switches)
-    notes, hints = _skipped_releases(given), values.unconserved(given, layouts)
-    plan = Plan(given, equation, choices, warnings, notes, hints, peclet_numbers, longest_substep)
-    if setup.solver.method == "direct" and (obstacle := plan.direct_obstacle):
-        raise InputError(f'solver.method: "direct" does not apply: {obstacle}; use "gmres"')
-    if kinetics.needs_tails:
-        return (
-            plan.with_direct("growth would amplify the noise that GMRES leaves in the tails")
-            or plan
-        )
-    return plan
+    damped_steps = AUTO_DAMPED_STEPS if time.damped_steps is None else time.damped_steps
+    return Timeline(setup, switches, rough_times, damped_steps, longest_substep)
 
 
 def _skipped_releases(setup: Setup) -> list[str]:
@@ -163,33 +142,5 @@ def _skipped_releases(setup: Setup) -> list[str]:
     ]
 
 
-def _layouts(setup: Setup, comm: MPI.Comm) -> Layouts:
-    return Layouts(setup.grid, comm, split_line=setup.solver.method != "direct")
-
-
-def _has_flux_data(setup: Setup) -> bool:
-    """The factored form's extra term would need a field that has these data, and none is known."""
-    has_three = all(axis.has_transport for axis in setup.axes)
-    return has_three and setup.is_conservative and setup.has_boundary_values
-
-
-def _may_be_unstable_factored(setup: Setup, unequal: str | None) -> bool:
-    return bool(unequal) and sum(axis.has_transport for axis in setup.axes) == 3
-
-
-def _affordable(
-    given: Setup, comm: MPI.Comm, chosen: Choice, unequal: str | None, warnings: list[str]
-) -> Choice:
-    """The next best splitting, where the unsplit scheme is chosen but cannot be had."""
-    if chosen.value != "none":
-        return chosen
-    if given.solver.method == "direct":
-        obstacle = "the direct solver needs lines"
-    elif not fits_in_memory(given.using("none"), comm):
-        obstacle = "the unsplit scheme does not fit in memory"
-    else:
-        return chosen
-    if not unequal and not _has_flux_data(given):
-        return Choice("peaceman-rachford", f"the axes commute, and {obstacle}")
-    warnings.append(f"{chosen.reason}, and {obstacle}. Take more steps, or use more nodes")
-    return Choice("hundsdorfer-verwer", obstacle)
+def _layouts(setup: Setup, solver: SolverSettings, comm: MPI.Comm) -> Layouts:
+    return Layouts(setup.grid, comm, split_line=not solver.is_direct)

@@ -108,7 +108,7 @@ def _faces(setup: Setup, slab: Block) -> Iterator[tuple[int, int, Block]]:
     for axis, given in enumerate(setup.axes):
         for end in (0, 1) if given.has_transport else ():
             face = setup.grid.face(setup.grid.unknowns, axis, end).overlap(slab)
-            if face.size and given.conditions[end] != "outflow":
+            if face.size and not given.kinds[end].is_outlet:
                 yield axis, end, face
 
 

@@ -10,30 +10,44 @@ from petsc4py import PETSc
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.errors import InputError
 from wsld_mpi.linalg import options
+from wsld_mpi.linalg.options import SolverSettings
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.planning.memory_limit import memory_limit
-from wsld_mpi.stepping.sweeps import guess_depth
 from wsld_mpi.units import size_text
 
 _INTERPRETER = 230 << 20  # bytes, measured with all libraries loaded
 _LARGEST_DENSE = 2**31 - 1  # entries that PETSc's usual 32-bit indices can count
+_SMALL_GRID = 1 << 21  # unknowns, on which 8 solutions take 270 MB for each axis
 
 
-def memory_per_rank(setup: Setup, ranks: int) -> float:
-    """Bytes on the busiest rank. The constants follow measured peaks."""
+def solver_settings(setup: Setup, splitting: str = "", method: str = "") -> SolverSettings:
+    """The case's, or with another splitting or method. Until it fails, "auto" is GMRES on lines."""
     grid, solver = setup.grid, setup.solver
-    unknowns, is_direct = grid.unknowns.size, solver.method == "direct"
-    history = 16 * guess_depth(setup)
+    is_direct = (method or solver.method) == "direct"
+    is_unsplit = (splitting or setup.scheme.splitting) == "none" and grid.dimension > 1
+    history = int(solver.guess == "previous")
+    if solver.guess == "auto" and not is_direct:
+        history = 8 if grid.unknowns.size <= _SMALL_GRID else 4 if grid.dimension == 3 else 6
+    is_assembled = solver.matrix == "dense"
+    return SolverSettings(
+        is_direct, is_unsplit, is_assembled, solver.preconditioner, solver.rtol, history
+    )
+
+
+def memory_per_rank(setup: Setup, solver: SolverSettings, ranks: int) -> float:
+    """Bytes on the busiest rank. The constants follow measured peaks."""
+    grid, is_direct, history = setup.grid, solver.is_direct, 16 * solver.history
+    unknowns = grid.unknowns.size
     if grid.dimension == 1 and is_direct:
         each, ranks = 720, 1
-    elif grid.dimension == 1 or setup.is_unsplit:
+    elif grid.dimension == 1 or solver.is_unsplit:
         each = 340 + 380 * grid.dimension + history
     else:
         each = 48 + grid.dimension * history
         for axis in setup.axes:
             if any(field.variables - {axis.name, "t"} for field in axis.coefficients):
                 each += 150 if is_direct else 70
-    if solver.matrix == "dense":
+    if solver.is_assembled:
         each += 600 + 12 * sum(grid.cells)
     each += 64 * (setup.problem.reaction is not None) + 16 * setup.has_boundary_values
     each += 32 * (grid.dimension == 3)
@@ -46,17 +60,23 @@ def memory_per_rank(setup: Setup, ranks: int) -> float:
     return _INTERPRETER + runs * each * unknowns / min(ranks, lines)
 
 
-def require_memory(setup: Setup, comm: MPI.Comm, planned_ranks: int | None = None) -> None:
+def require_memory(
+    setup: Setup,
+    comm: MPI.Comm,
+    planned_ranks: int | None = None,
+    solver: SolverSettings | None = None,
+) -> None:
     """Collective. For a job that is only planned, one of its ranks must fit on this node."""
     ranks, node = planned_ranks or comm.size, MPI.Get_processor_name()
+    solver = solver or solver_settings(setup)
     entries = setup.grid.unknowns.size * sum(setup.grid.cells)
-    if setup.solver.matrix == "dense" and entries > _LARGEST_DENSE * ranks:
+    if solver.is_assembled and entries > _LARGEST_DENSE * ranks:
         raise InputError(
             f'solver.matrix: "dense" would take {size_text(12 * entries)} of memory; use "fft"'
         )
     neighbours = 1 if planned_ranks else comm.allgather(node).count(node)
-    is_on_one_rank = setup.solver.method == "direct" and setup.grid.dimension == 1
-    arrays = memory_per_rank(setup, ranks) - _INTERPRETER
+    is_on_one_rank = solver.is_direct and setup.grid.dimension == 1
+    arrays = memory_per_rank(setup, solver, ranks) - _INTERPRETER
     needed = _INTERPRETER + arrays * (1 if is_on_one_rank else neighbours)
     with together(comm):
         if needed > (limit := memory_limit()):
@@ -67,13 +87,13 @@ def require_memory(setup: Setup, comm: MPI.Comm, planned_ranks: int | None = Non
                 f"the job is too big for memory: {neighbours} rank(s) on this node need about "
                 f"{size_text(needed)}, and {size_text(limit)} can be had. Use fewer cells or {cure}"
             )
-    _require_countable(setup)
+    _require_countable(setup, solver)
 
 
-def _require_countable(setup: Setup) -> None:
+def _require_countable(setup: Setup, solver: SolverSettings) -> None:
     """One PETSc matrix may hold all unknowns, and in 1D a row of padding."""
     nodes, most = setup.grid.whole.size, np.iinfo(PETSc.IntType).max
-    is_one_matrix = setup.is_unsplit or setup.solver.matrix == "dense" or options.wants_one_solve()
+    is_one_matrix = solver.is_unsplit or solver.is_assembled or options.wants_one_solve()
     if (is_one_matrix or setup.grid.dimension == 1) and nodes + 4 * math.isqrt(nodes) > most:
         raise InputError(
             f"the job is too big for this PETSc: one matrix would have {nodes:,} rows, and its "
@@ -86,9 +106,9 @@ def _require_countable(setup: Setup) -> None:
         )
 
 
-def fits_in_memory(setup: Setup, comm: MPI.Comm) -> bool:
+def fits_in_memory(setup: Setup, solver: SolverSettings, comm: MPI.Comm) -> bool:
     try:
-        require_memory(setup, comm)
+        require_memory(setup, comm, solver=solver)
     except InputError:
         return False
     return True

@@ -8,11 +8,14 @@ import numpy as np
 from wsld_mpi.case.fields import Field
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.switches import Switches
+from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
+from wsld_mpi.model.model import Model
 from wsld_mpi.operators.stencil import flow_stencil
-from wsld_mpi.planning.values import checked_times
-from wsld_mpi.results.records import Choice
-from wsld_mpi.stepping.reactions import Kinetics
+from wsld_mpi.parallel.faults import on_root
+from wsld_mpi.planning.sizing import fits_in_memory, solver_settings
+from wsld_mpi.planning.values import checked_times, unequal_lines
+from wsld_mpi.results.records import Choice, Choices
 from wsld_mpi.stepping.schemes import HundsdorferVerwer
 
 _NODES_PER_AXIS = 7  # with the angles, it sets the cost: up to 7³ × 12 × 24² waves
@@ -22,9 +25,68 @@ _SMALL_SHIFT = 0.02  # there τ is about half the slowest wave's lifetime on eac
 
 
 def choose_splitting(
-    setup: Setup, kinetics: Kinetics, unequal: str | None, switches: Mapping[Field, Switches]
-) -> Choice:
+    model: Model, earlier: Choice | None, choices: Choices, warnings: list[str]
+) -> str:
+    """Its name. A resumed run keeps its `earlier` choice. Adds to the other two. Collective."""
+    setup, comm, named = model.setup, model.layouts.comm, model.setup.scheme.splitting
+    if named == "auto" and earlier:
+        choices["splitting"] = earlier
+    elif setup.grid.dimension == 3:
+        unequal = unequal_lines(setup, model.layouts)
+        if named == "auto":
+            best = on_root(comm, lambda: _best(model, unequal))
+            choices["splitting"] = _affordable(model, best, unequal, warnings)
+        elif doubt := on_root(comm, lambda: _doubt(model, unequal)):
+            warnings.append(
+                f'scheme.splitting = "{named}" may be unstable in 3D, since {doubt}. Use "auto"'
+            )
+    if named != "auto":
+        return named
+    return choices["splitting"].value if "splitting" in choices else "peaceman-rachford"
+
+
+def _doubt(model: Model, unequal: str | None) -> str | None:
+    """Of a splitting that the case names."""
+    setup, named = model.setup, model.setup.scheme.splitting
+    if named == "none" or not all(axis.has_transport for axis in setup.axes):
+        return None
+    if named == "peaceman-rachford":
+        if _has_flux_data(setup):
+            raise InputError(
+                'scheme.splitting: in 3D, "peaceman-rachford" cannot take values or fluxes at the '
+                'ends of the flux form; use "auto"'
+            )
+        return unequal
+    if not _is_stable(setup, _frozen_waves(setup, model.switches), corrected=named != "douglas"):
+        return "flow or skew on several axes makes a wave grow at this step"
+    return unequal if named == "douglas" else None
+
+
+def _has_flux_data(setup: Setup) -> bool:
+    """The factored form's extra term would need a field that has these data, and none is known."""
+    return setup.is_conservative and setup.has_boundary_values
+
+
+def _affordable(model: Model, best: Choice, unequal: str | None, warnings: list[str]) -> Choice:
+    """The next best splitting, where the unsplit scheme is chosen but cannot be had."""
+    setup = model.setup
+    if best.value != "none":
+        return best
+    if setup.solver.method == "direct":
+        obstacle = "the direct solver needs lines"
+    elif not fits_in_memory(setup, solver_settings(setup, "none"), model.layouts.comm):
+        obstacle = "the unsplit scheme does not fit in memory"
+    else:
+        return best
+    if not unequal and not _has_flux_data(setup):
+        return Choice("peaceman-rachford", f"the axes commute, and {obstacle}")
+    warnings.append(f"{best.reason}, and {obstacle}. Take more steps, or use more nodes")
+    return Choice("hundsdorfer-verwer", obstacle)
+
+
+def _best(model: Model, unequal: str | None) -> Choice:
     """`unequal` names a coefficient that differs between lines, so that the axes do not commute."""
+    setup, kinetics, switches = model.setup, model.kinetics, model.switches
     if not all(axis.has_transport for axis in setup.axes):
         return Choice("peaceman-rachford", "at most two axes have transport")
     is_coupled = setup.problem.reaction is not None and not kinetics.only_decays
@@ -52,7 +114,7 @@ def _frozen_waves(setup: Setup, switches: Mapping[Field, Switches]) -> list[Arra
     picked = [np.unique(np.linspace(1, n - 1, _NODES_PER_AXIS).astype(int)) for n in grid.cells]
     samples = []
     for y, z in itertools.product(picked[1], picked[2]):
-        line = grid.interior.with_nodes(1, range(y, y + 1)).with_nodes(2, range(z, z + 1))
+        line = grid.interior.plane(1, y).plane(2, z)
         samplers = [field.sampler(grid, line) for field in fields]
         for t in checked_times(setup.time, switches, *fields, count=3):
             values = [np.broadcast_to(each(t=t), line.shape).ravel() for each in samplers]
@@ -61,11 +123,11 @@ def _frozen_waves(setup: Setup, switches: Mapping[Field, Switches]) -> list[Arra
     waves, shifts = [], setup.scheme.shifts
     for number, (axis, spacing) in enumerate(zip(setup.axes, grid.spacing, strict=True)):
         angles = np.geomspace(np.pi / grid.cells[number], np.pi, _ANGLES)
-        left, right, flow = nodes[:, number].swapaxes(0, 1)
-        stencil = setup.dispersion(number).stencil(shifts)
-        symbol = stencil.symbol(angles) * axis.scale / spacing**axis.alpha
-        drift = flow_stencil(shifts.order).symbol(angles) / spacing
-        wave = left * symbol + right * symbol.conj() - flow * drift
+        left, right, flow = (nodes[:, number] * np.c_[[*axis.per_cell(spacing)]]).swapaxes(0, 1)
+        symbol = setup.dispersion(number).stencil(shifts).symbol(angles)
+        wave = (
+            left * symbol + right * symbol.conj() - flow * flow_stencil(shifts.order).symbol(angles)
+        )
         # Turning all angles only conjugates the outcome, so one axis needs no negative ones.
         waves.append(np.hstack([wave, wave.conj()]) if number else wave)
     return waves

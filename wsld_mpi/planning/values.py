@@ -59,12 +59,12 @@ def check_values(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switch
 def _check_corrected_walls(
     setup: Setup, layouts: Layouts, lines: Lines, switches: Mapping[Field, Switches]
 ) -> None:
-    axis, spacing, faults = lines.given, setup.grid.spacing[lines.axis], Faults(layouts.comm)
+    axis, faults = lines.given, Faults(layouts.comm)
     walls = WallCorrection(setup, lines.axis, (), layouts.comm, lines.comm)
     for t in checked_times(setup.time, switches, *axis.coefficients):
-        with together(layouts.comm):
-            left, right, flow = (lines.coefficient(field, t) for field in axis.coefficients)
-        walls.shares(left, left + right, flow * spacing ** (axis.alpha - 1) / axis.scale, faults)
+        rates = lines.rates(t, 1.0, faults)
+        left, right, flow = (rates.get(name, lines.zeros()) for name in ("left", "right", "flow"))
+        walls.shares(left, left + right, flow, faults)
         faults.agree()
 
 
@@ -158,9 +158,10 @@ def _varies(setup: Setup, lines: Lines, field: Field, axes: set[int]) -> bool:
 
 
 def _peclet_number(lines: Lines, t: float) -> float:
-    axis, spacing, largest = lines.given, lines.grid.spacing[lines.axis], 0.0
+    axis, (spread, _, carried), largest = lines.given, lines.per_cell, 0.0
     for slab in () if axis.velocity.is_zero else lines.block.slabs():
         left, right, flow = (lines.sample(field, t, slab) for field in axis.coefficients)
-        diffusion = axis.scale * (left + right) / spacing**axis.alpha
-        largest = max(largest, lines.dispersion.peclet_number(diffusion, flow / spacing))
+        largest = max(
+            largest, lines.dispersion.peclet_number(spread * (left + right), carried * flow)
+        )
     return largest

@@ -1,7 +1,6 @@
 """Whether the steps see what feeds a case, or it passes between them."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -25,7 +24,7 @@ def steps_to_see(setup: Setup, switches: Mapping[Field, Switches]) -> dict[str, 
     """The smooth inputs that the case's steps miss, each with a number of steps that does not."""
     missed: dict[str, int | None] = {}
     for key, signal, samples in _signals(setup, switches):
-        with suppress(Exception), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             needed = _steps_needed(signal, setup.time, samples)
             if needed != setup.time.steps:
                 missed[key] = needed and max(needed, missed.get(key) or 0)
@@ -68,7 +67,7 @@ def _signals(setup: Setup, switches: Mapping[Field, Switches]) -> Iterator[tuple
 
 
 def _by_calls(field: Field, points: Mapping[str, Array], times: Array) -> Array:
-    sample, u = field.at_points(points), np.full((1,) * len(points), UNROUND)
+    sample, u = field.lenient.at_points(points), np.full((1,) * len(points), UNROUND)
     return np.array([np.abs(sample(t=t, u=u)).sum() for t in times.tolist()])
 
 

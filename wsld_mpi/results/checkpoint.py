@@ -1,6 +1,6 @@
 """The state between snapshots, in a file beside the result that any number of ranks can read.
 
-The file holds each state's nodes as the result orders them, in little-endian float64; then a
+The file holds each field's nodes as the result orders them, in little-endian float64; then a
 JSON description; then that description's length and CRC-32, and a mark.
 """
 
@@ -8,7 +8,7 @@ import json
 import math
 import struct
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,15 +16,14 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.errors import Error
+from wsld_mpi.errors import Error, InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.parallel import files
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.results.paths import beside
-from wsld_mpi.results.position import Position
-from wsld_mpi.results.records import FORMAT_VERSION
 
+_FORMAT = 2
 _TRAILER = struct.Struct("<QI8s")
 _MARK = b"WSLDCKPT"
 _READ_BYTES = 8 << 20
@@ -36,10 +35,10 @@ class DamagedCheckpoint(Error):
 
 @dataclass(frozen=True)
 class SavedState:
-    position: Position
-    states: list[Array]
-    bound: float
-    budget: Sequence[float] = ()  # none at the start
+    """A run's state, by name."""
+
+    fields: Mapping[str, Array]
+    numbers: Mapping[str, Any]
 
 
 class Checkpoint:
@@ -69,36 +68,32 @@ class Checkpoint:
             for offset, size, checksum in description["pieces"][comm.rank :: comm.size]:
                 if self._checksum(offset, size) != checksum:
                     raise DamagedCheckpoint("its checksum is wrong")
-        states = []
-        for number in range(description["states"]):
-            offset = _own_offset(layouts, number)
+        fields = {}
+        for name, start in description["fields"].items():
             with together(comm):
-                values = np.fromfile(self.path, "<f8", slab.size, offset=offset).reshape(slab.shape)
-            states.append(layouts.from_slab(values))
-        position = Position(description["step"], **description.get("substeps", {}))
-        return SavedState(position, states, description["bound"], description.get("budget", ()))
+                values = np.fromfile(
+                    self.path, "<f8", slab.size, offset=start + _own_offset(layouts)
+                )
+            fields[name] = layouts.from_slab(values.reshape(slab.shape))
+        return SavedState(fields, description["numbers"])
 
     def _save(self, saved: SavedState, layouts: Layouts) -> None:
-        comm = self._comm
+        comm, size, pieces = self._comm, 8 * layouts.grid.whole.size, []
         on_root(comm, self._begin)
-        pieces = []
-        for number, state in enumerate(saved.states):
-            values = layouts.to_slab(state).astype("<f8", copy=False)
-            offset = _own_offset(layouts, number)
+        starts = {name: number * size for number, name in enumerate(saved.fields)}
+        for name, field in saved.fields.items():
+            values = layouts.to_slab(field).astype("<f8", copy=False)
+            offset = starts[name] + _own_offset(layouts)
             files.write_together(comm, self._partial, offset, values, self._through_root)
             pieces.append((offset, values.nbytes, zlib.crc32(values.reshape(-1).data)))
         description = {
-            "format_version": FORMAT_VERSION,
-            "result": self._identity,
-            "step": saved.position.step,
-            "bound": saved.bound,
-            "budget": saved.budget,
-            "states": len(saved.states),
+            "format_version": _FORMAT,
+            "result": _owner(_FORMAT, self._identity),
+            "fields": starts,
+            "numbers": saved.numbers,
             "pieces": comm.reduce(pieces),
         }
-        if saved.position != Position(saved.position.step):
-            description["substeps"] = {n: getattr(saved.position, n) for n in Position._fields[1:]}
-        on_root(comm, lambda: self._finish(description, 8 * layouts.grid.whole.size))
+        on_root(comm, lambda: self._finish(description, len(starts) * size))
 
     def _begin(self) -> None:
         with files.writing(self._partial):
@@ -106,10 +101,10 @@ class Checkpoint:
             self._partial.unlink(missing_ok=True)
             self._partial.touch()
 
-    def _finish(self, description: dict[str, Any], state_bytes: int) -> None:
+    def _finish(self, description: dict[str, Any], offset: int) -> None:
         text = json.dumps(description).encode()
         tail = np.frombuffer(text + _TRAILER.pack(len(text), zlib.crc32(text), _MARK), np.uint8)
-        files.write_at(self._partial, [(description["states"] * state_bytes, tail)])
+        files.write_at(self._partial, [(offset, tail)])
         with files.writing(self.path):
             files.publish(self._partial, self.path)
 
@@ -129,9 +124,11 @@ class Checkpoint:
         if zlib.crc32(text) != checksum:
             raise DamagedCheckpoint("its checksum is wrong")
         description = json.loads(text)
-        if description["result"] != self._identity:
+        if (version := description["format_version"]) > _FORMAT:
+            raise InputError(f"{self.path}: has format {version}; upgrade wsld_mpi to resume it")
+        if description["result"] != _owner(version, self._identity):
             raise DamagedCheckpoint("it belongs to another result")
-        return description
+        return _from_format_1(description) if version == 1 else description
 
     def _checksum(self, offset: int, size: int) -> int:
         checksum = 0
@@ -142,9 +139,23 @@ class Checkpoint:
         return checksum
 
 
-def _own_offset(layouts: Layouts, state: int) -> int:
-    slab = layouts.slab
-    return 8 * (state * layouts.grid.whole.size + slab.nodes[-1].start * math.prod(slab.shape[1:]))
+def _owner(version: int, identity: str) -> str:
+    """Release 1.1 checks only this, so it must not match there for a format that it cannot read."""
+    return identity if version == 1 else f"format {version} of {identity}"
+
+
+def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
+    """That held u, or the two runs of order 4, one after the other."""
+    names = ["u"] if old["states"] == 1 else ["coarse/u", "fine/u"]
+    size = sum(length for _, length, _ in old["pieces"]) // len(names)
+    totals, at_step = np.reshape(old.get("budget", []), (2, -1)).tolist()
+    numbers = {"step": old["step"], "bound": old["bound"], "totals": totals, "at_step": at_step}
+    fields = {name: number * size for number, name in enumerate(names)}
+    return {"fields": fields, "numbers": numbers | old.get("substeps", {}), "pieces": old["pieces"]}
+
+
+def _own_offset(layouts: Layouts) -> int:
+    return 8 * layouts.slab.nodes[-1].start * math.prod(layouts.slab.shape[1:])
 
 
 def checkpoint_paths(output: Path) -> tuple[Path, Path]:

@@ -45,10 +45,8 @@ class Progress:
     """What a result file holds so far."""
 
     snapshots: int
-    bound: float  # at the last of them
-    budget: list[float]  # there: the inflows, and what was added
     identity: str
-    controller: dict[str, Any]  # there, under a tolerance
+    numbers: dict[str, Any]  # of the state at the last of them, as a checkpoint names them
 
 
 def claim(target: Target, setup: Setup) -> tuple[Path, Lock]:
@@ -127,15 +125,12 @@ def inspect(path: Path, setup: Setup | None = None) -> Progress:
     with open_file(path) as file:
         case, fingerprints = file.attrs["case"], file.attrs["fingerprints"]
         count = int(np.isfinite(file["t"][:]).sum())
-        bound = float(file["diagnostics/bound"][count - 1]) if count else 0.0
-        names = [f"diagnostics/{name}" for name in ("inflow", "added")]
-        parts = [np.ravel(file[name][count - 1]) for name in names if count and name in file]
-        budget = np.nan_to_num(np.concatenate([[], *parts])).tolist()
-        controller = {
-            name: float(file[f"diagnostics/controller_{name}"][count - 1])
-            for name in CONTROLLER
-            if count and f"diagnostics/controller_{name}" in file
-        }
+        names = ["bound", "inflow", "added", *(f"controller_{name}" for name in CONTROLLER)]
+        found = file["diagnostics"]
+        last = {name: found[name][count - 1] for name in names if count and name in found}
+    lines = [line for name in ("inflow", "added") for line in np.ravel(last.pop(name, []))]
+    numbers = {name.removeprefix("controller_"): float(value) for name, value in last.items()}
+    numbers["totals"] = np.nan_to_num(lines).tolist()
     if setup is not None:
         changes = _differences(tomli.loads(case), setup.document)
         before = json.loads(fingerprints)
@@ -150,7 +145,7 @@ def inspect(path: Path, setup: Setup | None = None) -> Progress:
                 f"output.checkpoint_every may change{_how_to_extend(path, case, setup)}"
             )
     identity = hashlib.sha256((case + fingerprints).encode()).hexdigest()
-    return Progress(count, bound, budget, identity, controller)
+    return Progress(count, identity, numbers)
 
 
 def _how_to_extend(path: Path, case: str, setup: Setup) -> str:

@@ -16,7 +16,7 @@ from wsld_mpi.hdf5 import open_for_reading, open_unlocked
 from wsld_mpi.parallel import files
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.results.format import Entry, entries
-from wsld_mpi.results.reader import Result
+from wsld_mpi.results.reader import Result, open_result
 from wsld_mpi.results.records import FORMAT_VERSION
 from wsld_mpi.version import __version__
 
@@ -27,7 +27,7 @@ Rows = dict[str, tuple[int, Any]]
 
 
 class Store(ABC):
-    """Both methods are collective, and return once the data is safe."""
+    """All is collective. The first two return once the data is safe."""
 
     @abstractmethod
     def put(self, rows: Rows) -> None:
@@ -35,6 +35,9 @@ class Store(ABC):
 
     @abstractmethod
     def put_snapshot(self, index: int, slab: Block, values: Array) -> None: ...
+
+    @abstractmethod
+    def result(self) -> Result: ...
 
 
 def attributes(setup: Setup, petsc_version: str) -> dict[str, Any]:
@@ -106,6 +109,11 @@ class FileStore(Store):
         offset += plane * math.prod(shape[2:]) * dtype.itemsize
         own = values.astype(dtype, copy=False)
         files.write_together(self._comm, self._path, offset, own, self._through_root)
+
+    def result(self) -> Result:
+        with together(self._comm):
+            result = open_result(self._path)
+        return result
 
     def _find_places(self) -> dict[str, tuple[int, tuple[int, ...], np.dtype[Any]]]:
         places = {}

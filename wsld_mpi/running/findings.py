@@ -1,8 +1,18 @@
 """What a run has noticed that calls for a warning. Every method is collective."""
 
-from wsld_mpi.grid import Array
-from wsld_mpi.planning.plan import Plan
-from wsld_mpi.running import guard
+import math
+
+import numpy as np
+from mpi4py import MPI
+
+from wsld_mpi.model.state import RunState
+from wsld_mpi.planning.plan import NO_LINES, Plan
+
+SUSPICIOUS_OVERSHOOT = 1.5  # the ripples of a resolved front stay well below this
+_LARGEST_PECLET = 2  # the classical limit of central differences
+_HARMFUL_RIPPLE = 0.01  # of max|u|
+_DIED_OUT = 1e-3  # of the bound
+_HARMFUL_NOISE = 1e-3  # of max|u|, once growth has amplified it
 
 
 class Findings:
@@ -10,7 +20,7 @@ class Findings:
 
     def __init__(self, plan: Plan) -> None:
         self.peclet_numbers = plan.peclet_numbers
-        self.floor = self.overshoot = 0.0  # the worst so far
+        self._floor = self.overshoot = 0.0  # the worst so far
         self._found: dict[str, str] = {}
         self._advice: list[str] | None = None
         self._told: set[str] = set()
@@ -19,35 +29,66 @@ class Findings:
     def has_growth(self) -> bool:
         return "growth" in self._found
 
-    def note_growth(self, plan: Plan) -> None:
-        cure = guard.instability_cure(plan)
+    def note_growth(self, cure: str) -> None:
         self._found["growth"] = f"the scheme is unstable here: a wave keeps growing. {cure}"
 
-    def check_tails(self, plan: Plan, state: Array, largest: float, t: float) -> None:
-        is_at_risk = "tails" not in self._found and guard.noise_matters(plan, t)
-        if is_at_risk and guard.has_drowned_tails(plan, state, largest):
-            self._found["tails"] = guard.tails_warning(plan)
+    def after_step(self, plan: Plan, state: RunState, t: float, floor: float) -> None:
+        self._floor = max(self._floor, floor)
+        if "tails" not in self._found and _has_drowned_tails(plan, state, t):
+            cure = 'Set solver.method = "direct", which keeps them'
+            if plan.method.solver.is_unsplit:
+                cure = (
+                    f"The direct solver would keep them, but {NO_LINES}. Lower solver.rtol and "
+                    "compare, or shorten the run"
+                )
+            self._found["tails"] = (
+                "the reaction amplifies small values, and the far tails lie below the noise of "
+                f"GMRES, so fronts may run ahead. {cure}"
+            )
 
-    def conclude(self, plan: Plan, state: Array, largest: float, bound: float) -> None:
+    def conclude(self, plan: Plan, state: RunState) -> None:
         """Add those that give their worst figure, and so wait until the run is over."""
-        if self.floor:
+        if self._floor:
             self._found["floor"] = (
                 f"the solver stopped at the round-off floor, a relative residual of "
-                f"{self.floor:.1e}: solver.rtol cannot be reached on this grid in double precision"
+                f"{self._floor:.1e}: solver.rtol cannot be reached on this grid in double precision"
             )
-        if self.overshoot > guard.SUSPICIOUS_OVERSHOOT and not self.has_growth:
+        if self.overshoot > SUSPICIOUS_OVERSHOOT and not self.has_growth:
             self._found["overshoot"] = (
                 f"the solution overshot the equation's bound {self.overshoot:.2g}-fold, so it "
                 "rings or is unstable. Take more steps, or set time.tolerance or scheme.order = 1"
             )
-        if text := guard.negative_warning(plan, state, largest, bound):
-            self._found["negative"] = text
+        if plan.model.kinetics.amplifies_ripples and state.largest >= _DIED_OUT * state.bound:
+            lowest = plan.model.layouts.comm.allreduce(float(state.u.min(initial=0)), op=MPI.MIN)
+            if lowest < -_HARMFUL_RIPPLE * state.largest:
+                self._found["negative"] = (
+                    f"u fell to {lowest:.2g}, though the equation keeps it positive: the reaction "
+                    "amplifies the scheme's negative ripples. Write max(u, 0) for u in "
+                    "problem.reaction, and use more cells or steps"
+                )
 
     def news(self, plan: Plan) -> list[str]:
         if self._advice is None:
             self._advice = plan.advice()
         found = {text: text for text in self._advice} | self._found
-        found |= guard.peclet_warnings(plan, self.peclet_numbers)
+        for name, peclet in zip(plan.model.setup.grid.names, self.peclet_numbers, strict=True):
+            if peclet > _LARGEST_PECLET * (1 + 1e-12):
+                found[f"flow along {name}"] = (
+                    f"the grid is too coarse for the flow along {name}: the cell Péclet number "
+                    f"reaches {peclet:.3g}, and above {_LARGEST_PECLET} sharp fronts ripple. Raise "
+                    f"{name}.cells"
+                )
         news = [text for topic, text in found.items() if topic not in self._told]
         self._told |= found.keys()
         return news
+
+
+def _has_drowned_tails(plan: Plan, state: RunState, t: float) -> bool:
+    """Whether they lie in the noise of GMRES, which growth from t on could lift into sight."""
+    model, solver = plan.model, plan.method.solver
+    amplification = model.kinetics.growth_rate * (model.setup.time.end - t)
+    is_harmful = amplification > math.log(_HARMFUL_NOISE / solver.rtol)
+    if solver.is_direct or not (model.kinetics.needs_tails and is_harmful):
+        return False
+    is_drowned = bool(np.any(np.abs(state.u) < 10 * solver.rtol * state.largest))
+    return model.layouts.comm.allreduce(is_drowned, op=MPI.LOR)

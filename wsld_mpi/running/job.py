@@ -1,7 +1,7 @@
 """A whole run: claim the output, start or resume, step, record, and stop in good order."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,24 +14,21 @@ from wsld_mpi.case.source import Source
 from wsld_mpi.errors import Error
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.parallel.files import is_on_nfs
-from wsld_mpi.planning.sizing import require_memory
 from wsld_mpi.results import destination
 from wsld_mpi.results.checkpoint import Checkpoint, DamagedCheckpoint, SavedState, delete_checkpoint
 from wsld_mpi.results.destination import Progress, Target
-from wsld_mpi.results.position import Position
 from wsld_mpi.results.reader import Result, open_result
 from wsld_mpi.results.records import Estimate, Status
 from wsld_mpi.results.stores import FileStore, MemoryStore, Store
+from wsld_mpi.running.measures import reached_walls
 from wsld_mpi.running.recorder import Recorder, estimate_rows, status_rows
 from wsld_mpi.running.schedule import Schedule, Stop
-from wsld_mpi.running.simulation import Simulation
-from wsld_mpi.running.step import Step
+from wsld_mpi.running.simulation import Simulation, Step
 
 _PETSC_VERSION = ".".join(map(str, PETSc.Sys.getVersion()))
-_WALL_NOTE = "the solution reaches the wall"
 
-# From a case, its result, its ranks, whether it reaches a plain wall, and the wishes to stop.
-Estimator = Callable[[Setup, Result, MPI.Comm, bool, Callable[[], Sequence[float]]], Estimate]
+# From a case, its result, its ranks, whether it reaches a plain wall, and what may stop it.
+Estimator = Callable[[Setup, Result, MPI.Comm, bool, Schedule], Estimate]
 
 
 class Observer:
@@ -74,13 +71,14 @@ class Job:
     ) -> None:
         self._source, self._comm, self._observer = source, comm, observer
         self._estimator, self._schedule = estimator, schedule or Schedule()
+        self._walls: list[str] | None = None
 
     def run_in_memory(self) -> Result:
         self._prepare(None)
         store = MemoryStore(self._setup, self._comm, _PETSC_VERSION)
         with self.simulation.running():
-            outcome = self._march(Recorder(self.simulation, store, 0), None)
-        self._estimate(store.result(), store, outcome)
+            outcome = self._run(store, 0, None)
+        self._estimate(store, outcome)
         return store.result()
 
     def run_to_file(self, target: Target) -> Outcome:
@@ -101,11 +99,7 @@ class Job:
                     outcome = self._continue(path, stored, through_root)
             if not outcome.stop:
                 on_root(comm, lambda: delete_checkpoint(path))
-                if self._estimator is not None:
-                    with together(comm):
-                        result = open_result(path)
-                    with result:
-                        self._estimate(result, FileStore(path, comm, through_root), outcome)
+                self._estimate(FileStore(path, comm, through_root), outcome)
         outcome.path, outcome.hints = shown, self.simulation.plan.hints
         return outcome
 
@@ -117,28 +111,41 @@ class Job:
             kept, choices = on_root(comm, lambda: destination.as_started(resumed, self._setup))
             if set(kept.values()) - {"auto"}:
                 self._setup = build_together(self._source.override(kept), comm)
-        require_memory(self._setup, comm)
         self.simulation = Simulation(self._setup, comm, choices)
         self._pass_warnings_on()
 
-    def _estimate(self, result: Result, store: Store, outcome: Outcome) -> None:
+    def _estimate(self, store: Store, outcome: Outcome) -> None:
         """Once the result is finished and safe. It makes the note on the walls needless."""
         if self._estimator is None:
             return
-        estimate = result.estimate
-        if estimate is None or math.isnan(estimate.error):
-            self.simulation.states.clear()
-            self._schedule.begin(math.inf)
-            notes = result.message.splitlines()
-            others = [note for note in notes if not note.startswith(_WALL_NOTE)]
-            reaches_walls, wishes = others != notes, self._schedule.wishes
-            estimate = self._estimator(self._setup, result, self._comm, reaches_walls, wishes)
-            outcome.notes = notes if math.isnan(estimate.error) else others
-            with suppress(Error):  # it is still printed
-                store.put(estimate_rows(estimate) | status_rows(Status.FINISHED, outcome.notes))
+        with store.result() as result:
+            estimate = result.estimate
+            if estimate is None or math.isnan(estimate.error):
+                walls = self._reached_walls(store)
+                self._schedule.begin(math.inf)
+                estimate = self._estimator(
+                    self._setup, result, self._comm, bool(walls), self._schedule
+                )
+                outcome.notes = self._notes(walls if math.isnan(estimate.error) else [])
+                with suppress(Error):  # it is still printed
+                    store.put(estimate_rows(estimate) | status_rows(Status.FINISHED, outcome.notes))
         outcome.estimate = estimate
         if estimate.warning:
             self._observer.warn(estimate.warning)
+
+    def _reached_walls(self, store: Store) -> list[str]:
+        if self._walls is None:
+            with store.result() as result:
+                self._walls = reached_walls(self.simulation.plan.model, result)
+        return self._walls
+
+    def _notes(self, walls: list[str]) -> list[str]:
+        singular = (
+            f"the solution reaches the wall at {', '.join(walls)}, where it is singular, so the "
+            'order of accuracy falls to 1 or less. Set scheme.walls = "corrected", or widen the '
+            "domain"
+        )
+        return self.simulation.plan.notes + [singular] * bool(walls)
 
     def _pass_warnings_on(self, is_over: bool = False) -> None:
         for warning in self.simulation.new_warnings(is_over):
@@ -169,16 +176,19 @@ class Job:
         saved = self._newest_state(path, stored, checkpoint)
         if saved is not None:
             simulation.restore(saved)
-        store = FileStore(path, comm, through_root)
-        return self._march(Recorder(simulation, store, stored.snapshots), checkpoint)
+        return self._run(FileStore(path, comm, through_root), stored.snapshots, checkpoint)
 
     def _newest_state(
         self, path: Path, stored: Progress, checkpoint: Checkpoint
     ) -> SavedState | None:
-        saved, steps, layouts = None, self._setup.output.snapshot_steps, self.simulation.layouts
+        saved, steps, layouts = (
+            None,
+            self._setup.output.snapshot_steps,
+            self.simulation.plan.model.layouts,
+        )
         try:
             saved = checkpoint.load(layouts)
-            if saved is not None and saved.position.step > steps[stored.snapshots]:
+            if saved is not None and saved.numbers["step"] > steps[stored.snapshots]:
                 raise DamagedCheckpoint("it is ahead of the result's snapshots")
         except DamagedCheckpoint as damage:
             saved = None
@@ -187,17 +197,18 @@ class Job:
                 "sound state"
             )
         step = steps[stored.snapshots - 1] if stored.snapshots else 0
-        # At order 4 a snapshot is a blend of two runs, from which neither can go on.
-        if self._setup.time.order == 4 or step <= (saved.position.step if saved else 0):
+        is_whole_state = self.simulation.state.fields.keys() == {"u"}
+        if not is_whole_state or step <= (saved.numbers["step"] if saved else 0):
             return saved
         planes = layouts.slab.nodes[-1]
         with together(self._comm), open_result(path) as result:
             values = result.u[stored.snapshots - 1, planes.start : planes.stop]
-        position = Position(step, **stored.controller)
-        return SavedState(position, [layouts.from_slab(values)], stored.bound, stored.budget * 2)
+        return SavedState({"u": layouts.from_slab(values)}, stored.numbers | {"step": step})
 
-    def _march(self, recorder: Recorder, checkpoint: Checkpoint | None) -> Outcome:
-        outcome = Outcome(first_step=self.simulation.step, notes=[*self.simulation.plan.notes])
+    def _run(self, store: Store, snapshots: int, checkpoint: Checkpoint | None) -> Outcome:
+        """The store already has that many `snapshots`."""
+        recorder = Recorder(self.simulation, store, snapshots)
+        outcome = Outcome(first_step=self.simulation.step)
         try:
             recorder.set_status(Status.STARTED)
             self._step_until_stop(recorder, checkpoint, outcome)
@@ -205,14 +216,8 @@ class Job:
             with suppress(Error):  # the first failure is the one to report
                 recorder.set_status(Status.FAILED, [str(error)])
             raise
-        if recorder.reached_walls and self._setup.scheme.walls != "corrected":
-            outcome.notes.append(
-                f"{_WALL_NOTE} at {', '.join(recorder.reached_walls)}, where it "
-                "is singular, so the order of accuracy falls to 1 or less. Set scheme.walls = "
-                '"corrected", or widen the domain'
-            )
-        status = Status.STOPPED if outcome.stop else Status.FINISHED
-        recorder.set_status(status, outcome.notes)
+        outcome.notes = self._notes([] if outcome.stop else self._reached_walls(store))
+        recorder.set_status(Status.STOPPED if outcome.stop else Status.FINISHED, outcome.notes)
         outcome.last_step = self.simulation.step
         return outcome
 
@@ -225,7 +230,7 @@ class Job:
             recorder.snapshot_if_due()
         self._observer.started(simulation.t)
         while simulation.step < last and not outcome.stop:
-            step = simulation.advance(schedule.wishes)
+            step = simulation.advance(schedule)
             stop, is_checkpoint_due, is_flush_due = step.requests
             if step.started_over:
                 if checkpoint is not None:
@@ -239,7 +244,7 @@ class Job:
             if checkpoint is not None and simulation.step < last and (stop or is_checkpoint_due):
                 with schedule.writing(is_checkpoint=True):
                     recorder.flush()
-                    checkpoint.save(simulation.saved(), simulation.layouts)
+                    checkpoint.save(simulation.saved(), simulation.plan.model.layouts)
                 outcome.stop = Stop(int(stop))
             self._pass_warnings_on()
             if step.is_accepted:

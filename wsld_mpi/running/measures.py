@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
+from wsld_mpi.case.ends import Absorbing
 from wsld_mpi.case.fields import Field
 from wsld_mpi.grid import Array, magnitude
-from wsld_mpi.model.ends import Absorbing
+from wsld_mpi.model.model import Model
 from wsld_mpi.parallel.faults import together
-from wsld_mpi.running.simulation import Simulation
+from wsld_mpi.results.reader import Result
 
 # A solution that has reached a wall falls to it like distance^σ with σ ≤ 1.
 SINGULAR_EXPONENT = 1.3
@@ -28,46 +29,38 @@ class WallContact:
         return self.height > _NOTICEABLE and self.exponent < SINGULAR_EXPONENT
 
 
-def mass(simulation: Simulation, values: Array) -> float:
+def mass(model: Model, values: Array) -> float:
     """By the trapezoidal rule."""
-    grid, slab = simulation.setup.grid, simulation.layouts.slab
+    grid, slab = model.setup.grid, model.layouts.slab
     for axis, nodes in enumerate(slab.nodes):
         is_end = np.arange(nodes.start, nodes.stop) % grid.cells[axis] == 0
         values = values @ (np.where(is_end, 0.5, 1) * grid.spacing[axis])
-    return simulation.comm.allreduce(float(values))
+    return model.layouts.comm.allreduce(float(values))
 
 
-def max_error(simulation: Simulation, values: Array, exact: Field) -> float:
+def max_error(model: Model, values: Array, exact: Field, t: float) -> float:
     """Over the interior nodes; NaN where `exact` is not finite, as for a release at t = 0."""
-    grid, slab, error = simulation.setup.grid, simulation.layouts.slab, 0.0
-    with together(simulation.comm):
+    grid, slab, error = model.setup.grid, model.layouts.slab, 0.0
+    with together(model.layouts.comm):
         for part in slab.overlap(grid.unknowns).slabs():
-            known = exact.sampler(grid, part)(t=simulation.t)
+            known = exact.sampler(grid, part)(t=t)
             error = max(error, magnitude(values[slab.index(part)] - known))
-    error = simulation.comm.allreduce(error, op=MPI.MAX)
+    error = model.layouts.comm.allreduce(error, op=MPI.MAX)
     return error if math.isfinite(error) else math.nan
 
 
-def wall_contacts(simulation: Simulation, values: Array) -> list[WallContact]:
+def wall_contacts(model: Model, values: Array) -> list[WallContact]:
     """How the solution meets each wall beyond which the scheme takes it as zero."""
-    grid, slab = simulation.setup.grid, simulation.layouts.slab
+    grid, slab = model.setup.grid, model.layouts.slab
 
     def height(axis: int, node: int) -> float:
-        plane = grid.unknowns.with_nodes(axis, range(node, node + 1)).overlap(slab)
+        plane = grid.unknowns.plane(axis, node).overlap(slab)
         return magnitude(values[slab.index(plane)]) if plane.size else 0.0
 
-    depths = [min(8, cells // 4) for cells in grid.cells]
-    walls = [
-        (axis, end)
-        for axis, given in enumerate(simulation.setup.axes)
-        for end in (0, 1)
-        if isinstance(simulation.plan.equation.boundary.ends[axis][end], Absorbing)
-        and depths[axis] > 2
-        and given.has_diffusion
-    ]
+    depths, walls = [min(8, cells // 4) for cells in grid.cells], _absorbing_walls(model)
     nodes = [(a, abs(end * grid.cells[a] - depth)) for a, end in walls for depth in (1, depths[a])]
     heights = np.array([magnitude(values), *(height(*node) for node in nodes)])
-    simulation.comm.Allreduce(MPI.IN_PLACE, heights, op=MPI.MAX)
+    model.layouts.comm.Allreduce(MPI.IN_PLACE, heights, op=MPI.MAX)
     return [
         WallContact(
             f"{grid.names[axis]} = {grid.ranges[axis][end]:g}",
@@ -76,4 +69,30 @@ def wall_contacts(simulation: Simulation, values: Array) -> list[WallContact]:
         )
         for (axis, end), (near, far) in zip(walls, heights[1:].reshape(-1, 2), strict=True)
         if near > 0 and far > 0
+    ]
+
+
+def reached_walls(model: Model, result: Result) -> list[str]:
+    """The plain walls at which a snapshot after the start is singular."""
+    layouts, walls = (
+        model.layouts,
+        0 if model.setup.scheme.walls == "corrected" else len(_absorbing_walls(model)),
+    )
+    planes, reached = layouts.slab.nodes[-1], dict[str, None]()
+    for number in range(1, len(result.t)):
+        if len(reached) < walls:
+            with together(layouts.comm):
+                values = result.u[number, planes.start : planes.stop]
+            reached |= {
+                each.wall: None for each in wall_contacts(model, values) if each.is_singular
+            }
+    return list(reached)
+
+
+def _absorbing_walls(model: Model) -> list[tuple[int, int]]:
+    """Those on an axis with dispersion, and with cells enough to show a power."""
+    grid, axes = model.setup.grid, model.setup.axes
+    ends = (end for pair in model.boundary.ends for end in pair if isinstance(end, Absorbing))
+    return [
+        (e.axis, e.side) for e in ends if grid.cells[e.axis] >= 12 and axes[e.axis].has_diffusion
     ]

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+from mpi4py import MPI
 
-from wsld_mpi.grid import Array
+from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.results.format import CONTROLLER, entries
 from wsld_mpi.results.records import Choices, Estimate, Status, encode_choices
 from wsld_mpi.results.stores import Rows, Store
 from wsld_mpi.running import measures
-from wsld_mpi.running.simulation import Simulation
-from wsld_mpi.running.step import Step
+from wsld_mpi.running.simulation import Simulation, Step
 
 _MOST_WAITING_STEPS = 1000
 
@@ -27,10 +27,9 @@ class Recorder:
         self._waiting: list[tuple[int, float, int]] = []
         self._end_fluxes: list[Array] = []
         self._current = 0, 0.0, 0
-        is_on_time = self._simulation.position.is_between_steps
+        is_on_time = self._simulation.state.position.is_between_steps
         self._probe_rows: list[Array] = [self._simulation.probe_shares] if is_on_time else []
         self._choices: Choices = {}
-        self.reached_walls: dict[str, None] = {}
 
     def after_step(self, step: Step) -> None:
         """Substeps add up to one row for each of the case's steps."""
@@ -40,14 +39,14 @@ class Recorder:
             seconds + step.seconds,
             substeps + 2 * step.is_accepted,
         )
-        if step.is_complete:
+        if step.is_accepted and self._simulation.state.position.is_between_steps:
             self._step += 1
             self._waiting.append(self._current)
             self._current = 0, 0.0, 0
             self._probe_rows.append(self._simulation.probe_shares)
             if self._simulation.setup.is_conservative:
-                balance, tau = self._simulation.balance, self._simulation.setup.time.tau
-                self._end_fluxes.append(self._by_end(balance.totals - balance.at_step) / tau)
+                budget, tau = self._simulation.state.budget, self._simulation.setup.time.tau
+                self._end_fluxes.append(self._by_end(budget.totals - budget.at_step) / tau)
             if len(self._waiting) >= _MOST_WAITING_STEPS:
                 self.flush()
 
@@ -62,30 +61,28 @@ class Recorder:
 
     def snapshot_if_due(self) -> bool:
         simulation, setup, index = self._simulation, self._simulation.setup, self._complete
+        model, state, budget = simulation.plan.model, simulation.state, simulation.state.budget
         is_due = setup.output.snapshot_steps[index : index + 1] == (simulation.step,)
-        if not (is_due and simulation.position.is_between_steps):
+        if not (is_due and state.position.is_between_steps):
             return False
         values = simulation.solution()
-        self._store.put_snapshot(index, simulation.layouts.slab, values)
-        balance = simulation.balance
+        self._store.put_snapshot(index, model.layouts.slab, values)
         found = {
-            "mass": balance.mass if setup.is_conservative else measures.mass(simulation, values),
-            "inflow": self._by_end(balance.totals),
-            "added": balance.totals[-1],
-            "bound": simulation.bound,
+            "mass": budget.mass if setup.is_conservative else measures.mass(model, values),
+            "inflow": self._by_end(budget.totals),
+            "added": budget.totals[-1],
+            "bound": state.bound,
         }
-        if setup.problem.exact is not None:
-            found["max_error"] = measures.max_error(simulation, values, setup.problem.exact)
-        if setup.time.order == 4:
-            found["time_error"] = simulation.time_error()
+        if exact := setup.problem.exact:
+            found["max_error"] = measures.max_error(model, values, exact, simulation.t)
+        if setup.time.order == 4:  # Richardson's estimate of the error of the finer run
+            own = magnitude(state.u - state.fields["fine/u"])
+            found["time_error"] = simulation.comm.allreduce(own, op=MPI.MAX)
         if setup.time.tolerance:
-            found |= {f"controller_{n}": getattr(simulation.position, n) for n in CONTROLLER}
+            found |= {f"controller_{n}": getattr(state.position, n) for n in CONTROLLER}
         self.flush({f"diagnostics/{name}": (index, [value]) for name, value in found.items()})
         self._store.put({"t": (index, [simulation.t])})  # last: it marks all that as complete
         self._complete += 1
-        if index:
-            contacts = measures.wall_contacts(simulation, values)
-            self.reached_walls |= {each.wall: None for each in contacts if each.is_singular}
         return True
 
     def flush(self, more: Rows | None = None) -> None:

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 _FLUSH_SECONDS = 5.0  # so that a running job's file shows its progress
 _EXIT_SECONDS = 0.5  # for the summary, and for MPI to end
@@ -16,9 +17,15 @@ class Stop(enum.IntEnum):
     SIGNAL = 2
 
 
-class Schedule:
-    """Each rank states its wishes after a step, and the strongest wins."""
+class Requests(NamedTuple):
+    """Each rank makes its own after a step, and the strongest wins."""
 
+    stop: float = Stop.NO
+    checkpoint: float = False
+    flush: float = False  # the statistics into the file
+
+
+class Schedule:
     def __init__(self) -> None:
         self.deadline = math.inf  # on the monotonic clock
         self.signalled = False
@@ -32,8 +39,7 @@ class Schedule:
         self._polled = self._checkpointed = self._flushed = time.monotonic()
         self._longest_step = self._longest_write = 0.0
 
-    def wishes(self) -> tuple[float, float, float]:
-        """To stop, to checkpoint, and to write the statistics."""
+    def requests(self) -> Requests:
         now = time.monotonic()
         # Remembering a slow step only for a while keeps one hiccup from costing the whole run.
         self._longest_step = max(now - self._polled, 0.9 * self._longest_step)
@@ -45,7 +51,7 @@ class Schedule:
         if is_flush_due:
             self._flushed = now
         is_checkpoint_due = now - self._checkpointed >= self._checkpoint_seconds
-        return Stop.SIGNAL if self.signalled else late, is_checkpoint_due, is_flush_due
+        return Requests(Stop.SIGNAL if self.signalled else late, is_checkpoint_due, is_flush_due)
 
     @contextmanager
     def writing(self, is_checkpoint: bool = False) -> Iterator[None]:

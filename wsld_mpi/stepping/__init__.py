@@ -1,1 +1,1 @@
-"""Time stepping: produces states and writes nothing."""
+"""Time alone: schemes, step control and pointwise integration. It writes nothing."""

@@ -12,7 +12,6 @@ In `_substep`, `jacobian` is J, `defect` is D, and `drift` is ∂rate/∂t, whic
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,8 +19,7 @@ import numpy as np
 from wsld_mpi import kernels
 from wsld_mpi.errors import BlowUp
 from wsld_mpi.grid import Array
-
-Rate = Callable[[Array, Any], Array]
+from wsld_mpi.model.reaction import Rate
 
 _NEGLIGIBLE = 1e-9  # of the solution's scale: just above the linear solver's noise
 _TOLERANCE = 1e-4  # on the embedded second-order solution; the one that is kept is far better

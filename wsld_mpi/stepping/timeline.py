@@ -2,15 +2,15 @@
 
 import enum
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from wsld_mpi.case.fields import Field
-from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Release, Setup
+from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Release, Setup, Span
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.grid import Array
+from wsld_mpi.model.state import Position
 
 # Each cut costs new matrices. A source that switches faster than this is averaged instead.
 _MOST_SOURCE_CUTS = 4
@@ -25,37 +25,20 @@ class Damping(enum.Enum):
     LATER = enum.auto()  # the user asked for more damped steps than roughness needs
 
 
-@dataclass(frozen=True)
-class Span:
-    """`length` is end − start without its rounding, so that equal steps share their matrices."""
-
-    start: float
-    end: float
-    length: float
-
-    @property
-    def middle(self) -> float:
-        return self.start + self.length / 2
-
-    def part(self, done: float, share: float) -> "Span":
-        start, end = (self.start + each * self.length for each in (done, done + share))
-        return Span(start, self.end if done + share == 1 else end, share * self.length)
-
-    def parts(self, count: int) -> list["Span"]:
-        return [self.part(number / count, 1 / count) for number in range(count)]
-
-
 class Timeline:
     def __init__(
-        self, setup: Setup, switches: Mapping[Field, Switches], rough_times: Iterable[float]
+        self,
+        setup: Setup,
+        switches: Mapping[Field, Switches],
+        rough_times: Iterable[float],
+        damped_steps: int,
+        longest_substep: float,
     ) -> None:
         """`rough_times`: when the state or a boundary value jumps, releases aside."""
-        self.switches = switches
+        self.damped_steps, self.longest_substep = damped_steps, longest_substep
         self._time, self._releases = setup.time, setup.problem.releases
         self._release_times = np.unique([release.time for release in self._releases])
         self._rough_times = np.union1d(list(rough_times), self._release_times)
-        given = setup.time.damped_steps
-        self.damped_steps = AUTO_DAMPED_STEPS if given is None else given
         sources = [setup.problem.source, *(well.rate for well in setup.problem.wells)]
         always = [field for axis in setup.axes for field in axis.boundary]
         always += sources if setup.time.tolerance else []
@@ -79,6 +62,11 @@ class Timeline:
             return [Span(start, end, time.tau)]
         cuts = cuts[np.diff(cuts, prepend=-np.inf) > time.instant]
         return [Span(a, b, b - a) for a, b in pairwise([start, *cuts.tolist(), end])]
+
+    def time_at(self, position: Position) -> float:
+        if position.is_between_steps:
+            return self._time.at(position.step)
+        return self.pieces(position.step)[position.piece].part(position.done, 0).start
 
     def releases_in(self, piece: Span) -> list[Release]:
         """Those due as the piece begins. The ones at the run's start are in the first state."""

@@ -1,7 +1,6 @@
 """How far a finished result is from another run of its case. All functions are collective."""
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -12,8 +11,8 @@ from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Point, Setup
 from wsld_mpi.errors import Error
 from wsld_mpi.grid import Array, Block, Grid, magnitude
 from wsld_mpi.parallel.faults import together
-from wsld_mpi.planning.sizing import require_memory
 from wsld_mpi.results.reader import Result
+from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.running.simulation import Simulation
 
 # Of the most mass so far: a state with less is measured as if it had this much. It lies a margin
@@ -24,10 +23,6 @@ _FAINT_OUTLET = 0.1  # of the rate at which all the mass would leave during the 
 _RIPPLES = 1e-2  # of max|u| at that time; those around a spike two cells wide reach a fifth of it
 _POINT_REACH = 4  # cells, within which the stencil ripples around a point mass on any grid
 _WIDEST_REACH = 0.1  # of an axis; a grid on which that is fewer cells is too coarse anyway
-
-
-class Interrupted(Error):
-    """A signal or the wall time."""
 
 
 class Rings(Error):
@@ -66,7 +61,7 @@ class Rerun:
         setup: Setup,
         result: Result,
         comm: MPI.Comm,
-        wishes: Callable[[], Sequence[float]],
+        schedule: Schedule,
         most_ringing: float = math.inf,
     ) -> None:
         """Raises `Rings` if damping would change the first step by more than `most_ringing`."""
@@ -75,30 +70,27 @@ class Rerun:
         self._finer_axes = [
             axis for axis, n in enumerate(self._cells) if setup.grid.cells[axis] > n
         ]
-        require_memory(setup, comm)
-        simulation, rows, balances = Simulation(setup, comm, result.choices), {}, {}
+        simulation, rows, budgets = Simulation(setup, comm, result.choices), {}, {}
         with simulation.running():
             damped = simulation.damped_start() if most_ringing < math.inf else None
-            while True:
-                if simulation.position.is_between_steps:
-                    mass = np.abs(simulation.states[-1]).sum()
-                    rows[simulation.step] = [simulation.largest / comm.size, mass]
-                    rows[simulation.step] += simulation.probe_shares.tolist()
-                    balances[simulation.step] = simulation.balance
-                if damped is not None and simulation.step == 1:
-                    ringing, damped = magnitude(damped - simulation.states[0]), None
+            for step in simulation.steps(schedule):
+                state = simulation.state
+                rows[step] = [
+                    state.largest / comm.size,
+                    np.abs(state.u).sum(),
+                    *simulation.probe_shares,
+                ]
+                budgets[step] = state.budget
+                if damped is not None and step == 1:
+                    ringing, damped = magnitude(damped - state.u), None
                     if comm.allreduce(ringing, op=MPI.MAX) > most_ringing:
                         raise Rings
-                if simulation.step == setup.time.steps:
-                    break
-                if any(simulation.advance(wishes).requests[:1]):
-                    raise Interrupted("a signal or the wall time cut it short")
             values = simulation.solution()
-        self.slab = simulation.layouts.slab
+        self.slab = simulation.plan.model.layouts.slab
         history = comm.allreduce(np.array(list(rows.values())))
         self._peaks, self._masses = history[:, 0], history[:, 1]
-        self._turnover = max(magnitude(np.append(b.totals, b.mass)) for b in balances.values())
-        inflows = np.array([b.totals for b in balances.values()])[:, _flux_ends(setup)]
+        self._turnover = max(magnitude(np.append(b.totals, b.mass)) for b in budgets.values())
+        inflows = np.array([b.totals for b in budgets.values()])[:, _flux_ends(setup)]
         times = setup.time.at(np.arange(len(history)))
         self.outline = Outline(values, times, history[:, 2:], inflows)
 
@@ -170,7 +162,7 @@ class Rerun:
                 [np.interp(times, o.times, o.inflows[:, column]) for o in (first, second)]
             )
             share = _share(magnitude(masses[0] - masses[1]), max(self._turnover, magnitude(masses)))
-            if setup.axes[end // 2].conditions[end % 2] == "outflow":
+            if setup.axes[end // 2].kinds[end % 2].is_outlet:
                 rates = np.diff(masses) / np.diff(times)
                 peak = max(magnitude(rates), _FAINT_OUTLET * usual_rate)
                 share = max(share, _share(magnitude(rates[0] - rates[1]), peak))

@@ -1,7 +1,6 @@
 """Estimate a result's error from a coarser run, and if it is large, find its cause."""
 
 import math
-from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -19,6 +18,7 @@ from wsld_mpi.parallel import ownership
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.results.reader import Result
 from wsld_mpi.results.records import Estimate
+from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.studies.comparison import Difference, Outline, Rerun, Rings, end_place
 from wsld_mpi.studies.variants import TOLERANCE_PER_OCTAVE, doubled, on_grid, with_time, with_walls
 
@@ -43,12 +43,12 @@ def estimate_error(
     result: Result,
     comm: MPI.Comm,
     reaches_walls: bool,
-    wishes: Callable[[], Sequence[float]] = tuple,
+    schedule: Schedule,
 ) -> Estimate:
-    """Collective. The first of `wishes` stops it. A failure only costs the estimate."""
+    """Collective. A failure only costs the estimate."""
     try:
         with options.adjusted({}, options.printing_options()):
-            return _Study(setup, result, comm, wishes).estimate(reaches_walls)
+            return _Study(setup, result, comm, schedule).estimate(reaches_walls)
     except Error as error:
         summary = f"none, since the run to compare with did not finish: {error}"
         return Estimate(math.nan, summary, _UNCHECKED if isinstance(error, RunError) else "")
@@ -89,10 +89,8 @@ def _is_small(setup: Setup, result: Result) -> bool:
 
 
 class _Study:
-    def __init__(
-        self, setup: Setup, result: Result, comm: MPI.Comm, wishes: Callable[[], Sequence[float]]
-    ) -> None:
-        self._setup, self._result, self._comm, self._wishes = setup, result, comm, wishes
+    def __init__(self, setup: Setup, result: Result, comm: MPI.Comm, schedule: Schedule) -> None:
+        self._setup, self._result, self._comm, self._schedule = setup, result, comm, schedule
         planes = ownership.slabs(setup.grid.whole, comm.size)[comm.rank]
         with together(comm):
             spans = (slab.nodes[-1] for slab in planes.slabs())
@@ -237,13 +235,13 @@ class _Study:
         return f"The grid is too coarse: try {', '.join(counts)}"
 
     def _run(self, setup: Setup) -> Rerun:
-        return Rerun(setup, self._result, self._comm, self._wishes)
+        return Rerun(setup, self._result, self._comm, self._schedule)
 
     def _calm_run(self, setup: Setup) -> Rerun:
         """Crank-Nicolson keeps what should decay within a step, so undamped runs agree on it."""
         try:
             most = _MOST_RINGING * self._largest
-            return Rerun(setup, self._result, self._comm, self._wishes, most)
+            return Rerun(setup, self._result, self._comm, self._schedule, most)
         except Rings:
             return self._run(with_time(setup, damped_steps=AUTO_DAMPED_STEPS))
 

@@ -44,10 +44,12 @@ class Level:
 def solve_to_end(setup: Setup, comm: MPI.Comm) -> Solved:
     simulation, exact = Simulation(setup, comm), setup.problem.exact
     with simulation.running():
-        simulation.advance_to(setup.time.steps)
+        while simulation.step < setup.time.steps:
+            simulation.advance()
         values = simulation.solution()
-    error = None if exact is None else measures.max_error(simulation, values, exact)
-    return Solved(setup, values, error, measures.wall_contacts(simulation, values))
+    model = simulation.plan.model
+    error = None if exact is None else measures.max_error(model, values, exact, setup.time.end)
+    return Solved(setup, values, error, measures.wall_contacts(model, values))
 
 
 def difference(coarse: Solved, fine: Solved, comm: MPI.Comm) -> float:

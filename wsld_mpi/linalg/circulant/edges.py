@@ -15,8 +15,8 @@ import numpy as np
 
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.circulant.ghosts import Correction, combined
+from wsld_mpi.linalg.fft.product import FFTProduct
 from wsld_mpi.linalg.fft.transforms import LineTransform
-from wsld_mpi.linalg.product import Product
 
 _REFINEMENTS = 3  # lines that differ would each leave GMRES an outlier; this many gather them
 
@@ -24,7 +24,7 @@ Stage = Callable[[int, Array], None]  # leaves its answer for a batch in the tra
 
 
 def shared_edge_correction(
-    product: Product, transform: LineTransform, precondition: Stage
+    product: FFTProduct, transform: LineTransform, precondition: Stage
 ) -> Correction:
     """For lines that share one matrix."""
     packing, nodes = product.packing, product.operator.edge_nodes
@@ -40,7 +40,7 @@ def shared_edge_correction(
 
 
 def edge_correction_by_line(
-    product: Product, transform: LineTransform, precondition: Stage
+    product: FFTProduct, transform: LineTransform, precondition: Stage
 ) -> Correction:
     """For paired lines that differ."""
     packing, nodes = product.packing, list(product.operator.edge_nodes)
@@ -63,7 +63,7 @@ def edge_correction_by_line(
 
 
 def _edge_responses(
-    product: Product, transform: LineTransform, precondition: Stage, batch: int
+    product: FFTProduct, transform: LineTransform, precondition: Stage, batch: int
 ) -> Iterator[tuple[Array, Array]]:
     """The columns of W and Z.
 
@@ -80,7 +80,7 @@ def _edge_responses(
         solution = np.zeros(packing.shape)
         for refinement in range(1 + refinements):
             if refinement:
-                product.apply(batch, solution, image, with_edges=False)
+                product.multiply(batch, solution, image, with_edges=False)
             precondition(batch, rhs - image if refinement else rhs)
             solution += transform.result
             packing.clear_padding(solution)
@@ -92,7 +92,7 @@ def _edge_responses(
         if degree < operator.free_powers[is_upper]:
             along = (operator.size - 1 - rows if is_upper else rows) / operator.size
             basis = packed(along**degree * (1 - along**3) ** 3)
-            product.apply(batch, basis, image)
+            product.multiply(batch, basis, image)
             yield basis, basis - solved(image.copy(), _REFINEMENTS * product.lines_differ)
         else:
             parts = zip(product.coefficients, product.terms, strict=True)

@@ -15,8 +15,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from wsld_mpi.grid import Array
+from wsld_mpi.linalg.fft.product import FFTProduct
 from wsld_mpi.linalg.fft.transforms import LineTransform
-from wsld_mpi.linalg.product import Product
 
 # As far as the large entries of the default stencil reach. On smooth media, 1 to 8 do equally well.
 GHOSTS_PER_END = 4
@@ -35,7 +35,7 @@ def _ghosts(size: int, length: int, stiffness: Array) -> tuple[list[int], Array]
 
 
 def shared_separation(
-    product: Product, transform: LineTransform, inverse_spectrum: Callable[[Array], Array]
+    product: FFTProduct, transform: LineTransform, inverse_spectrum: Callable[[Array], Array]
 ) -> Correction:
     """For lines that share one matrix."""
     packing = product.packing
@@ -57,7 +57,7 @@ def shared_separation(
 
 
 def separation_by_line(
-    product: Product, transform: LineTransform, inverses: Sequence[Array], wall_weights: Array
+    product: FFTProduct, transform: LineTransform, inverses: Sequence[Array], wall_weights: Array
 ) -> Correction:
     """For paired lines that differ. `wall_weights` is (lines, 2 walls, circulants)."""
     packing, dtype = product.packing, transform.result.dtype

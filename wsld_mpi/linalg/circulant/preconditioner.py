@@ -14,15 +14,36 @@ from mpi4py import MPI
 from wsld_mpi import kernels
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.circulant import edges, ghosts
-from wsld_mpi.linalg.circulant.anchors import interpolate
+from wsld_mpi.linalg.circulant.anchors import interpolate, strength
+from wsld_mpi.linalg.fft.product import FFTProduct, wrapped_spectrum
 from wsld_mpi.linalg.fft.transforms import LineTransform, Transform, as_table
-from wsld_mpi.linalg.product import Product, wrapped_spectrum
-from wsld_mpi.operators.line import Term
+from wsld_mpi.linalg.matrix import Preconditioner
+from wsld_mpi.operators.line import LineOperator, Term
 
 _SAMPLE_ANGLES = 24  # about two an octave on a line of 4,096 cells; more save no iteration
 _FIT_TOLERANCE = 0.2  # on the paper's coefficients, 0.05 saves at most one iteration; 0.8 adds ten
 _MEAN_LEAK = 1e-4  # of the slowest wave's decay: far above single precision, too small to matter
 _MOST_CIRCULANTS = 16  # bounds the cost, since each takes an FFT in every iteration
+_SINGLE_PRECISION_NORM = 2e5  # the matrix multiplies a preconditioner's round-off by its norm
+_TOLERATED_DRIFT = 0.15  # a little less than the error to which the preconditioner is fitted
+
+
+def precision(norm: float, flexible: bool) -> Any:
+    """Single precision is not quite linear, which only a flexible Krylov method allows."""
+    return np.float32 if flexible and norm < _SINGLE_PRECISION_NORM else np.float64
+
+
+def is_stale(
+    built_for: Sequence[LineOperator], now: Sequence[LineOperator], comm: MPI.Comm
+) -> bool:
+    """Whether a preconditioner has become a poor one, or was never built. Collective."""
+    changes = (
+        np.abs(strength(a.coefficient, a.norm) - strength(b.coefficient, b.norm)).max(initial=0)
+        for old, new in zip(built_for, now, strict=False)
+        for a, b in zip(old.terms, new.terms, strict=True)
+        if old is not new
+    )
+    return comm.allreduce(not built_for or max(changes, default=0) > _TOLERATED_DRIFT, op=MPI.LOR)
 
 
 def eigenvalues(kind: str, term: Term, transform: LineTransform) -> Array:
@@ -84,9 +105,17 @@ class CirculantSum:
         transform.inverse()
 
 
-class LinePreconditioner:
-    def __init__(self, product: Product, kind: str, dtype: Any) -> None:
-        self._packing = product.packing
+class LineCirculants(Preconditioner):
+    def __init__(self, product: FFTProduct, kind: str, flexible: bool) -> None:
+        self._product, self._packing = product, product.packing
+        self._kind, self._flexible, self.description = kind, flexible, "circulant preconditioner"
+        self._built_for: list[LineOperator] = []
+
+    def refresh(self) -> None:
+        product, kind = self._product, self._kind
+        if not (product.batches and is_stale(self._built_for, [product.operator], product.comm)):
+            return
+        self._built_for, dtype = [product.operator], precision(product.norm(), self._flexible)
         self._corrections: list[ghosts.Correction] = []
         if kind == "circulant":
             self._interpolate(product, dtype)
@@ -104,7 +133,7 @@ class LinePreconditioner:
         for correction in self._corrections:
             correction(batch)
 
-    def _average(self, product: Product, kind: str, dtype: Any) -> None:
+    def _average(self, product: FFTProduct, kind: str, dtype: Any) -> None:
         packing, terms = self._packing, product.terms
         means = [mean_coefficient(term.coefficient, packing.comm) for term in terms]
         exact = packing.transform(packing.size + 1, np.float64)
@@ -113,7 +142,7 @@ class LinePreconditioner:
         self._sum = CirculantSum(transform, np.array([means]), spectra)
         self._weights = [(np.ones((1, packing.shape[1]), dtype),)] * len(packing.batches)
 
-    def _interpolate(self, product: Product, dtype: Any) -> None:
+    def _interpolate(self, product: FFTProduct, dtype: Any) -> None:
         packing, terms, has_edges = self._packing, product.terms, bool(product.operator.edge_nodes)
         # A full set of ghosts costs a slower FFT length, which plain, equal lines can do without.
         spare = 2 * ghosts.GHOSTS_PER_END if has_edges or product.lines_differ else 1

@@ -7,19 +7,20 @@ An FFT would spread the round-off of the peak over them.
 from collections.abc import Iterator
 
 import numpy as np
+from mpi4py import MPI
 
 from wsld_mpi import kernels
 from wsld_mpi.grid import Array
 from wsld_mpi.kernels.sizes import LANES, aligned
 from wsld_mpi.linalg.direct.triangles import exact_tolerance, generators_of
 from wsld_mpi.linalg.fft.packing import batches_of
-from wsld_mpi.linalg.product import LineProduct
+from wsld_mpi.linalg.matrix import LineMatrix
 from wsld_mpi.operators.line import LineOperator
 
 _BATCH_VALUES = 1 << 15  # a solve's vectors then stay in cache, and its calls cost little
 
 
-class RecurrentProduct(LineProduct):
+class RecurrentProduct(LineMatrix):
     """A packed batch is groups of `LANES` lines side by side, or else a single line."""
 
     def __init__(self, operator: LineOperator) -> None:
@@ -29,6 +30,11 @@ class RecurrentProduct(LineProduct):
         if lines > 1:
             batch, self.batches = batches_of(lines, _BATCH_VALUES // size, LANES)
             self.shape = batch // LANES * size, LANES
+        self.comm, self.natural_shape = MPI.COMM_SELF, (lines, size)
+        self.description = (
+            f"matrix-free, products by recurrences on {self.batches[0].stop if lines else 0} "
+            f"line(s) of {size} unknowns at a time"
+        )
         # Differences keep the digits of the small eigenvalues, which carry a smooth solution.
         self._lag = all(stencil.power >= 1 for t in operator.terms for _, stencil in t.stencils)
         self._generators = generators_of(operator, exact_tolerance(size), self._lag)
@@ -68,7 +74,7 @@ class RecurrentProduct(LineProduct):
             for natural, groups in _groups(lines, packed.reshape(-1, lines.shape[1], LANES)):
                 kernels.passes.transpose(groups, natural)
 
-    def apply(self, batch: int, x: Array, y: Array, kept: float = 1, sign: float = -1) -> None:
+    def multiply(self, batch: int, x: Array, y: Array, kept: float = 1, sign: float = -1) -> None:
         """y = (kept I + sign A) x on one packed batch."""
         edges, own = (self.edge_nodes, self._edges), self.coefficients(batch)
         kernels.recurrences.multiply(
@@ -79,7 +85,7 @@ class RecurrentProduct(LineProduct):
         x, y = np.empty((2, *self.shape))
         out = np.empty(lines.shape) if out is None else out
         self.pack(lines, x)
-        self.apply(batch, x, y, 0, 1)
+        self.multiply(batch, x, y, 0, 1)
         self.unpack(y, out)
         return out
 

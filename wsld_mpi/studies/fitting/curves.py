@@ -1,7 +1,7 @@
 """The curves of a case that are compared with measurements: its probes, or outflows."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +11,8 @@ from scipy.interpolate import PchipInterpolator
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
-from wsld_mpi.planning.sizing import require_memory
+from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.running.simulation import Simulation
-from wsld_mpi.studies.comparison import Interrupted
 
 
 @dataclass(frozen=True)
@@ -32,22 +31,13 @@ class Gauges:
     labels: tuple[str, ...]
     ends: tuple[int, ...]  # each as 2 × axis + side; if there are none, the probes are read
 
-    def record(self, setup: Setup, comm: MPI.Comm, wishes: Callable[[], Sequence[float]]) -> Curves:
-        """Solve the case. Collective. The first of `wishes` interrupts it."""
-        require_memory(setup, comm)
+    def record(self, setup: Setup, comm: MPI.Comm, schedule: Schedule) -> Curves:
+        """Solve the case. Collective."""
         simulation, rows, time = Simulation(setup, comm), {}, setup.time
         with simulation.running():
-            while True:
-                if simulation.position.is_between_steps:
-                    rows[simulation.step] = (
-                        simulation.balance.totals[list(self.ends)]
-                        if self.ends
-                        else simulation.probe_shares
-                    )
-                if simulation.step == time.steps:
-                    break
-                if any(simulation.advance(wishes).requests[:1]):
-                    raise Interrupted("a signal or the wall time cut it short")
+            for step in simulation.steps(schedule):
+                totals = simulation.state.budget.totals
+                rows[step] = totals[list(self.ends)] if self.ends else simulation.probe_shares
         found, times = np.array(list(rows.values())), time.at(np.arange(time.steps + 1))
         if not self.ends:
             return Curves(times, comm.allreduce(found))

@@ -15,7 +15,7 @@ from mpi4py import MPI
 from wsld_mpi.case.data.observations import read_observations
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.source import Source
-from wsld_mpi.errors import Error, InputError
+from wsld_mpi.errors import Error, InputError, Interrupted
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg import options
 from wsld_mpi.parallel.faults import on_root, together
@@ -23,7 +23,6 @@ from wsld_mpi.results.destination import Target
 from wsld_mpi.results.records import Estimate
 from wsld_mpi.running.job import Job, Observer, build_together
 from wsld_mpi.running.schedule import Schedule
-from wsld_mpi.studies.comparison import Interrupted
 from wsld_mpi.studies.estimate import estimate_error
 from wsld_mpi.studies.fitting import verdict
 from wsld_mpi.studies.fitting.curves import Curves, choose_gauges
@@ -87,7 +86,7 @@ class Fitting:
                 f"observed: {self.misfit.count} {'positive ' * log}value(s) cannot fix "
                 f"{len(self.unknowns.names)} unknown(s); a fit needs more values than unknowns"
             )
-        self.trials = Trials(self.unknowns, setup, self.gauges, comm, schedule.wishes)
+        self.trials = Trials(self.unknowns, setup, self.gauges, comm, schedule)
         self._best: Best | None = None
 
     def run(self, watcher: Watcher, scratch: Path) -> Fitted:
@@ -188,7 +187,7 @@ class Fitting:
         return shifts, [*warnings]
 
     def _recorded(self, setup: Setup, comm: MPI.Comm) -> Curves:
-        return self.gauges.record(setup, comm, self._schedule.wishes)
+        return self.gauges.record(setup, comm, self._schedule)
 
     def _estimated(self, source: Source, scratch: Path) -> tuple[Estimate | None, list[str]]:
         comm, observer = self._comm, Observer()

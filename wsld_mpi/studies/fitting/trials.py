@@ -7,12 +7,12 @@ import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.case.setup import Setup
-from wsld_mpi.errors import Error, InputError
+from wsld_mpi.errors import Error, InputError, Interrupted
 from wsld_mpi.grid import Array
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.planning.plan import make_plan
 from wsld_mpi.running.job import build_together
-from wsld_mpi.studies.comparison import Interrupted
+from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.studies.fitting.curves import Curves, Gauges
 from wsld_mpi.studies.fitting.unknowns import Unknowns
 
@@ -29,9 +29,9 @@ class Trials:
         setup: Setup,
         gauges: Gauges,
         comm: MPI.Comm,
-        wishes: Callable[[], Sequence[float]],
+        schedule: Schedule,
     ) -> None:
-        self._unknowns, self._gauges, self._comm, self._wishes = unknowns, gauges, comm, wishes
+        self._unknowns, self._gauges, self._comm, self._schedule = unknowns, gauges, comm, schedule
         self.team = MPI.COMM_SELF if setup.is_small else comm  # the ranks of one solve
         self.at_once = comm.size // self.team.size
         self.solves = self.failures = 0
@@ -89,9 +89,9 @@ class Trials:
         return [outcomes[number] for number in sorted(outcomes)]
 
     def _solve(self, setup: Setup) -> Curves:
-        return self._gauges.record(setup, self.team, self._wishes)
+        return self._gauges.record(setup, self.team, self._schedule)
 
     def _check(self, setup: Setup) -> None:
-        if self.team.allreduce(any(self._wishes()[:1]), op=MPI.LOR):
+        if self.team.allreduce(bool(self._schedule.requests().stop), op=MPI.LOR):
             raise Interrupted
         make_plan(setup, self.team)

@@ -14,8 +14,6 @@ from wsld_mpi.grid import Array
 from wsld_mpi.operators.ends import extrapolation
 from wsld_mpi.operators.faces import WallShape
 
-# For each side of an axis, its end's datum on a rank's lines. It broadcasts over their block.
-EndData = dict[int, Array]
 Datum = Array | float
 
 _NONE = np.zeros(0)
@@ -31,6 +29,7 @@ class End:
 
     holds_value: ClassVar[bool] = False  # its node takes the datum
     takes_flux: ClassVar[bool] = False  # the datum is a flux, and its node an unknown
+    is_outlet: ClassVar[bool] = False  # its node follows from its neighbours, and u leaves freely
     free_powers: ClassVar[int] = 0  # of the distance, in fluxes that meet its condition
 
     @property
@@ -126,6 +125,7 @@ class GivenFlux(End):
 class Outflow(End):
     """u is flat at the end, and whatever flux arrives there leaves."""
 
+    is_outlet = True
     free_powers = 2
 
     @property
@@ -135,6 +135,3 @@ class Outflow(End):
     @property
     def extra_mass(self) -> Array:
         return self.shape.half_cell[1:] + self.shape.half_cell[0] * self.shape.flat
-
-
-FLUX_FORM_ENDS: dict[str, type[End]] = {"value": HeldValue, "flux": GivenFlux, "outflow": Outflow}

@@ -1,14 +1,13 @@
 """Whole lines, solved by their LU factors."""
 
 import numpy as np
-from mpi4py import MPI
 
 from wsld_mpi.grid import Array
 from wsld_mpi.kernels.sizes import LANES
 from wsld_mpi.linalg.direct.factors import Factors
 from wsld_mpi.linalg.direct.product import RecurrentProduct
 from wsld_mpi.linalg.direct.triangles import exact_tolerance, generators_of
-from wsld_mpi.linalg.systems import System
+from wsld_mpi.linalg.matrix import Preconditioner
 
 _SHORT_TOLERANCE = 1e-4  # three solves then reach the default solver.rtol
 _SPARE_BYTES = 1 << 27  # for exact factors of lines that differ; past it, each solve redoes them
@@ -16,7 +15,7 @@ _LONGEST_EXACT_LINE = 1 << 16  # past this, round-off calls for a second solve a
 _FEWEST_LINES_TO_TRUST = 8 * LANES  # or the trial would cost more than the checks that it saves
 
 
-class FactoredLines(System):
+class LineFactors(Preconditioner):
     """Lines that share a matrix have exact factors.
 
     Where they differ, those would take 400 bytes an unknown. Each line then has short ones in
@@ -27,46 +26,29 @@ class FactoredLines(System):
 
     def __init__(self, product: RecurrentProduct, rtol: float) -> None:
         operator = product.operator
-        self.comm, self.batches, self.shape = MPI.COMM_SELF, product.batches, product.shape
-        self.natural_shape = operator.lines, operator.size
-        lines = self.batches[0].stop if self.batches else 0
-        self.matrix_description = (
-            f"matrix-free, products by recurrences on {lines} line(s) of {operator.size} unknowns "
-            "at a time"
-        )
         self._product, self._rtol = product, rtol
         self._exact = generators_of(operator, exact_tolerance(operator.size))
         self._sharpened: set[int] = set()
         self._factors: dict[int, Factors] = {}
         self._layout = product.lines_differ, len(product.edge_nodes)
-        self.refresh()
 
     def refresh(self) -> None:
         product, operator = self._product, self._product.operator
-        self.norm, self.is_inverted = 1 + operator.norm, False
+        self.is_inverted = False
         self._current: set[int] = set()
         if self._layout != (layout := (product.lines_differ, len(product.edge_nodes))):
             self._layout, self._factors, self._sharpened = layout, {}, set()
         self._usual = self._exact
         if product.lines_differ or (operator.lines == 1 and operator.size > _LONGEST_EXACT_LINE):
             self._usual = generators_of(operator, _SHORT_TOLERANCE)
-        self.preconditioner_description = (
+        self.description = (
             f"direct solve by quasi-separable LU factors, {self._usual.states} numbers a node, "
             + ("for each line" if product.lines_differ else "shared by all lines")
         )
         if not product.lines_differ and operator.lines >= _FEWEST_LINES_TO_TRUST:
             self._try_out()
 
-    def pack(self, lines: Array, packed: Array) -> None:
-        self._product.pack(lines, packed)
-
-    def unpack(self, packed: Array, lines: Array) -> None:
-        self._product.unpack(packed, lines)
-
-    def multiply(self, batch: int, x: Array, y: Array) -> None:
-        self._product.apply(batch, x, y)
-
-    def precondition(self, batch: int, x: Array, y: Array) -> None:
+    def apply(self, batch: int, x: Array, y: Array) -> None:
         key = batch * self._product.lines_differ
         if key not in self._current:
             if key not in self._factors:
@@ -102,7 +84,7 @@ class FactoredLines(System):
             (3, self._exact.size, LANES)
         )
         rhs[:, ::2] = 1
-        self.precondition(0, rhs, solution)
-        self.multiply(0, solution, image)
+        self.apply(0, rhs, solution)
+        self._product.multiply(0, solution, image)
         residuals = np.linalg.norm(rhs - image, axis=0) / np.linalg.norm(rhs, axis=0)
         self.is_inverted = bool(residuals.max() <= self._rtol)

@@ -1,6 +1,5 @@
 """The product with a step matrix I − A, by FFTs."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,6 +10,7 @@ from wsld_mpi import kernels
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.fft.packing import Packing
 from wsld_mpi.linalg.fft.transforms import LineTransform, as_table
+from wsld_mpi.linalg.matrix import LineMatrix
 from wsld_mpi.operators.line import LineOperator, Term
 from wsld_mpi.operators.stencil import Stencil
 
@@ -30,35 +30,13 @@ def wrapped_spectrum(
     return transform.spectrum_of(kernel)
 
 
-class LineProduct(ABC):
-    """Natural arrays are (lines, rows)."""
-
-    operator: LineOperator
-    batches: list[slice]
-    lines_differ: bool
-
-    @abstractmethod
-    def update(self, operator: LineOperator) -> None:
-        """Take new coefficients."""
-
-    @abstractmethod
-    def times_batch(self, batch: int, lines: Array, out: Array | None = None) -> Array:
-        """A × the natural lines of one batch."""
-
-    def times(self, values: Array) -> Array:
-        """A × `values`, which hold all of the rank's lines."""
-        lines = values.reshape(self.operator.lines, len(self.operator.rows))
-        result = np.empty(lines.shape)
-        for number, batch in enumerate(self.batches):
-            self.times_batch(number, lines[batch], result[batch])
-        return result.reshape(values.shape)
-
-
-class Product(LineProduct):
+class FFTProduct(LineMatrix):
     """Embeds each Toeplitz matrix in a circulant of twice its size."""
 
     def __init__(self, operator: LineOperator, packing: Packing) -> None:
-        self.packing, self.batches = packing, packing.batches
+        self.packing, self.comm, self.batches = packing, packing.comm, packing.batches
+        self.shape, self.natural_shape = packing.shape, (operator.lines, len(operator.rows))
+        self.description = f"matrix-free, FFT products on {packing.description}"
         self._transform = packing.transform(2 * packing.size + 2, np.float64)
         self._spectrum_table = as_table(self._transform.spectrum)
         self._known_spectra: dict[Stencil, Array] = {}
@@ -78,7 +56,13 @@ class Product(LineProduct):
         self._kept = None if operator.diagonal is None else packing.spread(1 - operator.diagonal)
         self._saved = np.empty_like(self._spectrum_table) if len(self.terms) > 1 else None
 
-    def apply(self, batch: int, x: Array, y: Array, with_edges: bool = True) -> None:
+    def pack(self, lines: Array, packed: Array) -> None:
+        self.packing.pack(lines, packed)
+
+    def unpack(self, packed: Array, lines: Array) -> None:
+        self.packing.unpack(packed, lines)
+
+    def multiply(self, batch: int, x: Array, y: Array, with_edges: bool = True) -> None:
         """y = (I − A) x on one packed batch."""
         transform, packing, edge_nodes = self._transform, self.packing, self.operator.edge_nodes
         transform.data[...] = x
@@ -104,7 +88,7 @@ class Product(LineProduct):
         x, y = np.empty((2, *self.packing.shape))
         out = np.empty_like(lines) if out is None else out
         self.packing.pack(lines, x)
-        self.apply(batch, x, y)
+        self.multiply(batch, x, y)
         self.packing.unpack(np.subtract(x, y, out=y), out)
         return out
 

@@ -1,0 +1,73 @@
+"""A multilevel circulant preconditioner for the matrix of the whole grid."""
+
+import numpy as np
+
+from wsld_mpi.grid import Array
+from wsld_mpi.linalg import options
+from wsld_mpi.linalg.circulant.anchors import interpolate
+from wsld_mpi.linalg.circulant.preconditioner import (
+    CirculantSum,
+    describe,
+    eigenvalues,
+    is_stale,
+    mean_coefficient,
+    precision,
+)
+from wsld_mpi.linalg.fft.grid_transform import GridTransform
+from wsld_mpi.linalg.fft.product import merge_terms
+from wsld_mpi.linalg.fft.transforms import PairTransform, as_table
+from wsld_mpi.linalg.matrix import Preconditioner
+from wsld_mpi.linalg.operator import GridOperator
+from wsld_mpi.operators.line import LineOperator, Term
+
+_SAMPLE_ANGLES = {2: 9, 3: 5}  # per axis, by dimension
+_FIT_TOLERANCE = 0.4  # on the paper's case 0.2 saves no iteration at twice the cost; 0.8 adds ten
+_MOST_CIRCULANTS = 16  # bounds the cost, since each takes an FFT of the whole grid
+
+
+class GridCirculants(Preconditioner):
+    def __init__(self, operator: GridOperator, kind: str) -> None:
+        self._operator, self._kind = operator, kind
+        self._built_for: list[LineOperator] = []
+
+    def refresh(self) -> None:
+        operators = [each.on_nodes for each in self._operator.axes]
+        if is_stale(self._built_for, operators, self._operator.comm):
+            self._build(operators)
+            self._built_for = operators
+
+    def apply(self, batch: int, x: Array, y: Array) -> None:
+        self._sum.apply(x, self._weights)
+        y[...] = self._sum.transform.result
+
+    def _build(self, operators: list[LineOperator]) -> None:
+        whole, kind, comm = self._operator, self._kind, self._operator.comm
+        dtype = precision(whole.norm(), options.is_flexible())
+        mirrors = [each.mirror for each in whole.axes] if kind == "circulant" else None
+        transform = GridTransform(whole.layouts, dtype, mirrors)
+        terms = [
+            (axis, term)
+            for axis, operator in enumerate(operators)
+            for term in merge_terms(operator.terms, comm)
+        ]
+        coefficients = [whole.as_state(axis, term.coefficient) for axis, term in terms]
+        if kind == "circulant":
+            symbols = self._sample_symbols(terms)
+            fit = interpolate(coefficients, symbols, comm, _FIT_TOLERANCE, _MOST_CIRCULANTS)
+            anchors = fit.anchors
+            self._weights = [as_table(row.astype(dtype)[fit.kinds]) for row in fit.table]
+        else:
+            anchors = np.array([[mean_coefficient(each, comm) for each in coefficients]])
+            self._weights = [np.ones((1, whole.shape[-1]), dtype)]
+        lines = [PairTransform(1, 1, length, np.float64) for length in transform.lengths]
+        spectra = [transform.own_part(a, eigenvalues(kind, term, lines[a])) for a, term in terms]
+        self._sum = CirculantSum(transform, anchors, spectra)
+        levels = len(operators)
+        self.description = f"{levels}-level {describe(kind, len(anchors), dtype)}"
+
+    def _sample_symbols(self, terms: list[tuple[int, Term]]) -> Array:
+        cells = self._operator.layouts.grid.cells
+        angles = [np.geomspace(np.pi / n, np.pi, _SAMPLE_ANGLES[len(cells)]) for n in cells]
+        # Turning all angles only conjugates a symbol, so one axis needs no negative ones.
+        mesh = np.meshgrid(angles[0], *(np.concatenate([-each, each]) for each in angles[1:]))
+        return np.array([term.symbol(mesh[axis].ravel()) for axis, term in terms])

@@ -1,0 +1,141 @@
+"""Solve (I − A) x = b: along one axis after another, or on the whole grid. All is collective.
+
+With A = factor × diag(rows) × L, that is (σM − L) x = σM b for the diagonal σM = 1 / (factor rows).
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from wsld_mpi.errors import Error
+from wsld_mpi.grid import Array
+from wsld_mpi.linalg import options
+from wsld_mpi.linalg.circulant.grid import GridCirculants
+from wsld_mpi.linalg.circulant.preconditioner import LineCirculants
+from wsld_mpi.linalg.direct.preconditioner import LineFactors
+from wsld_mpi.linalg.direct.product import RecurrentProduct
+from wsld_mpi.linalg.fft.packing import Packing
+from wsld_mpi.linalg.fft.product import FFTProduct
+from wsld_mpi.linalg.krylov import Effort, Krylov
+from wsld_mpi.linalg.matrix import AllLines, BatchByBatch, LineMatrix, Matrix, Preconditioner
+from wsld_mpi.linalg.operator import NO_DATA, AxisOperator, EndData, GridOperator
+from wsld_mpi.linalg.options import SolverSettings
+from wsld_mpi.linalg.refinement import IterativeRefinement
+from wsld_mpi.linalg.vector import Vector
+from wsld_mpi.operators.line import LineOperator
+from wsld_mpi.parallel.faults import Faults
+
+
+def line_matrix(
+    settings: SolverSettings, operator: LineOperator, packing: Callable[[], Packing]
+) -> LineMatrix:
+    return RecurrentProduct(operator) if settings.is_direct else FFTProduct(operator, packing())
+
+
+class Inverse(ABC):
+    """It follows its operator's changes. A failed solve waits in `faults`, and gives zeros."""
+
+    axis: int  # in whose layout it starts on b
+    is_split = False  # whether it inverts Π (I − A_k) over several axes, in place of I − A
+
+    def __init__(self, operator: GridOperator, settings: SolverSettings, faults: Faults) -> None:
+        self._operator, self._settings, self._faults = operator, settings, faults
+        self._solvers: list[Krylov] = []
+        self.effort = Effort()
+
+    @abstractmethod
+    def solve(self, b: Vector, data: Sequence[EndData] = NO_DATA) -> Vector:
+        """The x with x = b + A x, where A has each axis's `data`. It may overwrite b."""
+
+    def close(self) -> None:
+        while self._solvers:
+            self._solvers.pop().close()
+
+    def _solver(
+        self,
+        name: str,
+        matrix: Matrix,
+        preconditioner: Preconditioner | None,
+        axes: Sequence[AxisOperator],
+    ) -> Callable[[Array], Array]:
+        """A KSP for a matrix that changes with those axes."""
+        is_factored = preconditioner is not None and preconditioner.is_factored
+        kind = IterativeRefinement if is_factored and options.sets_only_limits() else Krylov
+        talks = matrix.comm.size > 1 or self._operator.comm.rank == 0
+        varies = any(each.depends_on_time for each in axes)
+        with self._faults.deferred(Error):
+            solver = kind(matrix, preconditioner, name, self._settings, varies, talks)
+            self._solvers.append(solver)
+        self._faults.agree()
+        return partial(self._invert, solver, axes)
+
+    def _invert(self, solver: Krylov, axes: Sequence[AxisOperator], b: Array) -> Array:
+        solver.follow(sum(each.version for each in axes))
+        with self._faults.deferred(Error):
+            return solver.solve(b, self.effort)
+        return np.zeros(b.shape)
+
+
+class LineSolves(Inverse):
+    """Π (I − A_k)⁻¹, each factor on batches of lines."""
+
+    axis = 0
+
+    def __init__(self, operator: GridOperator, settings: SolverSettings, faults: Faults) -> None:
+        super().__init__(operator, settings, faults)
+        self.is_split = len(operator.axes) > 1
+        self._inverses = [self._along(each) for each in operator.axes]
+
+    def solve(self, b: Vector, data: Sequence[EndData] = NO_DATA) -> Vector:
+        for axis in range(len(self._inverses)):
+            b = self.solve_along(axis, b, data[axis])
+        return b
+
+    def solve_along(self, axis: int, b: Vector, data: EndData) -> Vector:
+        return self._operator.axes[axis].solve(self._inverses[axis], b.along(axis), data)
+
+    def _along(self, operator: AxisOperator) -> Callable[[Array], Array]:
+        settings, matrix, lines = self._settings, operator.matrix, operator.lines
+        preconditioner: Preconditioner | None = None
+        if isinstance(lines, RecurrentProduct):
+            preconditioner = LineFactors(lines, settings.rtol)
+        elif isinstance(lines, FFTProduct) and settings.preconditioner != "none":
+            # Where the rows' factors jump, the product would amplify single precision's noise.
+            flexible = options.is_flexible() and matrix.has_entries
+            preconditioner = LineCirculants(lines, settings.preconditioner, flexible)
+        if settings.is_assembled or options.wants_one_solve():
+            matrix = whole = AllLines(matrix, lines, self._operator.comm)
+            preconditioner = preconditioner and BatchByBatch(whole, preconditioner)
+        name = f"{self._operator.layouts.grid.names[operator.axis]} sweep"
+        return self._solver(name, matrix, preconditioner, [operator])
+
+
+class GridSolve(Inverse):
+    """(I − A)⁻¹ itself."""
+
+    def __init__(self, operator: GridOperator, settings: SolverSettings, faults: Faults) -> None:
+        super().__init__(operator, settings, faults)
+        self.axis, kind = operator.layouts.last, settings.preconditioner
+        circulants = None if kind == "none" else GridCirculants(operator, kind)
+        self._inverse = self._solver("all axes", operator, circulants, operator.axes)
+
+    def solve(self, b: Vector, data: Sequence[EndData] = NO_DATA) -> Vector:
+        operator, b = self._operator, b.along(self.axis)
+        for each in (each for each in operator.axes if data[each.axis]):
+            fed = operator.vector(np.zeros(operator.layouts.blocks[each.axis].shape), each.axis)
+            each.add_data(fed, data[each.axis])
+            b += fed
+        x = b.like(self._inverse(b.values), b.moved)
+        for each in (each for each in operator.axes if each.is_open):
+            x.moved = x.moved + each.times(x.along(each.axis), {}).moved
+        if operator.rows is None and all(each.is_closed for each in operator.axes):
+            self._restore_mass(x.values, b.values)
+        return x
+
+    def _restore_mass(self, x: Array, b: Array) -> None:
+        """In a closed box, undo what the residual did to it."""
+        sizes, operator = np.abs(x), self._operator
+        lost, size = operator.comm.allreduce(np.array([*map(operator.mass_of, (b - x, sizes))]))
+        x += sizes * (lost / size if size else 0)

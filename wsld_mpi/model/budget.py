@@ -1,0 +1,87 @@
+"""A run's mass budget. Its lines are each axis's two inflows, and last what was added."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from wsld_mpi.case.ends import End
+from wsld_mpi.case.setup import Setup
+from wsld_mpi.grid import Array, Block, Grid
+from wsld_mpi.model.boundary import Boundary
+from wsld_mpi.parallel.faults import Faults
+from wsld_mpi.parallel.layouts import Layouts
+
+
+def added(grid: Grid, mass: float) -> Array:
+    """The lines of a term that adds this mass inside the domain."""
+    lines = np.zeros(2 * grid.dimension + 1)
+    lines[-1] = mass
+    return lines
+
+
+@dataclass(frozen=True)
+class Budget:
+    """At one time, over all ranks. The last three are kept only in the flux form."""
+
+    totals: Array  # its lines so far
+    at_step: Array  # the same when the case's present step began
+    in_half_cells: Array  # of the ends that hold a value, besides what the unknowns weigh
+    mass: float
+    mean_size: float  # of |u|
+
+
+class BudgetKeeper:
+    """Brings the ranks' shares together. Collective; a failure waits in `faults`."""
+
+    def __init__(self, setup: Setup, layouts: Layouts, boundary: Boundary, faults: Faults) -> None:
+        self._setup, self._layouts, self._boundary, self._faults = setup, layouts, boundary, faults
+
+    def opened(
+        self, u: Array, t: float, totals: list[float] | None, at_step: list[float] | None
+    ) -> Budget:
+        """With the lines that a run has saved, or none at its start."""
+        zero = added(self._setup.grid, 0)
+        return Budget(zero + (totals or 0), zero + (at_step or 0), *self._measure(u, t, zero)[1:])
+
+    def after(
+        self, before: Budget, u: Array, t: float, moved: Array | float, begins_step: bool
+    ) -> Budget:
+        """`moved` is this rank's share of the lines since `before`."""
+        moved, in_half_cells, mass, size = self._measure(u, t, moved)
+        totals = before.totals + moved + (in_half_cells - before.in_half_cells)
+        at_step = before.totals if begins_step else before.at_step
+        return Budget(totals, at_step, in_half_cells, mass, size)
+
+    def _measure(
+        self, u: Array, t: float, moved: Array | float
+    ) -> tuple[Array, Array, float, float]:
+        rule, block, grid = self._boundary.mass_rule, self._layouts.state, self._setup.grid
+        shares = np.zeros((3, 2 * grid.dimension + 1))
+        shares[0], (totals, in_half_cells, sums) = moved, shares
+        if self._setup.is_conservative:
+            with np.errstate(all="ignore"), self._faults.deferred():
+                for number, end in enumerate(end for pair in self._boundary.ends for end in pair):
+                    in_half_cells[number] = self._half_cell(end, u, t)
+                sums[0] = rule.weigh(u, block) + in_half_cells.sum()
+                sums[1] = rule.weigh(np.abs(u), block) / grid.volume
+        self._layouts.comm.Allreduce(MPI.IN_PLACE, shares)
+        return totals, in_half_cells, float(sums[0]), float(sums[1])
+
+    def _half_cell(self, end: End, u: Array, t: float) -> float:
+        block, node = self._layouts.state, self._setup.grid.unknowns.nodes[end.axis][-end.side]
+        plane = block.plane(end.axis, node).overlap(block)
+        if not (plane.size and end.holds_value):
+            return 0.0
+        own, neighbour = end.value_mass
+        values = own * self._value(end, plane, t) + neighbour * u[block.index(plane)]
+        return self._boundary.mass_rule.weigh(values, plane, plain_axis=end.axis)
+
+    def _value(self, end: End, plane: Block, t: float) -> Array:
+        """At the start, a value that the initial state does not have has yet to flow in."""
+        setup, value = self._setup, self._boundary.values(end, plane, t)
+        if t != setup.time.start:
+            return value
+        face = setup.grid.face(plane, end.axis, end.side)
+        initial = setup.problem.initial.lenient.sampler(setup.grid, face)(t=t)
+        return np.where(np.isfinite(initial), initial, value)

@@ -1,0 +1,82 @@
+"""The equation on its grid and its ranks: u_t = L u + f + R(u)."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from wsld_mpi.case.fields import Field
+from wsld_mpi.case.setup import Release, Setup
+from wsld_mpi.case.switches import Switches
+from wsld_mpi.grid import Array
+from wsld_mpi.linalg.operator import AxisOperator, GridOperator
+from wsld_mpi.linalg.options import SolverSettings
+from wsld_mpi.linalg.vector import Vector
+from wsld_mpi.model.boundary import Boundary
+from wsld_mpi.model.flux_operator import FluxOperator
+from wsld_mpi.model.paper_operator import PaperOperator
+from wsld_mpi.model.reaction import Kinetics, Reaction
+from wsld_mpi.model.sources import Sources, released
+from wsld_mpi.parallel.faults import Faults
+from wsld_mpi.parallel.layouts import Layouts
+
+
+@dataclass(frozen=True)
+class Model:
+    """It holds no array of the grid's size, but builds its terms for whoever advances it.
+
+    Its methods are collective. A term's local failures wait in the `faults` that it was given.
+    """
+
+    setup: Setup
+    layouts: Layouts
+    boundary: Boundary
+    switches: Mapping[Field, Switches]
+    kinetics: Kinetics
+
+    def transport(self, factor: float, settings: SolverSettings, faults: Faults) -> GridOperator:
+        """factor × L, with the products that the solver needs."""
+        setup, layouts, t = self.setup, self.layouts, self.setup.time.at(0.5)
+        scales_rows = self.kinetics.may_be_stiff
+        axes: list[AxisOperator] = [
+            FluxOperator(setup, layouts, self.boundary, axis, settings, faults, scales_rows)
+            if axis in self.boundary.closures
+            else PaperOperator(setup, layouts, ends, settings, faults)
+            for axis, ends in enumerate(self.boundary.ends)
+        ]
+        for each in axes:
+            each.update(t, factor, None)
+        faults.agree()
+        return GridOperator(axes, layouts, self.mass_of, t, factor)
+
+    def sources(self, axis: int, faults: Faults) -> Sources:
+        """f, in the layout of that axis."""
+        return Sources(self.setup, self.layouts, self.boundary, self.switches, axis, faults)
+
+    def reaction(self, faults: Faults) -> Reaction:
+        """R, of a case that has one."""
+        field = self.setup.problem.reaction
+        assert field is not None
+        return Reaction(field, self.setup.grid, self.layouts.state, self.kinetics, faults)
+
+    def start(self, faults: Faults) -> Array:
+        """u at the start, with the releases that are due then."""
+        setup, block, t = self.setup, self.layouts.state, self.setup.time.start
+        u, due = np.zeros(block.shape), [each for each in setup.problem.releases if each.time == t]
+        with faults.deferred():
+            for slab in block.slabs():
+                u[block.index(slab)] = setup.problem.initial.sampler(setup.grid, slab)(t=t)
+        return self.release(u, due, setup.time.at(0.5), faults)[0].values
+
+    def release(
+        self, u: Array, releases: Iterable[Release], t: float, faults: Faults
+    ) -> tuple[Vector, float]:
+        """Add them to u. Also gives a bound on what that adds at a node."""
+        with faults.deferred():
+            masses = released(self.setup, self.layouts, self.boundary, releases, t)
+            return masses.added_to(Vector(u, self.layouts.last, self.layouts), 1), masses.largest
+        return Vector(u, self.layouts.last, self.layouts), 0.0
+
+    def mass_of(self, values: Array) -> float:
+        """This rank's share, of values laid out like a state."""
+        return self.boundary.mass_rule.weigh(values, self.layouts.state)
