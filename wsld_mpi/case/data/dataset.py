@@ -49,7 +49,7 @@ class Data:
         """With NaN where a value is missing and nothing stands in."""
         values = self._decoded(index)
         # Only a part that may hold a marker makes its rank look at the whole array.
-        if not self.stored.is_result and markers.find_suspects(values).any():
+        if not self.stored.is_result and markers.may_hold_one(values):
             values[np.isin(values, self.survey.markers)] = np.nan
         if self.stand_in is not None:
             values[np.isnan(values)] = self.stand_in
@@ -83,7 +83,7 @@ class Data:
             digest.update(positions.tobytes())
         for index in _parts(self.shape):
             raw = self._raw(index)
-            values = raw.astype(float)
+            values = conventions.as_doubles(raw)
             if self.stand_in is not None:  # then it also matters which values are missing
                 values[np.isnan(conventions.decode(raw, attributes))] = np.nan
             digest.update(values.tobytes())
@@ -100,10 +100,8 @@ class Data:
                 in_file[axis.dimension] = number
             found = self.stored.describe_gap(tuple(in_file))
         else:
-            found = (
-                f"a value is marked as {self._raw(tuple(slice(n, n + 1) for n in index)).item():g}"
-            )
-            found = found.replace("marked as nan", "masked or NaN")
+            raw = conventions.as_doubles(self._raw(tuple(slice(n, n + 1) for n in index))).item()
+            found = "a value is masked or NaN" if np.isnan(raw) else f"a value is marked as {raw:g}"
         return (
             f"{self.name}: {found}. That is missing data, and {needed} needs it. Fill the gap, or "
             "add missing = … with the value that stands in" + ', or "skip"' * (not self.space)
@@ -123,14 +121,26 @@ class Data:
         return "; ".join(parts + ([f"t = 0 is {self.clock.origin}"] if self.clock else []))
 
     def _decoded(self, index: Index) -> Array:
-        return conventions.decode(self._raw(index), self.stored.attributes)
+        """Unpacking would disguise a marker, so they are also sought before it."""
+        raw, attributes = self._raw(index), self.stored.attributes
+        is_suspect = conventions.is_packed(attributes) and markers.may_hold_one(
+            conventions.stored_numbers(raw, attributes)
+        )
+        return conventions.decode(raw, attributes, self._packed_markers if is_suspect else ())
+
+    @cached_property
+    def _packed_markers(self) -> list[float]:
+        parts, attributes = map(self._raw, _parts(self.shape)), self.stored.attributes
+        found = markers.survey(conventions.stored_numbers(raw, attributes) for raw in parts)
+        # Values that were spread over all integers reach both of their ends.
+        return [each for each in found.markers if each + found.highest not in (-1, 0)]
 
     def _raw(self, index: Index) -> Array:
         in_file = [slice(None)] * len(self.stored.dimensions)
         for axis, part in zip(self.axes, index, strict=True):
             in_file[axis.dimension] = part
         try:
-            values = np.asarray(self.stored.read(tuple(in_file)))
+            values = np.asanyarray(self.stored.read(tuple(in_file)))
         except READ_ERRORS as error:
             reason = error.__cause__ or error
             raise InputError(f"{self.key}: cannot read {self.name}: {reason}") from None

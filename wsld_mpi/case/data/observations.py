@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wsld_mpi.case.data import markers
+from wsld_mpi.case.data import conventions, markers
 from wsld_mpi.case.data.dates import DATE_ORDERS, SECONDS, Clock, Dates, as_origin
 from wsld_mpi.case.data.files import read_table
 from wsld_mpi.case.data.formats import csv_columns, csv_text
@@ -79,11 +79,11 @@ def _of_file(path: Path, given: Table, setup: Setup, curves: int) -> Observation
     except InputError as error:
         hint = ". Leave a value below the detection limit empty" * ("'<" in str(error))
         raise InputError(f"{error}{hint}") from None
-    found = {*markers.survey([u], may_have_markers=True).markers}
+    found = {*markers.survey([u]).markers}
     found |= {given.read("marker", given.as_number)} if "marker" in given else set()
     for marker in sorted(found):
-        notes.append(f"{np.sum(u == marker)} value(s) of {marker:g} are taken as gaps")
-        u[u == marker] = np.nan
+        u[is_marked := conventions.matches(u, marker)] = np.nan
+        notes.append(f"{is_marked.sum()} value(s) of {marker:g} are taken as gaps")
     times, cells = log.times(columns[0], request)
     if not isinstance(times, Dates):
         for key in (key for key in ("time_unit", "origin", "date_order") if key in given):

@@ -29,7 +29,7 @@ _NETCDF_MARKS = ("_Netcdf4Dimid", "_Netcdf4Coordinates")
 
 def open_numpy(path: Path) -> Stored:
     def mapped() -> Array:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
+        return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
 
     require_real(mapped().dtype)
     return Stored(tuple(map(Dimension, mapped().shape)), lambda index: mapped()[index])

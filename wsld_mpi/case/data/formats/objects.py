@@ -28,7 +28,7 @@ def open_object(raw: Any) -> Stored:
         return _open_data_array(raw.copy())
     if _is(raw, "pandas", "Series"):
         return _open_series(raw)
-    values = raw.astype(float).filled(np.nan) if np.ma.isMaskedArray(raw) else np.array(raw)
+    values = raw.copy() if np.ma.isMaskedArray(raw) else np.array(raw)
     return Stored.in_memory(values, [*map(Dimension, values.shape)])
 
 
@@ -46,20 +46,10 @@ def _open_data_array(array: Any) -> Stored:
     sizes = {str(name): size for name, size in array.sizes.items()}
     attributes = {key: value for key, value in array.attrs.items() if key in conventions.KEYS}
     if any(key in array.encoding for key in conventions.PACKING):
-        # xarray has unpacked the values, but leaves their limits packed.
-        attributes = _with_unpacked_limits(attributes, array.encoding)
+        undone = map(array.encoding.get, conventions.PACKING, (1, 0))
+        attributes[conventions.UNDONE] = tuple(undone)
     dimensions = tuple(find_dimensions(sizes, coordinates))
     return Stored(dimensions, array.variable.__getitem__, attributes, has_usual_order=False)
-
-
-def _with_unpacked_limits(attributes: dict[str, Any], encoding: Any) -> dict[str, Any]:
-    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
-    margins = {"valid_min": -0.5, "valid_max": 0.5, "valid_range": np.array([-0.5, 0.5])}
-    return attributes | {
-        key: (attributes[key] + margin) * scale + offset
-        for key, margin in margins.items()
-        if np.asarray(attributes.get(key, 0.0)).dtype.kind in "iu"
-    }
 
 
 def _open_series(series: Any) -> Stored:

@@ -47,7 +47,7 @@ def open_geotiff(path: Path, given: Table) -> Stored:
     def read(index: Index) -> Array:
         window = [part.indices(d.size)[:2] for part, d in zip(index, (rows, columns), strict=True)]
         with _opened(path) as raster:
-            return raster.read(band, window=tuple(window), masked=True).astype(float).filled(np.nan)
+            return raster.read(band, window=tuple(window), masked=True)
 
     return Stored((rows, columns), read, attributes)
 
