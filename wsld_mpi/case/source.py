@@ -14,7 +14,8 @@ from wsld_mpi import examples
 from wsld_mpi.case.expression import suggestion
 from wsld_mpi.case.schema import build_setup
 from wsld_mpi.case.setup import Document, Setup
-from wsld_mpi.case.text import decode
+from wsld_mpi.case.table import as_word
+from wsld_mpi.case.text import SPACES, decode
 from wsld_mpi.errors import InputError
 
 MAX_FILE_BYTES = 1 << 20
@@ -25,6 +26,14 @@ _REPLACES = {
     "snapshots": ("times",),
     "riesz": ("left", "right"),
 }
+# Words that are looked for beside numbers and formulas, or before their table is read.
+_WORDS = {"form": ("flux", "paper"), "boundary": ("no-flux", "outflow"), "damped_steps": ("auto",)}
+# A string or a comment of TOML. One that is left open ends with its line, or with the text.
+_VERBATIM = re.compile(
+    r'("""(?:\\.|[^\\])*?(?:"{3,5}|\\?\Z)|"(?:\\.|[^"\\\n])*"?'
+    r"|'''.*?(?:'{3,5}|\Z)|'[^'\n]*'?|#[^\n]*)",
+    re.DOTALL,
+)
 
 
 @dataclass(frozen=True)
@@ -42,7 +51,7 @@ class Source:
 
     @cached_property
     def _setup(self) -> Setup:
-        return build_setup(self.document, self.folder)
+        return build_setup(_with_plain_words(self.document), self.folder)
 
     def override(self, settings: Mapping[str, Any]) -> "Source":
         document = self.document
@@ -75,7 +84,7 @@ def load_source(case: str | Path) -> Source:
         raise InputError(f"{case}: this is an HDF5 file, not a TOML case file")
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{case}: the file is too large: the limit for a case file is 1 MiB")
-    text = decode(data)
+    text = _with_plain_spaces(decode(data))
     line_end = "\r\n" if b"\r" in data else "\n"
     return Source(path.stem, path.absolute().parent, read_toml(text, str(case)), text, line_end)
 
@@ -99,12 +108,36 @@ def parse_settings(assignments: list[str]) -> dict[str, Any]:
         if not equals or not key:
             raise InputError(f"--set {assignment}: expected KEY=VALUE, as in x.cells=512")
         try:
-            (settings[key],) = read_toml(f"value = {text}", key).values()
+            (settings[key],) = read_toml(_with_plain_spaces(f"value = {text}"), key).values()
         except ValueError:
             settings[key] = text
         if hasattr(settings[key], "isoformat"):  # 01:30:00 is a duration here, not a time of day
             settings[key] = text
     return settings
+
+
+def _with_plain_spaces(text: str) -> str:
+    """Web pages and word processors put in others. Within quotes, one may be part of a name."""
+    parts = _VERBATIM.split(text)
+    parts[::2] = [part.translate(SPACES) for part in parts[::2]]
+    return "".join(parts)
+
+
+def _with_plain_words(document: Document) -> Document:
+    """With `_WORDS` in lower case. `Table.choice` sees to all other words."""
+    defined = document["define"] if isinstance(document.get("define"), Mapping) else {}
+
+    def spelled(key: str, raw: Any) -> Any:
+        if isinstance(raw, list | tuple):
+            return [as_word(item, _WORDS[key], defined) or item for item in raw]
+        return as_word(raw, _WORDS[key], () if key == "form" else defined) or raw
+
+    return {
+        name: {key: spelled(key, raw) if key in _WORDS else raw for key, raw in table.items()}
+        if isinstance(table, Mapping) and name != "define"
+        else table
+        for name, table in document.items()
+    }
 
 
 def _keys_only(text: str) -> str:

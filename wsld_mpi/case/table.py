@@ -3,7 +3,7 @@
 import math
 import numbers
 import reprlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from wsld_mpi.case.expression import Node, constant, parse, suggestion
-from wsld_mpi.case.setup import Document
+from wsld_mpi.case.text import SPACES
 from wsld_mpi.errors import InputError
 
 T = TypeVar("T")
@@ -29,6 +29,13 @@ def naming(key: str) -> Iterator[None]:
 
 def show(value: Any) -> str:
     return str(value).lower() if isinstance(value, bool) else reprlib.repr(value)
+
+
+def as_word(raw: Any, words: Sequence[str], defined: Container[str] = ()) -> str | None:
+    """Which of `words` is meant, in any letter case. A `defined` name keeps its meaning."""
+    text = raw.translate(SPACES).strip() if isinstance(raw, str) else ""
+    is_formula = all(name.strip() in defined for name in text.split("-"))
+    return text.lower() if text.lower() in words and not is_formula else None
 
 
 def plain(value: Any) -> Any:
@@ -51,7 +58,7 @@ class Table:
         self.name = name
         self.given = given
         self.definitions = definitions
-        self.resolved: Document = {}
+        self.resolved: dict[str, Any] = {}
 
     def __contains__(self, key: str) -> bool:
         return key in self.given
@@ -89,14 +96,20 @@ class Table:
         self.resolved[key] = value
         return value
 
+    def text(self, key: str, default: Any = "") -> str:
+        if not isinstance(value := self.read(key, lambda raw: raw, default), str | Path):
+            raise self.refuse(key, f"expected a name in quotes, not {show(value)}")
+        return str(value)
+
     def choice(self, key: str, options: Sequence[str]) -> str:
         """One of `options`, of which the first is the default."""
         value = self.read(key, lambda raw: raw, options[0])
-        if not isinstance(value, str) or value not in options:
+        if (word := as_word(value, options)) is None:
             listed = ", ".join(f'"{option}"' for option in options)
             hint = suggestion(str(value), options)
             raise self.refuse(key, f"must be one of {listed}, not {show(value)}{hint}")
-        return value
+        self.resolved[key] = word
+        return word
 
     def as_node(self, raw: Any, variables: Sequence[str]) -> Node:
         if isinstance(raw, str):

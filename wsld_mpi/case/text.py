@@ -9,6 +9,9 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# For str.translate: each of Unicode's spaces becomes the plain one, or goes if it has no width.
+SPACES = dict.fromkeys([0xA0, 0x1680, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000], " ")
+SPACES |= dict.fromkeys([0x180E, 0x200B, 0x2060, 0xFEFF], "")
 
 
 def decode(data: bytes) -> str:
