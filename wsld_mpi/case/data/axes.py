@@ -166,9 +166,9 @@ def _by_positions(stored: Stored, number: int, name: str, grid: Grid) -> DataAxi
     ):
         return replace(on_nodes, given=known)
     extent = float(rising[0]), float(rising[-1])
-    first, last = dimension.edges or extent
-    if not (dimension.edges or stored.is_result):
-        first, last = _edges(rising, lower, upper, slack)
+    first, last = extent if stored.is_result else _edges(rising, lower, upper, slack)
+    if isinstance(dimension.bounds, np.ndarray):
+        first, last = dimension.bounds.min(), dimension.bounds.max()
     if first > lower + slack or last < upper - slack:
         raise InputError(
             f"the data covers {name} from {first:.10g} to {last:.10g}, but the domain reaches "

@@ -3,17 +3,17 @@
 import re
 import struct
 import zlib
-from collections.abc import Sequence
 from pathlib import Path
 
 import h5py
+import numpy as np
 
 from wsld_mpi.case.data.dataset import READ_ERRORS
 from wsld_mpi.case.data.formats import arrays, matlab, netcdf, rasters
 from wsld_mpi.case.data.formats.csv_grid import read_grid
-from wsld_mpi.case.data.formats.csv_series import read_series
+from wsld_mpi.case.data.formats.csv_log import read_series
 from wsld_mpi.case.data.formats.csv_text import Line, read_lines
-from wsld_mpi.case.data.stored import Request, Stored
+from wsld_mpi.case.data.stored import Request, Stored, require_real
 from wsld_mpi.case.table import Table
 from wsld_mpi.case.text import decode
 from wsld_mpi.errors import InputError
@@ -38,20 +38,19 @@ _OTHER_KINDS = {
     rb"version https://git-lfs": "a Git LFS pointer; fetch its content with git lfs pull",
     rb"(?i)\s*<(!doctype|html|\?xml|vrt)": "a web page or XML; get the data as CSV or GeoTIFF",
 }
-_ONLY_FOR = {
+ONLY_FOR = {
     "dataset": "NetCDF, HDF5 and MATLAB files",
-    "column": "CSV files",
-    "time_column": "CSV files",
-    "date_order": "CSV files",
+    **dict.fromkeys(("column", "time_column", "date_order"), "CSV files"),
     "band": "GeoTIFF files",
-    "time": "results",
-    "snapshot": "results",
+    **dict.fromkeys(("time", "snapshot"), "results"),
 }
 
 
 def open_file(path: Path, given: Table, request: Request) -> Stored:
     try:
-        return _open(path, given, request)
+        stored = _open(path, given, request)
+        require_real(np.asarray(stored.read((slice(0, 1),) * len(stored.dimensions))).dtype)
+        return stored
     except InputError:
         raise
     except (*READ_ERRORS, TypeError, OverflowError, struct.error, zlib.error) as error:
@@ -65,7 +64,8 @@ def open_file(path: Path, given: Table, request: Request) -> Stored:
 
 def _open(path: Path, given: Table, request: Request) -> Stored:
     def takes(*keys: str) -> None:
-        _refuse_other_keys(given, keys)
+        for key in (key for key in ONLY_FOR if key in given and key not in keys):
+            raise given.refuse(key, f"unknown key for this file; it is for {ONLY_FOR[key]}")
 
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
@@ -129,9 +129,3 @@ def _refuse_other_kinds(head: bytes) -> None:
     for signature, kind in _OTHER_KINDS.items():
         if re.match(signature, head):
             raise InputError(f"is {kind}")
-
-
-def _refuse_other_keys(given: Table, keys: Sequence[str]) -> None:
-    for key, kinds in _ONLY_FOR.items():
-        if key in given and key not in keys:
-            raise given.refuse(key, f"unknown key for this file; it is for {kinds}")

@@ -31,11 +31,8 @@ class Survey:
 
 def may_hold_one(part: Array) -> bool:
     """A number that other values come near in a part is no marker in the whole array either."""
-    if not (is_suspect := _find_suspects(part)).any():
-        return False
-    others = part[~(np.isnan(part) | is_suspect)]
-    extent = others.min(initial=np.inf), others.max(initial=-np.inf)
-    return any(_stands_apart(value, *extent) for value in np.unique(part[is_suspect]))
+    found = survey([part])
+    return bool(found.markers) or found.highest > _MASKED / 2
 
 
 def _find_suspects(values: Array) -> Array:
@@ -59,8 +56,7 @@ def survey(parts: Iterable[Array], may_have_markers: bool = True) -> Survey:
         gaps += int(is_gap.sum())
         for value, count in zip(*np.unique(values[is_suspect], return_counts=True), strict=True):
             counts[value] = counts.get(value, 0) + int(count)
-    apart = (value for value in counts if _stands_apart(value, lowest, highest))
-    markers = tuple(v for v in apart if lowest < highest or not 0.5 < v / _MASKED < 2)
+    markers = tuple(value for value in counts if _stands_apart(value, lowest, highest))
     kept = [value for value in counts if value not in markers]
     gaps += sum(counts[value] for value in markers)
     return Survey(min([lowest, *kept]), max([highest, *kept]), gaps, markers)
@@ -70,4 +66,5 @@ def _stands_apart(value: float, lowest: float, highest: float) -> bool:
     """From other values in that range."""
     if abs(value) < _MASKED / 2:
         return lowest > _NEAR_NEGATIVE * value
-    return max(highest, -lowest) < _NEAR_HUGE * abs(value)
+    is_block = abs(value) < 2 * _MASKED and not lowest < highest
+    return max(highest, -lowest) < _NEAR_HUGE * abs(value) and not is_block

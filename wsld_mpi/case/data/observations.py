@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from wsld_mpi.case.data import conventions, markers
-from wsld_mpi.case.data.dates import DATE_ORDERS, SECONDS, Clock, Dates, as_origin
+from wsld_mpi.case.data.dates import Clock, Dates, as_case_times, date_order
 from wsld_mpi.case.data.files import read_table
 from wsld_mpi.case.data.formats import csv_columns, csv_text
 from wsld_mpi.case.data.formats.csv_log import Log, find_log
@@ -65,7 +65,7 @@ def _of_file(path: Path, given: Table, setup: Setup, curves: int) -> Observation
     request = Request(
         setup.grid.names,
         time_column=given.read("time_column", str, ""),
-        date_order=given.choice("date_order", DATE_ORDERS) if "date_order" in given else "",
+        date_order=date_order(given),
         has_time_unit="time_unit" in given,
         is_signal=True,
         curves=curves,
@@ -85,21 +85,18 @@ def _of_file(path: Path, given: Table, setup: Setup, curves: int) -> Observation
         u[is_marked := conventions.matches(u, marker)] = np.nan
         notes.append(f"{is_marked.sum()} value(s) of {marker:g} are taken as gaps")
     times, cells = log.times(columns[0], request)
-    if not isinstance(times, Dates):
-        for key in (key for key in ("time_unit", "origin", "date_order") if key in given):
-            raise InputError(f"{key} is for dates, but the times are plain numbers, taken as t")
-        return Observations(times, u, tuple(notes))
-    if (np.diff(times.seconds) < 0).any():  # as when summer time ends
+    if isinstance(times, Dates) and (np.diff(times.seconds) < 0).any():  # as when summer time ends
         number, text = cells[1 + int(np.argmax(np.diff(times.seconds) < 0))]
         raise InputError(
             f"line {number}: the clock runs backward at {text!r}. Sort the rows, oldest first, "
             "and give the dates in UTC if summer time ended there"
         )
-    t, clock = _on_clock(times, given, request, setup)
+    known = next((data.clock for data in setup.data if data.clock), None)
+    (t,), clock = as_case_times([times], given, "--time-unit s, min, h or d", known)
     if clock:
         notes.append(f't counts in "{clock.unit}" from {clock.origin}')
     is_early = t < setup.time.start - _SAME_TIME * setup.time.duration
-    if is_early.any() and not is_early.all():
+    if isinstance(times, Dates) and is_early.any() and not is_early.all():
         notes.append(f"{is_early.sum()} row(s) from before the run's start are left out")
         t, u = t[~is_early], u[~is_early]
     return Observations(t, u, tuple(notes), tuple(_doubts(clock, setup) if clock else ()))
@@ -139,27 +136,6 @@ def _columns(log: Log, given: Table, curves: int) -> list[int]:
             "empty if nothing was measured; or pick them with --column"
         )
     return places
-
-
-def _on_clock(
-    dates: Dates, given: Table, request: Request, setup: Setup
-) -> tuple[Array, Clock | None]:
-    """By default on the clock of the case's own dated series."""
-    known = next((data.clock for data in setup.data if data.clock), None)
-    unit = given.choice("time_unit", list(SECONDS)) if "time_unit" in given else None
-    if known and unit not in (None, known.unit):
-        raise InputError(f'time_unit: is "{unit}", but the case\'s own series has "{known.unit}"')
-    unit = known.unit if known else unit
-    if unit is None:
-        raise InputError(
-            "its times are dates or durations, so add --time-unit s, min, h or d: the unit of the "
-            "case's t"
-        )
-    origin = known.origin if known and dates.first else None
-    if "origin" in given:
-        origin = given.read("origin", lambda raw: as_origin(raw, request.date_order))
-    clock = Clock(origin or dates.first, unit, origin is not None) if dates.first else None
-    return dates.on_clock(unit, origin), clock
 
 
 def _checked(found: Observations, setup: Setup) -> Observations:

@@ -10,17 +10,16 @@ import numpy as np
 from wsld_mpi.case.data import conventions
 from wsld_mpi.case.data.axes import DataAxis, name_dimensions, place_in_space, sort_positions
 from wsld_mpi.case.data.dataset import Data
-from wsld_mpi.case.data.dates import DATE_ORDERS, SECONDS, Clock, Dates, as_origin
-from wsld_mpi.case.data.files import open_file
-from wsld_mpi.case.data.formats.objects import is_data_object, open_object
+from wsld_mpi.case.data.dates import Clock, Dates, as_case_times, date_order
+from wsld_mpi.case.data.files import ONLY_FOR, open_file
+from wsld_mpi.case.data.formats.objects import open_object
 from wsld_mpi.case.data.stored import Dimension, Request, Stored
 from wsld_mpi.case.setup import Time
-from wsld_mpi.case.table import Table, naming, show
+from wsld_mpi.case.table import REQUIRED, Table, as_word, naming, show
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array, Grid
 
 _IN_TIME = ("interpolation", "time_unit", "origin", "date_order")
-_OF_FILES = ("dataset", "column", "time_column", "band", "time", "snapshot")
 _SAME_TIME = 1e-7  # of the run: times in single precision, or saved with few digits
 
 
@@ -30,75 +29,28 @@ def read_data(
     """`is_signal`: the field may depend on t alone."""
     if "python" in given or isinstance(given.given.get("data"), Mapping):
         raise InputError("was a Python object when this case ran; supply it again")
-    is_object = "data" in given
-    given.allow(
-        [
-            *(["data"] if is_object else ["file", *_OF_FILES]),
-            "along",
-            "missing",
-            "marker",
-            *_IN_TIME,
-        ]
-    )
+    own_keys = ["data"] if "data" in given else ["file", *ONLY_FOR]
+    given.allow([*dict.fromkeys([*own_keys, "along", "missing", "marker", *_IN_TIME])])
     request = Request(
         grid.names,
         given.read("along", lambda raw: _as_axes(raw, grid), ""),
-        given.read("dataset", _as_text, ""),
-        given.read("column", _as_text, ""),
-        given.read("time_column", _as_text, ""),
-        given.choice("date_order", DATE_ORDERS) if "date_order" in given else "",
+        given.text("dataset"),
+        given.text("column"),
+        given.text("time_column"),
+        date_order(given),
         has_time_unit="time_unit" in given,
         is_signal=is_signal,
     )
-    if is_object:
-        stored = open_object(given.read("data", _as_object))
-        return _matched(key, "the array", None, stored, given, request, grid, time)
-    name = given.read("file", _as_text)
-    path = folder / Path(name).expanduser()
-    with naming(name):
-        stored = open_file(path, given, request)
-    return _matched(key, name, path, stored, given, request, grid, time)
-
-
-def _matched(
-    key: str,
-    name: str,
-    path: Path | None,
-    stored: Stored,
-    given: Table,
-    request: Request,
-    grid: Grid,
-    time: Time,
-) -> Data:
-    request = replace(request, along="") if stored.is_arranged else request
+    name = "the array" if "data" in given else given.text("file", REQUIRED)
+    path = None if "data" in given else folder / Path(name).expanduser()
     with naming(name if path else ""):
-        if not all(each.size for each in stored.dimensions):
-            raise InputError("holds no values")
-        names, clock = name_dimensions(stored.dimensions, request), None
-        if not names:
-            raise InputError("holds a single value; write that number in its place")
-        axes = place_in_space(stored, names, request, grid)
-        interpolation = given.choice("interpolation", ("linear", "previous", "nearest"))
-        if interpolation == "nearest" and not axes:
-            raise given.refuse("interpolation", 'a series takes "linear" or "previous"')
-        axes = [replace(axis, is_rounded=interpolation == "nearest") for axis in axes]
-        for number in (number for number in names if names[number] == "t"):
-            in_time, clock = _place_in_time(stored, number, given, request, time)
-            axes.insert(0, replace(in_time, holds=interpolation == "previous"))
-        if "t" not in (*names.values(), *request.along, *(d.axis for d in stored.dimensions)):
-            for unused in (each for each in _IN_TIME if each in given):
-                if unused != "interpolation" or interpolation == "previous":
-                    raise given.refuse(
-                        unused, 'needs a series in time; if it is one, add along = "t"'
-                    )
+        stored = open_file(path, given, request) if path else open_object(given.given["data"])
+        axes, clock = _place(stored, given, request, grid, time)
     if "marker" in given:
         declared = {conventions.MARKER: given.read("marker", given.as_number)}
         stored = replace(stored, attributes={**stored.attributes, **declared})
-    data, missing = (
-        Data(key, name, path, stored, tuple(axes), None, clock),
-        given.given.get("missing"),
-    )
-    if isinstance(missing, str) and missing == "skip" and missing not in given.definitions:
+    data = Data(key, name, path, stored, tuple(axes), None, clock)
+    if as_word(given.given.get("missing"), ["skip"], given.definitions):
         with naming(name):
             data = _without_gaps(data, time)
     elif "missing" in given:
@@ -107,46 +59,68 @@ def _matched(
     return data
 
 
-def _place_in_time(
-    stored: Stored, number: int, given: Table, request: Request, time: Time
-) -> tuple[DataAxis, Clock | None]:
-    dimension, origin, clock = stored.dimensions[number], None, None
-    times = dimension.positions
-    if dimension.seconds and isinstance(times, np.ndarray) and "time_unit" in given:
-        times = Dates(None, dimension.seconds * times)
-    if times is None:
+def _place(
+    stored: Stored, given: Table, request: Request, grid: Grid, time: Time
+) -> tuple[list[DataAxis], Clock | None]:
+    request = replace(request, along="") if stored.is_arranged else request
+    if not all(each.size for each in stored.dimensions):
+        raise InputError("holds no values")
+    names, clock = name_dimensions(stored.dimensions, request), None
+    if not names:
+        raise InputError("holds a single value; write that number in its place")
+    axes = place_in_space(stored, names, request, grid)
+    interpolation = given.choice("interpolation", ("linear", "previous", "nearest"))
+    if interpolation == "nearest" and not axes:
+        raise given.refuse("interpolation", 'a series takes "linear" or "previous"')
+    axes = [replace(axis, is_rounded=interpolation == "nearest") for axis in axes]
+    holds = interpolation == "previous"
+    for number in (number for number in names if names[number] == "t"):
+        times, ends, clock = _times(stored.dimensions[number], given, holds, time)
+        axes.insert(0, replace(_covering(number, times, ends, time, clock), holds=holds))
+    if "t" not in (*names.values(), *request.along, *(d.axis for d in stored.dimensions)):
+        for unused in (key for key in _IN_TIME[0 if holds else 1 :] if key in given):
+            raise given.refuse(unused, 'needs a series in time; if it is one, add along = "t"')
+    return axes, clock
+
+
+def _times(
+    dimension: Dimension, given: Table, holds: bool, time: Time
+) -> tuple[Array, Array, Clock | None]:
+    """Each value's t, and the times that they cover. A value holds from its lower bound on."""
+    if dimension.positions is None:
         raise InputError("has no times; save them beside the values, under the name t")
-    if isinstance(times, Dates):
-        if "time_unit" not in given:
-            raise InputError(
-                'its times are dates or durations, so add time_unit = "s", "min", "h" or "d": '
-                "the unit of the case's t"
-            )
-        if "origin" in given:
-            origin = given.read("origin", lambda raw: as_origin(raw, request.date_order))
-        unit = given.choice("time_unit", list(SECONDS))
-        if times.first is not None:
-            clock = Clock(origin or times.first, unit, origin is not None)
-        times = times.on_clock(unit, origin)
-    else:
-        for key in (key for key in _IN_TIME[1:] if key in given):
-            raise given.refuse(
-                key,
-                f"is for dates, but the times are plain numbers such as {times[0]:.10g}, which are "
-                "taken as t. If they count a spreadsheet's days, save them formatted as dates",
-            )
-    return _covering(number, times, time, clock), clock
+    bounds = dimension.positions if dimension.bounds is None else dimension.bounds
+    found = [bounds if holds else dimension.positions, bounds]
+    if dimension.seconds and "time_unit" in given:
+        found = [e if isinstance(e, Dates) else Dates(None, dimension.seconds * e) for e in found]
+    (times, ends), clock = as_case_times(found, given, 'time_unit = "s", "min", "h" or "d"')
+    if times.ndim == 2:
+        times = times.min(axis=1)
+        _require_adjoining(ends, time)
+    return times, ends, clock
 
 
-def _covering(number: int, times: Array, time: Time, clock: Clock | None) -> DataAxis:
-    rising, slack = sort_positions("t", times), max(_SAME_TIME * time.duration, time.instant)
-    if rising[0] > time.start + slack or rising[-1] < time.end - slack:
+def _require_adjoining(bounds: Array, time: Time) -> None:
+    """Roughly, since the bounds of a daily mean of hourly values may stop at 23:00."""
+    lower, upper = np.sort(bounds[np.argsort(bounds.min(axis=1))]).T
+    is_off = np.abs(lower[1:] - upper[:-1]) > (upper - lower)[:-1] / 2
+    is_off &= (upper > lower)[:-1] & (lower[1:] > time.start) & (upper[:-1] < time.end)
+    for n in np.flatnonzero(is_off):
         raise InputError(
-            f"the series covers t from {rising[0]:.10g} to {rising[-1]:.10g}, but the run goes "
+            f"its bounds in time leave a gap or overlap: one value ends at t = {upper[n]:.10g}, "
+            f"and the next begins at {lower[n + 1]:.10g}. Give one value for each interval"
+        )
+
+
+def _covering(number: int, times: Array, ends: Array, time: Time, clock: Clock | None) -> DataAxis:
+    rising, slack = sort_positions("t", times), max(_SAME_TIME * time.duration, time.instant)
+    extent = float(min(rising[0], ends.min())), float(max(rising[-1], ends.max()))
+    if extent[0] > time.start + slack or extent[1] < time.end - slack:
+        raise InputError(
+            f"the series covers t from {extent[0]:.10g} to {extent[1]:.10g}, but the run goes "
             f"from {time.start:.10g} to {time.end:.10g}"
             + (f"; t = 0 is {clock.origin}" if clock else "")
         )
-    extent = float(rising[0]), float(rising[-1])
     return DataAxis("t", number, len(times), extent, times, rising)
 
 
@@ -155,11 +129,13 @@ def _without_gaps(data: Data, time: Time) -> Data:
     if axis is None or axis.given is None or data.space:
         raise InputError('missing: "skip" is for a series in time; a grid needs a number')
     values = data.read((slice(None),))
-    times, values = axis.given[~np.isnan(values)], values[~np.isnan(values)]
+    is_kept = ~np.isnan(values)
+    times, values = axis.given[is_kept], values[is_kept]
     if len(times) < 2:
         raise InputError("has fewer than two values")
     stored = Stored.in_memory(values, [Dimension(len(times), "t", "t", times)])
-    axis = replace(_covering(0, times, time, data.clock), holds=axis.holds)
+    ends = np.append(times, np.extract(is_kept[np.argsort(axis.given)[[0, -1]]], axis.extent))
+    axis = replace(_covering(0, times, ends, time, data.clock), holds=axis.holds)
     return replace(data, stored=stored, axes=(axis,))
 
 
@@ -172,28 +148,15 @@ def _require_values(data: Data, time: Time) -> None:
     ends = axis.bracket(np.array([time.start + time.instant, time.end - time.instant]))
     used = np.arange(np.min(ends[:2]), np.max(ends[:2]) + 1)
     values = data.read((slice(None),))[used]
-    for index, value in zip(used, values, strict=True) if not np.isfinite(values).all() else ():
-        needed = f"t = {np.clip(axis.given[index], time.start, time.end):.10g}"
-        if np.isnan(value):
-            raise InputError(data.describe_gap((int(index),), needed))
-        if np.isinf(value):
-            raise InputError(f"{data.name}: is not finite at {needed}")
-
-
-def _as_text(raw: Any) -> str:
-    if not isinstance(raw, str | Path):
-        raise InputError(f"expected a name in quotes, not {show(raw)}")
-    return str(raw)
-
-
-def _as_object(raw: Any) -> Any:
-    if not is_data_object(raw):
-        raise InputError(f"expected an array, a DataArray or a Series, not {show(raw)}")
-    return raw
+    for n in np.flatnonzero(~np.isfinite(values)):
+        needed = f"t = {np.clip(axis.given[used[n]], time.start, time.end):.10g}"
+        if np.isnan(values[n]):
+            raise InputError(data.describe_gap((int(used[n]),), needed))
+        raise InputError(f"{data.name}: is not finite at {needed}")
 
 
 def _as_axes(raw: Any, grid: Grid) -> str:
-    allowed = {*grid.names, "t"}
+    allowed, raw = {*grid.names, "t"}, raw.strip().lower() if isinstance(raw, str) else raw
     if not (isinstance(raw, str) and {*raw} <= allowed and len({*raw}) == len(raw)):
         example = "".join(reversed(grid.names))
         raise InputError(

@@ -22,7 +22,7 @@ class Dimension:
     name: str = ""
     axis: str | None = None  # x, y, z or t, where the file tells
     positions: Array | Dates | None = None
-    edges: tuple[float, float] | None = None  # of its outermost cells, where the file tells
+    bounds: Array | Dates | None = None  # of its cells, or of the outermost, where the file tells
     is_hint: bool = False  # its positions may be in other units, and count only if they fit
     seconds: float | None = None  # in a unit of its times, where the file tells
 

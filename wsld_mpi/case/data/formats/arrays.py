@@ -11,14 +11,7 @@ from wsld_mpi.case.data import conventions
 from wsld_mpi.case.data.formats.cf_axes import as_positions
 from wsld_mpi.case.data.formats.vectors import by_axis, with_vectors
 from wsld_mpi.case.data.names import axis_of
-from wsld_mpi.case.data.stored import (
-    Dimension,
-    Index,
-    Request,
-    Stored,
-    choose_dataset,
-    require_real,
-)
+from wsld_mpi.case.data.stored import Dimension, Index, Request, Stored, choose_dataset
 from wsld_mpi.case.table import Table
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
@@ -31,7 +24,6 @@ def open_numpy(path: Path) -> Stored:
     def mapped() -> Array:
         return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
 
-    require_real(mapped().dtype)
     return Stored(tuple(map(Dimension, mapped().shape)), lambda index: mapped()[index])
 
 
@@ -46,22 +38,18 @@ def kind_of(path: Path, request: Request) -> str:
         return "netcdf" if is_marked or "_NCProperties" in file.attrs else "plain"
 
 
-def open_hdf5(path: Path, request: Request) -> Stored:
-    return _open(path, request, request.dataset, ())
-
-
 def open_snapshot(path: Path, given: Table, request: Request) -> Stored:
     with open_for_reading(path) as file:
         snapshot = _choose_snapshot(file["t"][:], given)
-    return replace(_open(path, request, "/u", (snapshot,)), is_result=True)
+    return open_hdf5(path, replace(request, dataset="/u"), (snapshot,))
 
 
-def _open(path: Path, request: Request, name: str, leading: tuple[int, ...]) -> Stored:
+def open_hdf5(path: Path, request: Request, leading: tuple[int, ...] = ()) -> Stored:
+    """`leading` is the number of a result's snapshot."""
     with open_for_reading(path) as file:
-        dataset = file.get(name) if name else None
+        dataset = file.get(request.dataset) if request.dataset else None
         if not isinstance(dataset, h5py.Dataset) or dataset.shape is None:
-            dataset = file[choose_dataset(name, _fields_in(file))]
-        require_real(dataset.dtype)
+            dataset = file[choose_dataset(request.dataset, _fields_in(file))]
         name, beside = dataset.name, dataset.parent
         dimensions = [_dimension(dataset, n) for n in range(len(leading), dataset.ndim)]
         keys, hints = by_axis(key for key in beside if _is_vector(beside.get(key), dataset))
@@ -73,24 +61,20 @@ def _open(path: Path, request: Request, name: str, leading: tuple[int, ...]) -> 
     dimensions = with_vectors(dimensions, vectors, request, hints)
     in_space = [each for each in dimensions if each.size > 1 and each.axis != "t"]
     # Where only some axes have positions, they may be meant for another array.
-    if any(each.positions is None or each.is_hint or each.edges for each in in_space):
+    if any(each.positions is None or each.is_hint or each.bounds is not None for each in in_space):
         dimensions = [replace(each, is_hint=True) for each in dimensions]
 
     def read(index: Index) -> Array:
         with open_for_reading(path) as file:
             return file[name][(*leading, *index)]
 
-    return Stored(tuple(dimensions), read, attributes)
+    return Stored(tuple(dimensions), read, attributes, is_result=bool(leading))
 
 
 def _is_vector(item: Any, dataset: h5py.Dataset) -> bool:
-    is_real = isinstance(item, h5py.Dataset) and item.dtype.kind in "fiu"
-    return (
-        is_real
-        and item != dataset
-        and item.ndim == 1
-        and bool({len(item), len(item) - 1} & {*dataset.shape})
-    )
+    if not isinstance(item, h5py.Dataset) or item == dataset or item.ndim != 1:
+        return False
+    return item.dtype.kind in "fiu" and bool({len(item), len(item) - 1} & {*dataset.shape})
 
 
 def _dimension(dataset: h5py.Dataset, number: int) -> Dimension:

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from wsld_mpi.case.data import conventions
-from wsld_mpi.case.data.dates import Dates, seconds_in
+from wsld_mpi.case.data.dates import Dates, dates_since, seconds_in
 from wsld_mpi.case.data.formats.vectors import from_mesh
 from wsld_mpi.case.data.names import as_text, axis_of
 from wsld_mpi.case.data.stored import Dimension
@@ -22,7 +23,10 @@ class Coordinate:
     dimensions: tuple[str, ...]
     values: Any  # not yet read
     attributes: Mapping[str, Any]
-    bounds: Any = None  # of its cells
+    bounds: "Coordinate | None" = None  # of its cells
+
+    def positions(self) -> Array | Dates | None:
+        return as_positions(self.name, np.asarray(self.values[:]), self.attributes)
 
 
 def find_dimensions(sizes: Mapping[str, int], coordinates: Sequence[Coordinate]) -> list[Dimension]:
@@ -46,26 +50,16 @@ def find_dimensions(sizes: Mapping[str, int], coordinates: Sequence[Coordinate])
 
 def as_positions(name: str, values: Array, attributes: Mapping[str, Any]) -> Array | Dates | None:
     """None for labels, which are no positions."""
-    if values.dtype.kind in "Mm":
-        return Dates.of_array(values)
-    if values.dtype.kind not in "fiu":
+    units = as_text(attributes.get("units", ""))
+    if values.dtype.kind in "fiu":
+        values = conventions.decode(values, attributes)
+        if not np.isfinite(values).all():
+            raise InputError(f"its coordinate {name!r} has a missing value")
+        if " since " not in units.lower():
+            return values
+    elif values.dtype.kind not in "Mm":
         return None
-    numbers, units = conventions.decode(values, attributes), as_text(attributes.get("units", ""))
-    if not np.isfinite(numbers).all():
-        raise InputError(f"its coordinate {name!r} has a missing value")
-    if " since " not in units:
-        return numbers
-    import cftime  # slow to import, and seldom needed
-
-    calendar = as_text(attributes.get("calendar", "standard"))
-    try:
-        dates = cftime.num2pydate(numbers, units, calendar)
-    except ValueError:
-        raise InputError(
-            f"its times, in {units!r} of the calendar {calendar!r}, are no ordinary dates. Remove "
-            "their units attribute, so that they are taken as t"
-        ) from None
-    return Dates.of_array(np.array(dates, "datetime64[us]"))
+    return dates_since(values, units, as_text(attributes.get("calendar", "standard")))
 
 
 def _yields(dimension: Dimension, to: Coordinate) -> bool:
@@ -81,11 +75,10 @@ def _yields(dimension: Dimension, to: Coordinate) -> bool:
 def _with_vector(dimension: Dimension, axis: str | None, vector: Coordinate) -> Dimension:
     if dimension.size == 1:
         return replace(dimension, axis=axis)
-    positions = as_positions(vector.name, np.asarray(vector.values[:]), vector.attributes)
-    seconds, edges = seconds_in(as_text(vector.attributes.get("units"))), None
-    if isinstance(positions, Dates):
-        axis = "t"
-    elif vector.bounds is not None:
-        bounds = conventions.decode(np.asarray(vector.bounds[:]), vector.attributes)
-        edges = float(np.nanmin(bounds)), float(np.nanmax(bounds))
-    return replace(dimension, axis=axis, positions=positions, edges=edges, seconds=seconds)
+    positions = vector.positions()
+    seconds, bounds = seconds_in(as_text(vector.attributes.get("units"))), None
+    if vector.bounds is not None:
+        with suppress(InputError):  # they were declared, but never written
+            bounds = vector.bounds.positions()
+    axis = "t" if isinstance(positions, Dates) else axis
+    return replace(dimension, axis=axis, positions=positions, bounds=bounds, seconds=seconds)

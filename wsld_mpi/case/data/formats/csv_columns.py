@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wsld_mpi.case.data.dates import split_stamp
+from wsld_mpi.case.data.dates import ONE_ZONE, split_stamp
 from wsld_mpi.case.data.formats import csv_text
-from wsld_mpi.case.data.formats.csv_text import Row
+from wsld_mpi.case.data.formats.csv_text import Cells, Dialect, Row
 from wsld_mpi.case.data.names import POSITION_WORDS, axis_named, axis_of, first_word, plane_axis
 from wsld_mpi.case.data.stored import Request
 from wsld_mpi.errors import InputError
@@ -23,8 +23,6 @@ _COUNTERS = ("", "record", "rec", "no", "nr", "index", "row", "id", "unnamed", "
 _TIMES_OF_DAY = ("time", "hour", "hhmm", "zeit", "uhrzeit", "heure", "hora", "ora", "tijd", "klo")
 _ZONES = ("tz", "zone", "timezone")
 
-Cells = list[tuple[int, str]]  # of one column, with their line numbers
-
 
 def column_of(rows: Sequence[Row], place: int) -> Cells:
     return [(number, "".join(cells[place : place + 1])) for number, cells in rows]
@@ -39,7 +37,7 @@ def names_duration(name: str) -> bool:
 
 
 def time_column(
-    header: Row, sample: Sequence[Row], dated: int | None, request: Request
+    header: Row, sample: Sequence[Row], dated: int | None, dialect: Dialect, request: Request
 ) -> int | None:
     """None if the table is no series. `dated` is the first column of dates."""
     names, width = header[1], len(sample[0][1])
@@ -65,7 +63,7 @@ def time_column(
         has_position = any(axis_named(w) in AXIS_NAMES or w in POSITION_WORDS for w in before)
         # Travel times along a line, or on a plane, are values.
         is_value = named[0] == len(request.axes) == width - 1 and not chosen
-        if has_position or (is_value and (width > 2 or _is_monotonic(column_of(sample, 0)))):
+        if has_position or (is_value and (width > 2 or _is_monotonic(sample, dialect))):
             return None
     if named or not is_known:
         return named[0] if named else None
@@ -116,10 +114,7 @@ def whole_dates(header: Row, rows: list[Row], time: int, value: int, request: Re
     for place in (place for place in range(len(names)) if place not in (time, value)):
         word = first_word(names[place])
         if word in _ZONES and len({cell for _, cell in column_of(rows, place)}) > 1:
-            raise InputError(
-                f"line {header[0]}: the zone in {names[place]!r} changes; give the dates in UTC, "
-                "or with offsets as in 2024-03-31T14:30+02:00"
-            )
+            raise InputError(f"line {header[0]}: the zone in {names[place]!r} changes; {ONE_ZONE}")
         if word in _TIMES_OF_DAY and lacks_clock:
             clocks = column_of(rows, place)
             if ":" in clocks[0][1] and split_stamp(clocks[0][1]):
@@ -136,7 +131,6 @@ def _names_time(name: str, word: str) -> bool:
     return axis_of(name, {}) == "t" and (word != "t" or name.startswith("t"))
 
 
-def _is_monotonic(cells: Cells) -> bool:
-    numbers = (cell for _, cell in cells if csv_text.looks_numeric(cell))
-    steps = np.diff([float(cell.translate(csv_text.AS_PYTHON)) for cell in numbers])
+def _is_monotonic(rows: Sequence[Row], dialect: Dialect) -> bool:
+    steps = np.diff([dialect.number(*c) for c in column_of(rows, 0) if dialect.is_number(c[1])])
     return bool((steps >= 0).all() or (steps <= 0).all())

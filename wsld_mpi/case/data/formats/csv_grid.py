@@ -36,7 +36,7 @@ def read_grid(lines: list[Line], request: Request) -> Stored:
             _require_numbers(number, cells, dialect, width)
     padded = [(number, cells + [""] * (width - len(cells))) for number, cells in rows]
     axes, value = _choose_columns(header, padded, width, request)
-    csv_text.refuse_thousands(((n, cell) for n, cells in rows for cell in cells), dialect)
+    csv_text.refuse_thousands([(n, cell) for n, cells in rows for cell in cells], dialect)
     positions = {
         axis: np.array([dialect.number(number, cells[column]) for number, cells in padded])
         for axis, column in axes.items()

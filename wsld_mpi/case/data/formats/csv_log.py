@@ -1,4 +1,4 @@
-"""Find the header, the rows and the times of a table that a logger or a spreadsheet wrote."""
+"""The header, the rows and the series in time of a table that a logger or a spreadsheet wrote."""
 
 import re
 from collections import Counter
@@ -9,15 +9,14 @@ import numpy as np
 
 from wsld_mpi.case.data.dates import Dates, read_dates, split_stamp
 from wsld_mpi.case.data.formats import csv_columns, csv_text
-from wsld_mpi.case.data.formats.csv_text import COMMENT, Dialect, Line, Row
+from wsld_mpi.case.data.formats.csv_text import COMMENT, Cells, Dialect, Line, Row
 from wsld_mpi.case.data.names import POSITION_WORDS, axis_named, first_word
-from wsld_mpi.case.data.stored import Request
+from wsld_mpi.case.data.stored import Dimension, Request, Stored
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 
-_POINTED_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}\.[0-9]{3}")
-_CLOCK = re.compile(r"[0-9]{1,2}:[0-9][0-9][0-9:.,+\-zZ]*(?: ?[aApP]\.?[mM]\.?)?")
-_AFTER_CLOCK = re.compile(r"(?i)[ap]\.?m\.?|utc|gmt|z")
+_CONTINUES = re.compile(r"(?i)\d\d?:\d\d[-+0-9:.,z]*(?: ?[ap]\.?m\.?)?|[ap]\.?m\.?|utc|gmt|z")
+_ZONE = re.compile(r"[ECMP][SD]T|[CE]ES?T|MES?Z|[BIJ]ST")  # between spaces; others may be remarks
 _NUMBER, _STAMP, _TEXT = "nst"
 
 
@@ -47,12 +46,11 @@ class Log:
                 "name with spaces needs quotes"
             )
         cells = csv_columns.column_of(self.rows, column)
-        _refuse_pointed_thousands(cells, self.rows, dialect)
         times = [] if self.has_stamps else csv_columns.column_of(self.rows, self.time)
-        csv_text.refuse_thousands(cells + times, dialect)
+        csv_text.refuse_thousands(cells + times, dialect, self._doubts_points(cells))
         return np.array([dialect.value(*each) for each in cells])
 
-    def times(self, beside: int, request: Request) -> tuple[Array | Dates, csv_columns.Cells]:
+    def times(self, beside: int, request: Request) -> tuple[Array | Dates, Cells]:
         """With their text. The column `beside` holds values, whatever its name."""
         cells = csv_columns.column_of(self.rows, self.time)
         is_compact = request.has_time_unit and split_stamp(cells[0][1]) is not None
@@ -62,6 +60,35 @@ class Log:
         name = "".join(self.header[1][self.time : self.time + 1])
         is_elapsed = bool(re.search("(?i)elapsed|duration", name))
         return read_dates(cells, request.date_order, is_elapsed), cells
+
+    def _doubts_points(self, values: Cells) -> bool:
+        """Where semicolons separate the cells, 1.050 beside 950 or 3,25 may be a thousand."""
+        if self.dialect.delimiter == "," or not any("." in cell for _, cell in values):
+            return False
+        has_hundreds = any(cell.lstrip("-").isdigit() and len(cell) > 2 for _, cell in values)
+        return (has_hundreds and self.dialect.delimiter == ";") or any(
+            "," in cell and csv_text.looks_numeric(cell) for _, row in self.rows for cell in row
+        )
+
+
+def read_series(lines: list[Line], request: Request) -> Stored | None:
+    """None if the table is not a series in time."""
+    log = find_log(lines, request) if request.along in ("", "t") else None
+    if log is None:
+        return None
+    column = csv_columns.value_column(log.header, log.rows, log.width, log.time, request)
+    values = log.values(column)
+    positions, cells = log.times(column, request)
+    kept = _advancing(positions, values, cells)
+    positions = positions if isinstance(positions, Dates) else positions[kept]
+    if len(kept) < 2:
+        raise InputError(f"line {cells[0][0]} is its only row; a series needs two or more")
+    rows, width = log.rows, log.width
+    return Stored.in_memory(
+        values[kept],
+        [Dimension(len(kept), "t", "t", positions)],
+        describe_gap=lambda index: csv_text.describe_cell(rows[kept[index[0]]], column, width),
+    )
 
 
 def find_log(lines: list[Line], request: Request) -> Log | None:
@@ -74,7 +101,7 @@ def find_log(lines: list[Line], request: Request) -> Log | None:
     header = _header(lines[:start], layout, request)
     sample = [(n, _split(text, dialect)[0]) for n, text in csv_text.sample_of(lines[start:])]
     dated = kinds.index(_STAMP) if _STAMP in kinds else None
-    time = csv_columns.time_column(header, sample, dated, request)
+    time = csv_columns.time_column(header, sample, dated, dialect, request)
     if time is None:
         return None
     if time >= len(kinds) or kinds[time] == _TEXT:
@@ -89,13 +116,33 @@ def find_log(lines: list[Line], request: Request) -> Log | None:
     return Log(header, rows, time, width, dialect, kinds[time] == _STAMP)
 
 
+def _advancing(clock: Array | Dates, values: Array, times: Cells) -> Array:
+    """The rows to keep. A repeated date may be the end of summer time, so it is never dropped."""
+    is_dated = isinstance(clock, Dates)
+    steps = np.diff(clock.seconds if isinstance(clock, Dates) else clock)
+    repeats = (steps == 0) & (values[1:] == values[:-1]) & (not is_dated)
+    if (wrong := (steps <= 0) & ~repeats).any():
+        row = int(np.argmax(wrong))
+        (before, earlier), (number, later) = times[row : row + 2]
+        cure = "Sort the rows, oldest first"
+        if not steps[row]:
+            cure = 'Keep one of the two; for a value that jumps, set interpolation = "previous"'
+        if is_dated and steps[row] >= -3600:
+            cure += ". If summer time ended there, give the dates in UTC or with their offset"
+        raise InputError(
+            f"line {number}: the clock {'runs backward' if steps[row] else 'stands still'}: "
+            f"{later!r} follows {earlier!r} of line {before}. {cure}"
+        )
+    return np.flatnonzero(np.append(True, ~repeats))
+
+
 def _split(text: str, dialect: Dialect) -> tuple[list[str], list[int]]:
     """The cells, with a date and its time of day as one; and the places of those joined so."""
     cells: list[str] = []
     joined: list[int] = []
     for place, cell in enumerate(dialect.cells(text)):
-        may_continue = _CLOCK.fullmatch(cell) or _AFTER_CLOCK.fullmatch(cell)
-        if cells and may_continue and split_stamp(f"{cells[-1]} {cell}"):
+        is_zone = dialect.delimiter == " " and _ZONE.fullmatch(cell)
+        if cells and (is_zone or _CONTINUES.fullmatch(cell)) and split_stamp(f"{cells[-1]} {cell}"):
             cells[-1] += f" {cell}"
             joined.append(place)
         else:
@@ -182,18 +229,3 @@ def _rows(
                 expected = f"line {header[0]} names {len(header[1])}"
             raise InputError(f"line {number}: has {len(cells)} values, but {expected}")
     return rows[first:]
-
-
-def _refuse_pointed_thousands(values: csv_columns.Cells, rows: list[Row], dialect: Dialect) -> None:
-    """Where semicolons separate the cells, 1.050 beside 950 or beside 3,25 may be a thousand."""
-    pointed = [(number, cell) for number, cell in values if "." in cell]
-    if dialect.delimiter == "," or not pointed:
-        return
-    has_commas = any("," in c and csv_text.looks_numeric(c) for _, row in rows for c in row)
-    has_hundreds = any(cell.lstrip("-").isdigit() and len(cell) > 2 for _, cell in values)
-    is_suspect = has_commas or (has_hundreds and dialect.delimiter == ";")
-    if is_suspect and all(_POINTED_THOUSANDS.fullmatch(cell) for _, cell in pointed):
-        raise InputError(
-            f"line {pointed[0][0]}: the point in {pointed[0][1]!r} may mark decimals or thousands; "
-            "save the file with no thousands separator"
-        )

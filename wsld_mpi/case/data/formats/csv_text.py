@@ -2,36 +2,42 @@
 
 import csv
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from wsld_mpi.case.text import decode
+from wsld_mpi.case.text import SPACES, decode
 from wsld_mpi.errors import InputError
 
 MAX_BYTES = 64 << 20
-NUMBERS = {
-    mark: re.compile(rf"[-+]?(?:[0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
-    for mark in ".,"
+_GROUP_MARKS = {".": ", '’", ",": ". '’"}  # by the decimal mark
+_NUMBERS = {
+    mark: re.compile(
+        rf"[-+]?(?:[0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(?:[eEdD][-+]?[0-9]+)?"
+        rf"|[-+]?[1-9][0-9]{{0,2}}([{groups}])[0-9]{{3}}(?:\1[0-9]{{3}})*(?:[{mark}][0-9]+)?"
+    )
+    for mark, groups in _GROUP_MARKS.items()
 }
+_AS_PYTHON = {mark: str.maketrans(f"{mark}dD", ".ee", _GROUP_MARKS[mark]) for mark in ".,"}
 COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?]|##+[,;\t])")  # not a spreadsheet's #DIV/0!
 MISSING_WORDS = ("", "n/a", "na", "nan", "null", "none", "#n/a", "#nv", "?", "-")
 _SAMPLED_LINES = 500
-_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_DOUBTFUL = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # about 1, or about 1000
 _OPEN_CELL = re.compile(r'(?:^|[,;\t])"(?:[^",;\t][^"]{0,500})?$')
 _STARTS_ROW = re.compile(r'\s*"?[-+.]?[0-9]')
 _UNIT = re.compile(r" *(\([^()]*\)|\[[^][]*\])")
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None})
-AS_PYTHON = str.maketrans(",dD", ".ee")
+_TYPOGRAPHY = SPACES | {ord("−"): "-", ord("–"): "-"}
 
 Line = tuple[int, str]  # with its number in the file
 Row = tuple[int, list[str]]
+Cells = list[tuple[int, str]]  # of one column, with their line numbers
 
 
 @dataclass(frozen=True)
 class Dialect:
     delimiter: str
     decimal: str
+    has_groups: bool = False  # so that even 1,250 is a thousand beside decimal points
     remarks: frozenset[int] = frozenset()  # columns of text, which are passed over
 
     def cells(self, text: str) -> list[str]:
@@ -55,7 +61,11 @@ class Dialect:
         return self.cells(text)
 
     def is_number(self, cell: str) -> bool:
-        return NUMBERS[self.decimal].fullmatch(cell) is not None
+        if not (found := _NUMBERS[self.decimal].fullmatch(cell)) or not found[1]:
+            return bool(found)
+        # 0,5 100,5 is two numbers with a space between them, and not three with commas.
+        is_split = found[1] == " " and self.delimiter == "," and self.decimal not in cell
+        return not is_split and (self.has_groups or not _DOUBTFUL.fullmatch(cell))
 
     def is_data(self, cells: list[str]) -> bool:
         return len(cells) > 1 and all(map(self.is_number, cells))
@@ -64,7 +74,7 @@ class Dialect:
         if not self.is_number(cell):
             found = f"{cell[:40]!r} is not a number like the others" if cell else "a cell is empty"
             raise InputError(f"line {line}: {found}")
-        value = float(cell.translate(AS_PYTHON))
+        value = float(cell.translate(_AS_PYTHON[self.decimal]))
         if abs(value) == float("inf"):
             raise InputError(f"line {line}: is not finite")
         return value
@@ -74,7 +84,8 @@ class Dialect:
         return float("nan") if cell.lower() in MISSING_WORDS else self.number(line, cell)
 
 
-DIALECTS = [Dialect(delimiter, decimal) for delimiter in ",;\t |" for decimal in ".,"]
+# Of those that fit equally well, the first is taken.
+DIALECTS = [Dialect(d, mark, more) for d in ",;\t |" for more in (False, True) for mark in ".,"]
 
 
 def read_lines(path: Path) -> list[Line]:
@@ -102,7 +113,7 @@ def without_units(text: str) -> str:
 
 
 def looks_numeric(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in NUMBERS.values())
+    return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
 
 
 def is_units(cells: Sequence[str]) -> bool:
@@ -137,12 +148,14 @@ def find_column(wanted: str, header: Row) -> int:
     return found[0]
 
 
-def refuse_thousands(cells: Iterable[tuple[int, str]], dialect: Dialect) -> None:
-    if dialect.decimal == ",":
-        marked = [(number, cell) for number, cell in cells if "," in cell]
-        if marked and all(_THOUSANDS.fullmatch(cell) for _, cell in marked):
+def refuse_thousands(cells: Cells, dialect: Dialect, doubts_points: bool = False) -> None:
+    """Unless one of the numbers shows what its mark means. A lone point usually is a decimal."""
+    for mark, name in (",", "comma"), (".", "point"):
+        marked = [(number, cell) for number, cell in cells if mark in cell]
+        is_suspect = marked and ("," in (mark, dialect.decimal) or doubts_points)
+        if is_suspect and all(_DOUBTFUL.fullmatch(cell) for _, cell in marked):
             raise InputError(
-                f"line {marked[0][0]}: the comma in {marked[0][1]!r} may mark decimals or "
+                f"line {marked[0][0]}: the {name} in {marked[0][1]!r} may mark decimals or "
                 "thousands; save the file with decimal points and no thousands separator"
             )
 

@@ -1,7 +1,10 @@
 """MATLAB's files: v5 through SciPy, and v7.3, which is HDF5 with the axes reversed."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+import struct
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +13,14 @@ import numpy as np
 
 from wsld_mpi.case.data.formats.vectors import by_axis, from_mesh, with_vectors
 from wsld_mpi.case.data.names import as_text
-from wsld_mpi.case.data.stored import (
-    Dimension,
-    Index,
-    Request,
-    Stored,
-    choose_dataset,
-    require_real,
-    require_size,
-)
+from wsld_mpi.case.data.stored import Dimension, Request, Stored, choose_dataset, require_size
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.hdf5 import open_for_reading
 
 MAX_V5_VALUES = 1 << 25  # every rank holds them all
 _MAX_V5_BYTES = 1 << 30
+_HEADER_BYTES = 1 << 16  # ample for a variable's name and shape, also if compressed
 _NUMERIC = ("double", "single", "logical", "int", "uint")
 
 Shapes = Mapping[str, tuple[int, ...]]
@@ -41,16 +37,28 @@ def open_v5(path: Path, request: Request) -> Stored:
         return matlab.loadmat(path, appendmat=False, variable_names=[name])[name]
 
     try:
-        listed = matlab.whosmat(path, appendmat=False)
+        listed = []
+        for variable in _beginnings(path):
+            with suppress(TypeError):  # SciPy finds no shape in a string, a datetime or a table
+                listed += matlab.whosmat(variable)
         shapes = {name: shape for name, shape, kind in listed if kind.startswith(_NUMERIC)}
-        name = _choose(shapes, request)
-        values = load(name)
-        require_real(values.dtype)
-        if listed[-1][0] != name and listed[-1][0] in shapes:
-            load(listed[-1][0])  # a file that is cut short may have lost its positions
+        shapes.pop("__function_workspace__", None)  # the contents of its objects, as bytes
+        values = load(name := _choose(shapes, request))
         return Stored.in_memory(values, _dimensions(name, shapes, load, request))
     except matlab.MatReadError as error:
         raise OSError(error) from None
+
+
+def _beginnings(path: Path) -> Iterator[BytesIO]:
+    """Of each variable, as a file of its own."""
+    with path.open("rb") as file:
+        head = file.read(128)
+        while tag := file.read(8):
+            _, length = struct.unpack("<II" if head.endswith(b"IM") else ">II", tag)
+            if (end := file.tell() + length) > path.stat().st_size:
+                raise OSError("it ends within a variable")
+            yield BytesIO(head + tag + file.read(min(length, _HEADER_BYTES)))
+            file.seek(end)
 
 
 def open_v73(path: Path, request: Request) -> Stored:
@@ -65,24 +73,21 @@ def open_v73(path: Path, request: Request) -> Stored:
                 shapes[name] = item.shape[::-1]
 
         file.visititems(note)
-        name = _choose(shapes, request)
-        require_real(file[name].dtype)
-        require_size(shapes[name], "MATLAB v7.3")
-        dimensions = _dimensions(name, shapes, lambda key: _Reversed(file[key]), request)
-
-    def read(index: Index) -> Array:
-        with open_for_reading(path) as file:
-            return _Reversed(file[name])[index]
-
-    return Stored(tuple(dimensions), read)
+    require_size(shapes[name := _choose(shapes, request)], "MATLAB v7.3")
+    arrays = {key: _Reversed(path, key, shape) for key, shape in shapes.items()}
+    dimensions = _dimensions(name, shapes, arrays.__getitem__, request)
+    return Stored(tuple(dimensions), arrays[name].__getitem__)
 
 
+@dataclass(frozen=True)
 class _Reversed:
-    def __init__(self, dataset: h5py.Dataset) -> None:
-        self._dataset, self.shape = dataset, dataset.shape[::-1]
+    path: Path
+    name: str
+    shape: tuple[int, ...]
 
     def __getitem__(self, index: tuple[Any, ...]) -> Array:
-        return self._dataset[index[::-1]].T
+        with open_for_reading(self.path) as file:
+            return file[self.name][index[::-1]].T
 
 
 def _choose(shapes: Shapes, request: Request) -> str:

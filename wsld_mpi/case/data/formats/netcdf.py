@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,7 @@ import numpy as np
 from wsld_mpi.case.data import conventions
 from wsld_mpi.case.data.formats.cf_axes import Coordinate, find_dimensions
 from wsld_mpi.case.data.names import REGRID, as_text, axis_named
-from wsld_mpi.case.data.stored import (
-    Index,
-    Request,
-    Stored,
-    choose_dataset,
-    require_real,
-    require_size,
-)
+from wsld_mpi.case.data.stored import Index, Request, Stored, choose_dataset, require_size
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 
@@ -25,15 +19,12 @@ _MESH_NAMES = ("x", "y", "xc", "yc", "easting", "northing", "lon", "lat", "longi
 
 
 def open_netcdf(path: Path, request: Request) -> Stored:
-    from netCDF4 import default_fillvals
-
     with _opened(path) as file:
         variables = dict(_walk(file))
         name = request.dataset.lstrip("/")
         if name not in variables:
             name = choose_dataset(request.dataset, _fields_among(variables))
         variable = variables[name]
-        require_real(variable.dtype)
         require_size(variable.shape, "NetCDF")
         if np.any(_attributes(file).get("angrot", 0)):  # as FloPy writes it
             raise InputError(f"its grid is rotated, as angrot shows. {REGRID}")
@@ -44,8 +35,7 @@ def open_netcdf(path: Path, request: Request) -> Stored:
         sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
         dimensions = find_dimensions(sizes, list(_coordinates(variable)))
         attributes = {key: v for key, v in _attributes(variable).items() if key in conventions.KEYS}
-        if variable.dtype.itemsize > 1:  # what was never written holds the library's own fill
-            attributes.setdefault("_FillValue", default_fillvals[variable.dtype.str[1:]])
+        attributes.setdefault("_FillValue", _default_fill(variable))
 
     def read(index: Index) -> Array:
         with _opened(path) as file:
@@ -55,17 +45,22 @@ def open_netcdf(path: Path, request: Request) -> Stored:
 
 
 @contextmanager
-def _opened(path: Path, **options: Any) -> Iterator[Any]:
+def _opened(path: Path, mapped: bool = False) -> Iterator[Any]:
+    """HDF5 locks a file, which fails on some network file systems, but no mapping of one."""
     from netCDF4 import Dataset  # it loads an HDF5 of its own, which most runs do without
 
-    with Dataset(path.absolute(), **options) as file:
+    try:
+        file = Dataset(path.absolute(), memory=np.memmap(path, mode="r").data if mapped else None)
+    except OSError:
+        file = Dataset(path.absolute(), memory=np.memmap(path, mode="r").data)
+    with file:
         file.set_auto_maskandscale(False)
         yield file
 
 
 def _require_whole(path: Path, name: str) -> None:
     """Past a classic file's end the library reads zeros, but past a buffer's it fails."""
-    with _opened(path, memory=np.memmap(path, mode="r")) as file:
+    with _opened(path, mapped=True) as file:
         try:
             for variable in (each for each in file.variables.values() if each.size):
                 variable[(-1,) * variable.ndim]
@@ -82,6 +77,14 @@ def _walk(group: Any) -> Iterator[tuple[str, Any]]:
 
 def _attributes(variable: Any) -> dict[str, Any]:
     return {key: variable.getncattr(key) for key in variable.ncattrs()}
+
+
+def _default_fill(variable: Any) -> Any:
+    """What was never written holds it. A byte may have any value."""
+    from netCDF4 import default_fillvals
+
+    dtype = np.dtype(variable.dtype)
+    return default_fillvals.get(dtype.str[1:], ()) if dtype.itemsize > 1 else ()
 
 
 def _named_by(variable: Any, *keys: str) -> list[str]:
@@ -111,11 +114,11 @@ def _coordinates(variable: Any) -> Iterator[Coordinate]:
         visible, group = group.variables | visible, group.parent
     listed = (*variable.dimensions, *_named_by(variable, "coordinates"))
     for name, each in visible.items():
-        shares_dimensions = each.ndim and {*each.dimensions} <= {*variable.dimensions}
-        if (
-            each is not variable
-            and shares_dimensions
-            and (name in listed or _may_be_position(each))
-        ):
-            bounds = next((visible.get(n) for n in _named_by(each, "bounds")), None)
-            yield Coordinate(name, each.dimensions, each, _attributes(each), bounds)
+        is_beside = each is not variable and {*each.dimensions} <= {*variable.dimensions}
+        if is_beside and each.ndim and (name in listed or _may_be_position(each)):
+            found = Coordinate(name, each.dimensions, each, _attributes(each))
+            edges = next((visible.get(n) for n in _named_by(each, "bounds")), None)
+            if edges is not None and edges.shape == (each.size, 2):
+                own = {"_FillValue": _default_fill(edges), **found.attributes, **_attributes(edges)}
+                found = replace(found, bounds=Coordinate(name, (), edges, own))
+            yield found

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from wsld_mpi.case.data.names import REGRID
-from wsld_mpi.case.data.stored import Dimension, Index, Stored, require_real, require_size
+from wsld_mpi.case.data.stored import Dimension, Index, Stored, require_size
 from wsld_mpi.case.table import Table
 from wsld_mpi.case.text import decode
 from wsld_mpi.errors import InputError
@@ -36,7 +36,6 @@ def open_geotiff(path: Path, given: Table) -> Stored:
         if raster.count > 1 and "band" not in given:
             raise InputError(f"has {raster.count} bands; choose one, as in band = 1")
         band = given.whole("band", 1, raster.count, 1)
-        require_real(np.dtype(raster.dtypes[band - 1].removesuffix("_int16")))
         scale, offset, tags = raster.scales[band - 1], raster.offsets[band - 1], raster.tags(band)
         attributes = {"scale_factor": scale, "add_offset": offset}
         if (scale, offset) == (1, 0):  # a file that was made from NetCDF may have them as tags
@@ -96,8 +95,8 @@ def _numbers(number: int, text: str) -> Array:
 
 
 def _cells(axis: str, count: int, edge: float, step: float) -> Dimension:
-    lower, upper = sorted((edge, edge + count * step))
-    return Dimension(count, axis, axis, edge + (np.arange(count) + 0.5) * step, (lower, upper))
+    bounds = np.array([edge, edge + count * step])
+    return Dimension(count, axis, axis, edge + (np.arange(count) + 0.5) * step, bounds)
 
 
 @contextmanager

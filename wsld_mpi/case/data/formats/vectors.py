@@ -44,9 +44,8 @@ def with_vectors(
         if each.positions is None and sizes.get(axis) == each.size:
             found[number] = replace(each, positions=vectors[axis], is_hint=axis in hints)
         elif each.positions is None and axis != "t" and sizes.get(axis) == each.size + 1:
-            edges = vectors[axis]
-            centres, extent = (edges[:-1] + edges[1:]) / 2, (edges.min(), edges.max())
-            found[number] = replace(each, positions=centres, edges=extent, is_hint=axis in hints)
+            edges, centres = vectors[axis], (vectors[axis][:-1] + vectors[axis][1:]) / 2
+            found[number] = replace(each, positions=centres, bounds=edges, is_hint=axis in hints)
     return found
 
 
