@@ -3,15 +3,18 @@
 import fcntl
 import hashlib
 import os
+import shutil
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import binding
 
 _PACKAGE = Path(__file__).parent
@@ -29,21 +32,39 @@ def given(array: Any) -> Any:
 
 def kernel(signatures: Sequence[Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     def compile_or_load(function: Callable[..., Any]) -> Callable[..., Any]:
+        if numba.config.DISABLE_JIT:
+            return interpreted(function)
         options = _OPTIONS | {"no_cfunc_wrapper": True}
-        if (folder := _cache_folder()) is not None:
-            # A full disk or a damaged file may raise anything; neither should cost the run.
-            with suppress(Exception), _first_alone(folder, function.__name__), _caching_in(folder):
+        if (parent := _cache_folder()) is not None:
+            folder, source = parent / function.__name__, Path(function.__code__.co_filename)
+            # A full disk may raise anything, and should not cost the run.
+            with suppress(Exception), _first_alone(folder, source), _caching_in(folder):
                 return numba.njit(list(signatures), cache=True, **options)(function)
+            shutil.rmtree(folder, ignore_errors=True)  # in case the fault lies there
         return numba.njit(list(signatures), **options)(function)
 
     return compile_or_load
 
 
+def interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like compiled code, it overflows and divides by zero without a warning."""
+
+    @wraps(function)
+    def run(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+
+    return run
+
+
 @cache
 def _cache_folder() -> Path | None:
-    """Numba would miss a change in a helper's file, so the folder is named after all of them."""
+    """Named after all that Numba's cache depends on, and the helpers' files, which it misses."""
     sources = b"".join(path.read_bytes() for path in sorted(_PACKAGE.glob("*.py")))
-    machine = numba.__version__, binding.get_host_cpu_name(), str(_PACKAGE)
+    machine = [numba.__version__, sys.version, str(_PACKAGE), binding.get_host_cpu_name()]
+    machine += [numba.config.CPU_NAME, numba.config.CPU_FEATURES, numba.config.ENABLE_AVX]
+    with suppress(RuntimeError):  # LLVM cannot tell them on every system
+        machine.append(binding.get_host_cpu_features().flatten())
     name = "kernels-" + hashlib.sha256(sources + repr(machine).encode()).hexdigest()[:16]
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     for parent in numba.config.CACHE_DIR, _PACKAGE / "__pycache__", Path(home, "wsld-mpi"), None:
@@ -79,22 +100,59 @@ def _caching_in(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def _first_alone(folder: Path, name: str) -> Iterator[None]:
-    """One process compiles while the others wait, and then all of those load side by side."""
-    done, deadline = folder / f"{name}.done", time.monotonic() + _PATIENCE
+def _first_alone(folder: Path, source: Path) -> Iterator[None]:
+    """One process compiles while the others wait, and then all of those load side by side.
+
+    It leaves a marker with the folder's checksum, since Numba would run damaged code, and with the
+    time of the source file, since older Numbas compile again when that changes.
+    """
+    marker, stamp = folder.with_suffix(".done"), str(source.stat().st_mtime_ns)
+    deadline = time.monotonic() + _PATIENCE
     with ExitStack() as held:
-        while not done.exists() and time.monotonic() < deadline:
+        while _words_of(marker) != [_checksum(folder), stamp]:
             try:
-                with ExitStack() as trial:
-                    lock = trial.enter_context((folder / f"{name}.lock").open("a"))
-                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    held.push(trial.pop_all())
+                is_alone = _lock(folder.with_suffix(".lock"), held)
             except BlockingIOError:
-                time.sleep(0.05)
-                continue
-            except OSError:  # no locks on this file system; Numba's own writes are atomic
-                pass
+                if time.monotonic() < deadline:
+                    time.sleep(0.05)
+                    continue
+                is_alone = False
             break
+        else:
+            yield
+            return
+        # Without the lock, files that have no marker yet may be another process's work.
+        if _words_of(marker)[:1] != [_checksum(folder)] and (is_alone or marker.exists()):
+            marker.unlink(missing_ok=True)
+            shutil.rmtree(folder, ignore_errors=True)
         yield
-        if not done.exists():
-            done.touch()
+        marker.write_text(f"{_checksum(folder)} {stamp}")
+
+
+def _lock(path: Path, held: ExitStack) -> bool:
+    """False if this file system has no locks. Raises BlockingIOError if another process has it."""
+    with ExitStack() as trial:
+        try:
+            fcntl.flock(trial.enter_context(path.open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise
+        except OSError:
+            return False
+        held.push(trial.pop_all())
+    return True
+
+
+def _words_of(marker: Path) -> list[str]:
+    try:
+        return marker.read_text(errors="replace").split()
+    except OSError:
+        return []
+
+
+def _checksum(folder: Path) -> str:
+    """Of Numba's index and code files. Another process may be replacing them."""
+    digest = hashlib.sha256()
+    with suppress(OSError):
+        for path in sorted(folder.rglob("*.nb[ci]")):
+            digest.update(path.name.encode() + path.read_bytes())
+    return digest.hexdigest()

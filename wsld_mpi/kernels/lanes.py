@@ -14,8 +14,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from wsld_mpi.grid import Array
+from wsld_mpi.kernels import compiling
 from wsld_mpi.kernels.sizes import LANES, RUN
 
+kernel, inlined = compiling.kernel, compiling.inlined  # `plain` has its own
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _WORD = ir.IntType(32)
 _HAS_SLOW_DENORMALS = platform.machine() in ("x86_64", "AMD64")
@@ -192,3 +195,14 @@ _define((operator.add, operator.iadd), "fadd")
 _define((operator.sub, operator.isub), "fsub")
 _define((operator.mul, operator.imul), "fmul")
 _define((operator.truediv,), "fdiv")
+
+
+@kernel([(types.float64[::1], types.float64[:, ::1], types.float32[:, ::1])])
+def _trial(line: Array, wide: Array, single: Array) -> None:
+    """Never run. It uses all of the above, so the import fails if this Numba cannot compile it."""
+    mode = swap_mode(FLUSH_DENORMALS)
+    put(single, 0, (zero_of(wide) + get(single, 0)) * get(line, 0) - 1.0 / get(wide, 0))
+    put_run(line, 0, zero_run() + get_run(line, 0))
+    put(line, 0, zero_of(line) + sum_of(get_run(line, 0)))
+    turn_tile(wide, wide, 0, 0)
+    swap_mode(mode)

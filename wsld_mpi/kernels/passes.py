@@ -8,7 +8,7 @@ from numba import types
 
 from wsld_mpi.grid import Array
 from wsld_mpi.kernels.compiling import given, kernel
-from wsld_mpi.kernels.lanes import turn_tile
+from wsld_mpi.kernels.primitives import turn_tile
 
 _REAL, _FLAT = types.float64, types.float64[::1]
 _STACK = types.float64[:, :, :]

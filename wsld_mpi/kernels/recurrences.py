@@ -15,16 +15,20 @@ Arrays hold groups of lines one after another, each of `size` rows. Where lines 
 `coefficients`, `diagonal` and the factors have plain numbers and a single group.
 """
 
+import warnings
 from typing import Any
 
 from numba import types
 
 from wsld_mpi.grid import Array
-from wsld_mpi.kernels.compiling import given, inlined, kernel
-from wsld_mpi.kernels.lanes import (
+from wsld_mpi.kernels.compiling import given
+from wsld_mpi.kernels.primitives import (
+    FAILURE,
     FLUSH_DENORMALS,
     get,
     get_run,
+    inlined,
+    kernel,
     put,
     put_run,
     sum_of,
@@ -33,6 +37,14 @@ from wsld_mpi.kernels.lanes import (
     zero_run,
 )
 from wsld_mpi.kernels.sizes import RUN, Triangle
+
+if FAILURE:
+    warnings.warn(
+        f"the direct solver will be very slow, since {FAILURE}. Install Numba 0.68, or set "
+        'solver.method = "gmres"',
+        RuntimeWarning,
+        stacklevel=1,
+    )
 
 _INT, _REAL, _INTS = types.intp, types.float64, types.intp[::1]
 _PLAIN, _WIDE = types.float64[::1], types.float64[:, ::1]
