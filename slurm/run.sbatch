@@ -10,6 +10,7 @@
 # The warning must leave time for one step and one checkpoint.
 #SBATCH --signal=B:USR1@300
 #SBATCH --job-name=wsld --requeue --open-mode=append
+trap 'signalled=1' USR1  # first of all, or an early warning would kill the job
 # sbatch reads no #SBATCH line after the first command, so `module load` goes here, below them.
 
 checkout=${WSLD_CHECKOUT:-$SLURM_SUBMIT_DIR}
@@ -17,4 +18,6 @@ python=${WSLD_PYTHON:-$checkout/.venv/bin/python}
 read -ra launch <<< "${WSLD_LAUNCH:-srun --mpi=pmix}"  # MPICH: srun --mpi=pmi2
 # ----
 
-exec "$checkout/slurm/until-done" "${launch[@]}" "$python" -m wsld_mpi run "$@" --resume
+shield=(sh -c 'trap "" USR1 && exec "$@"' rank)  # the same for a rank, until it can checkpoint
+source "$checkout/slurm/until-done" "${launch[@]}" "${shield[@]}" "$python" \
+    -m wsld_mpi run "$@" --resume

@@ -9,6 +9,7 @@
 #SBATCH --time=1:00:00
 #SBATCH --signal=B:USR1@120
 #SBATCH --job-name=wsld-sweep --requeue --open-mode=append
+trap 'signalled=1' USR1  # first of all, or an early warning would kill the job
 # sbatch reads no #SBATCH line after the first command, so `module load` goes here, below them.
 
 checkout=${WSLD_CHECKOUT:-$SLURM_SUBMIT_DIR}
@@ -16,10 +17,12 @@ python=${WSLD_PYTHON:-$checkout/.venv/bin/python}
 read -ra launch <<< "${WSLD_LAUNCH:-srun --mpi=pmix}"  # MPICH: srun --mpi=pmi2
 # ----
 
+shield=(sh -c 'trap "" USR1 && exec "$@"' rank)  # the same for a rank, until it can checkpoint
 case=$1 key=$2 values=("${@:3}") task=${SLURM_ARRAY_TASK_ID:-}
 if [[ ${SLURM_ARRAY_TASK_COUNT:-0} != "${#values[@]}" || ! -v values[task] ]]; then
     echo "error: ${#values[@]} values need sbatch --array=0-$((${#values[@]} - 1))" >&2
     exit 2
 fi
-exec "$checkout/slurm/until-done" "${launch[@]}" "$python" -m wsld_mpi run "$case" --resume \
-    --set "$key=${values[task]}" --output "$(basename -- "$case" .toml)-$key-$task.h5"
+source "$checkout/slurm/until-done" "${launch[@]}" "${shield[@]}" "$python" \
+    -m wsld_mpi run "$case" --resume --set "$key=${values[task]}" \
+    --output "$(basename -- "$case" .toml)-$key-$task.h5"
