@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import h5py
@@ -14,6 +14,7 @@ import numpy as np
 import psutil
 import pytest
 import tomli_w
+from kept_ranks import KeptRanks
 
 import wsld_mpi
 
@@ -27,6 +28,8 @@ ENVIRONMENT["OMPI_MCA_mpi_yield_when_idle"] = "1"  # several tests share the cor
 ENVIRONMENT |= {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,vader"}
 # After a failing exit, Open MPI would wait a second or two before it ends the other ranks.
 _NO_GRACE = {"OMPI_MCA_odls_base_sigkill_timeout": "0"}
+_KEPT_COUNTS = None, 1, 2, 3  # None is without mpiexec; larger counts are too rare to keep
+_kept = {}
 
 
 def python(*words, ranks=None):
@@ -54,8 +57,12 @@ def kill(processes):
 
 def finish(process, code=0, timeout=TIMEOUT):
     out, err = process.communicate(timeout=timeout)
-    assert code is None or process.returncode == code, f"{process.returncode}\n{out}\n{err}"
-    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+    return _checked(subprocess.CompletedProcess(process.args, process.returncode, out, err), code)
+
+
+def _checked(done, code):
+    assert code in (None, done.returncode), f"{done.returncode}\n{done.stdout}\n{done.stderr}"
+    return done
 
 
 def execute(command, code=0, timeout=TIMEOUT, **options):
@@ -63,9 +70,33 @@ def execute(command, code=0, timeout=TIMEOUT, **options):
         return finish(process, code, timeout)
 
 
-def wsld(*words, ranks=None, code=0, env=None, **options):
+def launch(*words, ranks=None, code=0, env=None):
+    """The command line in a job of its own, for what happens only at a start or at an exit."""
     command = python("-m", "wsld_mpi", *words, ranks=ranks)
-    return execute(command, code, env=_NO_GRACE | (env or {}), **options)
+    return execute(command, code, env=_NO_GRACE | (env or {}))
+
+
+def wsld(*words, ranks=None, code=0):
+    """The command line, on ranks that are already running: a launch takes a second a rank."""
+    if ranks not in _KEPT_COUNTS:
+        return launch(*words, ranks=ranks, code=code)
+    return _checked(_kept_ranks(ranks).call(["wsld-mpi", *words], TIMEOUT), code)
+
+
+def _kept_ranks(ranks):
+    def start(folder, log):
+        command = python(ROOT / "tests/ranks/serve.py", folder, ranks=ranks)
+        return started(command, cwd=folder, stderr=log)
+
+    if ranks not in _kept or not _kept[ranks].is_running:
+        _kept[ranks] = KeptRanks(ranks or 1, start, TIMEOUT)
+    return _kept[ranks]
+
+
+def end_kept_ranks():
+    with ExitStack() as stack:
+        while _kept:
+            stack.callback(_kept.popitem()[1].end, TIMEOUT)
 
 
 def run(case, *words, **options):
@@ -75,8 +106,10 @@ def run(case, *words, **options):
 
 def on_ranks(script, ranks, *words, timeout=TIMEOUT):
     """A failed assertion on any rank aborts them all."""
-    command = python("-m", "mpi4py", ROOT / "tests/ranks" / script, *words, ranks=ranks)
-    return execute(command, timeout=timeout)
+    words = ROOT / "tests/ranks" / script, *words
+    if ranks not in _KEPT_COUNTS:
+        return execute(python("-m", "mpi4py", *words, ranks=ranks), timeout=timeout)
+    return _checked(_kept_ranks(ranks).call(words, timeout), 0)
 
 
 def ranks_of(process):

@@ -4,7 +4,7 @@ from collections import Counter
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads
 
 import pytest
-from commands import execute, python
+from commands import end_kept_ranks, execute, python
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -23,6 +23,12 @@ def pytest_configure():
     if worker and "open-mpi" in execute([python(ranks=1)[0], "--version"]).stdout:
         number, count = int(worker[2:]), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
         os.sched_setaffinity(0, CORES[number::count] or CORES)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def kept_ranks_end_cleanly():
+    yield
+    end_kept_ranks()
 
 
 @pytest.fixture

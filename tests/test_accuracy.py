@@ -2,7 +2,7 @@ import csv
 
 import numpy as np
 import pytest
-from commands import wsld
+from commands import launch
 from problems import distance, error, manufactured, order, solve
 
 import wsld_mpi
@@ -18,7 +18,7 @@ SPACE_ONLY = {"time__order": 4, "solver__rtol": 1e-12}
 
 
 def test_the_papers_tables(tmp_path):
-    done = wsld("paper", "--output", "tables.csv", "--output", "figures.png")
+    done = launch("paper", "--output", "tables.csv", "--output", "figures.png")
     rows = list(csv.DictReader((tmp_path / "tables.csv").read_text().splitlines()))
     computed, published = ([float(row[key]) for row in rows] for key in ("computed", "published"))
     np.testing.assert_allclose(computed, [*published[:16], *np.ravel(DENSE_TABLE_2)], rtol=1e-3)

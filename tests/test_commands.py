@@ -5,7 +5,18 @@ from pathlib import Path
 
 import pytest
 import tomli
-from commands import ROOT, execute, finish, python, read, started, the_error, write_case, wsld
+from commands import (
+    ROOT,
+    execute,
+    finish,
+    launch,
+    python,
+    read,
+    started,
+    the_error,
+    write_case,
+    wsld,
+)
 from problems import changed, manufactured, pulse, uneven
 
 from wsld_mpi import examples
@@ -91,7 +102,7 @@ def test_check_prints_the_resolved_case_and_estimates():
     ],
 )
 def test_stability(words, verdict):
-    assert verdict in wsld("stability", *words.split()).stdout
+    assert verdict in launch("stability", *words.split()).stdout
     assert Path("f.png").exists() == ("f.png" in words)
 
 
@@ -111,6 +122,10 @@ def test_converge_finds_the_order(tables):
     assert "meets the scheme's 4" in wsld("converge", write_case(tables), *outputs, ranks=3).stdout
     assert 3.7 < float(Path("orders.csv").read_text().split(",")[-1]) < 4.4
     assert Path("orders.png").stat().st_size > 5000
+
+
+def test_converge_works_in_a_fresh_process():
+    assert "the scheme's 4" in launch("converge", write_case(SMOOTH), "--levels", 3).stdout
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from commands import ROOT, execute, on_ranks, python, read, the_error, write_case, wsld
+from commands import ROOT, execute, launch, on_ranks, python, read, the_error, write_case, wsld
 from problems import changed, distance, solve, uneven
 
 from wsld_mpi.operators.exponentials import fit_stencil
@@ -96,14 +96,14 @@ def test_direct_agrees_with_gmres_on_random_cases(ranks, request):
 def test_it_is_a_preconditioner_within_a_ksp(options, method):
     tables = changed(uneven(40, 30), time__steps=1)
     words = "--set", "solver.method=direct", "-ksp_view", "-log_view", *options.split()
-    out = wsld(write_case(tables), "--no-estimate", *words).stdout
+    out = launch(write_case(tables), "--no-estimate", *words).stdout
     assert f"type: {method}" in out and "WSLD direct solve" in out and "WSLDProduct" in out
     assert distance(read("case.h5", "u"), solve(tables).u[:]) < 1e-8
 
 
 def test_its_residual_is_checked():
     case = write_case(changed(uneven(30, 9), solver__method="direct"))
-    done = wsld(case, "-ksp_type", "preonly", "-pc_type", "none", code=1)
+    done = launch(case, "-ksp_type", "preonly", "-pc_type", "none", code=1)
     assert "did not converge" in the_error(done)
 
 
@@ -120,12 +120,12 @@ def test_ranks_on_a_cold_cache_compile_once_even_if_the_install_is_read_only():
     settings = {name: os.path.abspath(place) for name, place in places.items()}
     settings |= {"NUMBA_DEBUG_CACHE": "1", "OMPI_MCA_orte_tmpdir_base": "/tmp"}
     case = write_case(changed(uneven(9, 8), time__steps=1))
-    first, second = (wsld(case, ranks=ranks, env=settings).stdout for ranks in (4, 1))
+    first, second = (launch(case, ranks=ranks, env=settings).stdout for ranks in (4, 1))
     compiled = list(Path("scratch").rglob("*.nbc"))
     assert first.count("data saved") == len(compiled) > 0 and "data saved" not in second
     for path in compiled:
         path.write_bytes(b"damaged")
-    wsld(case, env=settings)
+    launch(case, env=settings)
     assert distance(read("case-3.h5", "u"), read("case.h5", "u")) < 1e-8
 
 

@@ -11,6 +11,7 @@ from commands import (
     assert_same_run,
     execute,
     finish,
+    launch,
     python,
     ranks_of,
     read,
@@ -50,6 +51,12 @@ def test_bad_input_gets_one_message_and_touches_nothing(words, cause):
     text = Path(write_case(uneven(8, 9))).read_text()
     assert cause in the_error(wsld(*words.split(), ranks=2, code=2))
     assert os.listdir() == ["case.toml"] and Path("case.toml").read_text() == text
+
+
+@pytest.mark.parametrize("words, cause", [("--frce", "--frce"), ("--set x.alpha=3", "x.alpha")])
+def test_the_message_and_the_code_get_through_mpiexec(words, cause):
+    """mpiexec ends all ranks when one fails: here before MPI has started, and after."""
+    assert cause in the_error(launch(write_case(uneven(8)), *words.split(), ranks=2, code=2))
 
 
 def test_an_unexpected_fault_on_one_rank_ends_the_job():
@@ -95,12 +102,12 @@ def test_a_refused_write_keeps_what_was_written(option):
 
 
 def test_a_serial_run_inside_an_allocation_is_allowed():
-    wsld(write_case(uneven(8)), env={"SLURM_NTASKS": "64", "SLURM_PROCID": "0"})
+    launch(write_case(uneven(8)), env={"SLURM_NTASKS": "64", "SLURM_PROCID": "0"})
     assert np.isfinite(read("case.h5", "t")).all()
 
 
 def test_tasks_that_each_see_a_world_of_one_are_refused():
-    done = wsld(write_case(uneven(8)), env={"SLURM_STEP_NUM_TASKS": "4"}, code=2)
+    done = launch(write_case(uneven(8)), env={"SLURM_STEP_NUM_TASKS": "4"}, code=2)
     assert "started 4 tasks" in the_error(done) and "--mpi=pmix" in done.stderr
 
 

@@ -12,6 +12,7 @@ from commands import (
     assert_same_run,
     finish,
     kill,
+    launch,
     python,
     ranks_of,
     read,
@@ -112,7 +113,7 @@ def test_while_the_kernels_compile(kills):
                     continue
             else:
                 finish(process)
-        run("case.toml", "--resume", env={"NUMBA_CACHE_DIR": str(cache)})
+        launch("case.toml", "--resume", "--no-estimate", env={"NUMBA_CACHE_DIR": str(cache)})
         assert_same_run("case.h5", "unbroken.h5")
         Path("case.h5").unlink()
         shutil.rmtree(cache)

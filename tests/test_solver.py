@@ -2,7 +2,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from commands import read, run, the_error, write_case
+from commands import launch, read, run, the_error, write_case
 from problems import changed, distance, error, solve, uneven
 
 import wsld_mpi
@@ -141,7 +141,7 @@ def test_petsc_options_choose_the_solver(ranks, options):
 
 def test_views_and_monitors_are_printed_once_for_each_sweep():
     case = write_case(changed(uneven(400, 200), time__steps=1))
-    out = run(case, "-ksp_view", "-ksp_monitor", "-log_view", ranks=2).stdout
+    out = launch(case, "--no-estimate", "-ksp_view", "-ksp_monitor", "-log_view", ranks=2).stdout
     assert out.count("  0 KSP Residual norm") == out.count("KSP Object") == 2
     assert out.count("WSLD step matrix") == out.count("interpolated circulant") == 2
     assert "WSLDProduct" in out and "WSLDPrecondition" in out
