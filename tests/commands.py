@@ -28,7 +28,7 @@ ENVIRONMENT["OMPI_MCA_mpi_yield_when_idle"] = "1"  # several tests share the cor
 ENVIRONMENT |= {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,vader"}
 # After a failing exit, Open MPI would wait a second or two before it ends the other ranks.
 _NO_GRACE = {"OMPI_MCA_odls_base_sigkill_timeout": "0"}
-_KEPT_COUNTS = None, 1, 2, 3  # None is without mpiexec; larger counts are too rare to keep
+_MOST_KEPT = 3  # larger jobs are too rare to keep running
 _kept = {}
 
 
@@ -76,9 +76,9 @@ def launch(*words, ranks=None, code=0, env=None):
     return execute(command, code, env=_NO_GRACE | (env or {}))
 
 
-def wsld(*words, ranks=None, code=0):
+def wsld(*words, ranks=1, code=0):
     """The command line, on ranks that are already running: a launch takes a second a rank."""
-    if ranks not in _KEPT_COUNTS:
+    if ranks > _MOST_KEPT:
         return launch(*words, ranks=ranks, code=code)
     return _checked(_kept_ranks(ranks).call(["wsld-mpi", *words], TIMEOUT), code)
 
@@ -89,7 +89,7 @@ def _kept_ranks(ranks):
         return started(command, cwd=folder, stderr=log)
 
     if ranks not in _kept or not _kept[ranks].is_running:
-        _kept[ranks] = KeptRanks(ranks or 1, start, TIMEOUT)
+        _kept[ranks] = KeptRanks(ranks, start, TIMEOUT)
     return _kept[ranks]
 
 
@@ -107,14 +107,14 @@ def run(case, *words, **options):
 def on_ranks(script, ranks, *words, timeout=TIMEOUT):
     """A failed assertion on any rank aborts them all."""
     words = ROOT / "tests/ranks" / script, *words
-    if ranks not in _KEPT_COUNTS:
+    if ranks > _MOST_KEPT:
         return execute(python("-m", "mpi4py", *words, ranks=ranks), timeout=timeout)
     return _checked(_kept_ranks(ranks).call(words, timeout), 0)
 
 
 def ranks_of(process):
     children = psutil.Process(process.pid).children(recursive=True)
-    return [child for child in children if child.cmdline()[:2] == [sys.executable, "-m"]]
+    return [child for child in children if child.cmdline()[:1] == [sys.executable]]
 
 
 def the_error(done):

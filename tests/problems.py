@@ -9,6 +9,9 @@ import numpy as np
 
 import wsld_mpi
 
+# For a long run whose subject is not the linear solver: small cases then take half the time.
+DIRECT = {"solver__method": "direct"}
+
 
 def changed(tables, **settings):
     """changed(tables, x__cells=8)"""
@@ -29,6 +32,12 @@ def tolerating(start=""):
 
 def solve(tables, comm=None, **settings):
     return wsld_mpi.solve(wsld_mpi.Case(**changed(tables, **settings)), comm=comm)
+
+
+def shared_out(comm, function, items):
+    """[function(item) for item in items] on every rank, each of which computes a part."""
+    parts = comm.allgather([function(item) for item in items[comm.rank :: comm.size]])
+    return [parts[k % comm.size][k // comm.size] for k in range(len(items))]
 
 
 def error(tables, **settings):

@@ -102,7 +102,8 @@ def test_check_prints_the_resolved_case_and_estimates():
     ],
 )
 def test_stability(words, verdict):
-    assert verdict in launch("stability", *words.split()).stdout
+    command = launch if "f.png" in words else wsld
+    assert verdict in command("stability", *words.split()).stdout
     assert Path("f.png").exists() == ("f.png" in words)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from commands import finish, kill, python, ranks_of, read, started, wait_until, write_case, wsld
 from field_cases import HEAT, RIVER, STEADY, case, line, spill
-from problems import changed, manufactured, pulse
+from problems import DIRECT, changed, manufactured, pulse
 
 import wsld_mpi
 from wsld_mpi import examples
@@ -72,7 +72,7 @@ def test_the_error_at_the_first_node_of_a_plain_wall_is_seen(alpha, terms, order
     tables = case(line(0, 1, 64, alpha, **terms), 3, steps, source=1)
     with pytest.warns(RuntimeWarning, match="may be wrong.*corrected"):
         result = estimated(tables, scheme__order=order, solver__method="direct")
-    finer = changed(tables, x__cells=1024, time__steps=100, scheme__walls="corrected")
+    finer = changed(tables, x__cells=1024, time__steps=100, scheme__walls="corrected", **DIRECT)
     expected = wsld_mpi.solve(wsld_mpi.Case(**finer)).u[-1][::16]
     error = np.abs(result.u[-1] - expected).max() / expected.max()
     assert 0.5 < result.diagnostics["error_estimate"] / error < 2
@@ -84,7 +84,7 @@ def test_a_plume_that_has_left_does_not_hide_a_wrong_curve():
     assert estimated(tables).diagnostics["error_estimate"] < 0.05
     with pytest.warns(RuntimeWarning, match=r"curve of the probe at \[5.0\]"):
         estimated(tables, output__probes=[[5]])
-    estimated(tables, output__probes=[[5]], time__steps=2000)
+    estimated(tables, output__probes=[[5]], time__steps=2000, **DIRECT)
 
 
 @pytest.mark.parametrize("end", [3, 300])
@@ -119,7 +119,7 @@ def test_the_flux_through_an_end_is_judged_too():
     tables = changed(tables, problem__reaction="-1e5 * u")
     with pytest.warns(RuntimeWarning, match="flux through the end at x = 0 .*x.cells"):
         estimated(tables)
-    found = estimated(tables, x__cells=12000).diagnostics["end_flux"][-1, 0, 0]
+    found = estimated(tables, x__cells=12000, **DIRECT).diagnostics["end_flux"][-1, 0, 0]
     assert found == pytest.approx(np.sqrt(1e5 * 0.05), rel=0.01)
 
 
@@ -128,7 +128,7 @@ def test_an_outlets_curve_is_judged_without_a_probe():
     tables = case(axis, 60, 240, initial="exp(-((x - 2) / 0.4)**2)", reaction="-0.1 * u")
     with pytest.warns(RuntimeWarning, match="flux through the end at x = 10 .*steps"):
         estimated(tables)
-    estimated(tables, time__steps=2000)
+    estimated(tables, time__steps=2000, **DIRECT)
 
 
 @pytest.mark.usually(first=0)

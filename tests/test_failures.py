@@ -1,5 +1,6 @@
 import os
 import resource
+import signal
 import sys
 from pathlib import Path
 
@@ -61,7 +62,11 @@ def test_the_message_and_the_code_get_through_mpiexec(words, cause):
 
 def test_an_unexpected_fault_on_one_rank_ends_the_job():
     case = write_case(long_run(steps=10**6))
-    done = execute(python(ROOT / "tests/ranks/faulty.py", case, ranks=2), code=None)
+    with started(python(ROOT / "tests/ranks/faulty.py", case, ranks=2)) as process:
+        wait_until(lambda: snapshots("case.h5") > 0)
+        for rank in ranks_of(process):
+            rank.send_signal(signal.SIGALRM)
+        done = finish(process, code=None)
     assert done.returncode not in (0, 75) and "a fault on one rank" in done.stderr
 
 

@@ -7,14 +7,14 @@ import tomli
 from commands import finish, on_ranks, python, started, the_error, wait_until, write_case, wsld
 from fit_cases import TIMES, TRUTH, curves, deviations, noisy_fit, river
 from fourier import plume
-from problems import changed
+from problems import DIRECT, changed
 from scipy.special import erfc, erfcx
 
 import wsld_mpi
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 OFF = {"a": 1.95, "D": 0.28, "v": 1.3}
-QUICK = {"x__cells": 240, "time__steps": 100}
+QUICK = {"x__cells": 240, "time__steps": 100} | DIRECT
 
 
 def fit(tables, observed=None, vary=None, **options):
@@ -40,7 +40,7 @@ def test_three_unknowns_come_back(start, log):
 @pytest.mark.usually(first=0)
 def test_tempering_comes_back_as_a_fourth():
     truth, tables = TRUTH | {"cut": 0.1}, river(OFF | {"cut": 0.13}, tempering="cut")
-    found = fit(changed(tables, time__steps=300), (TIMES, curves(**truth)), log=True)
+    found = fit(changed(tables, time__steps=300, **DIRECT), (TIMES, curves(**truth)), log=True)
     assert found.values == pytest.approx(truth, rel=0.05)
 
 
@@ -84,7 +84,7 @@ def test_a_column_with_an_inlet(flux):
         "time": {"end": 90, "steps": 200},
         "output": {"probes": [[x]]},
     }
-    found = fit(tables, (t, u), flux=flux).values
+    found = fit(changed(tables, **DIRECT), (t, u), flux=flux).values
     assert found == pytest.approx({"D": D, "v": v}, rel=0.01)
 
 
@@ -181,7 +181,7 @@ def test_data_with_no_tempering_gives_exactly_none_and_one_warning():
 def test_ripples_ahead_of_a_front_do_not_lead_a_fit_of_logarithms():
     u = np.exp(-((np.array([6, 12]) - TIMES[:, None]) ** 2) / (1.6 * TIMES[:, None]))
     u /= np.sqrt(1.6 * np.pi * TIMES[:, None])
-    tables = changed(river({"D": 0.3, "v": 1.2}, alpha=2), x__cells=150, time__steps=100)
+    tables = changed(river({"D": 0.3, "v": 1.2}, alpha=2), x__cells=150, time__steps=100, **DIRECT)
     with pytest.warns(RuntimeWarning) as caught:
         found = fit(tables, (TIMES, u), log=True)
     assert any("ripples around zero" in str(each.message) for each in caught)

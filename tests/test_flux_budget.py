@@ -109,7 +109,7 @@ def test_ranks_and_solvers_agree(ranks):
 def test_the_budget_survives_a_resume(settings):
     tables = changed(AQUIFER, output__snapshots=3, **settings)
     unbroken, name = solve(tables), write_case(tables)
-    for ranks in (3, None, 2):
+    for ranks in (3, 1, 2):
         run(name, "--resume", "--wall-time", "0s", ranks=ranks, code=75)
     if not settings:  # then the run goes on from its last snapshot
         Path("case.h5.checkpoint").unlink()

@@ -42,7 +42,15 @@ def kill_some(process, ranks, chance):
     kill(ranks if chance.random() < 0.5 else [chance.choice(ranks)])
     done = finish(process, code=None)
     assert done.returncode != 0 and "damaged" not in done.stderr
-    psutil.wait_procs(ranks, timeout=10)
+    wait_until(lambda: all(map(has_ended, ranks)))
+
+
+def has_ended(rank):
+    """A zombie holds no file, and the system may take seconds to clear an orphaned one away."""
+    try:
+        return rank.status() == psutil.STATUS_ZOMBIE and rank.num_threads() == 1
+    except psutil.NoSuchProcess:
+        return True
 
 
 def stepping(kills, has_substeps):
@@ -62,11 +70,11 @@ def test_while_stepping(kills, has_substeps):
     chance, expected, complete = random.Random(2013), read("unbroken.h5", "u"), 0
     for number in range(kills):
         with job(chance, "--set", "output.checkpoint_every=0s") as process:
-            wait_until(lambda complete=complete: snapshots("case.h5") > complete, pause=0.002)
+            wait_until(lambda complete=complete: snapshots("case.h5") > complete)
             ranks = ranks_of(process)
             time.sleep(chance.uniform(0, 0.03))
             if number % 2:
-                wait_until(Path("case.h5.checkpoint.partial").exists, pause=0)
+                wait_until(Path("case.h5.checkpoint.partial").exists, pause=1e-4)
             kill_some(process, ranks, chance)
         assert snapshots("case.h5") > complete
         complete = snapshots("case.h5")

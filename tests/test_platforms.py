@@ -77,8 +77,17 @@ subprocess.run([{str(ROOT / "scripts/run")!r}, "-n", "2", "case.toml", "--no-est
     assert "on 2 ranks" in execute([sys.executable, "-c", program]).stdout
 
 
-@pytest.mark.parametrize("cells", [(70,), (24, 20)])
-def test_without_pyfftw_scipy_gives_the_same_result(cells):
-    program = "import sys; sys.modules['pyfftw'] = None; import wsld_mpi.__main__ as m; m.main()"
-    execute(python("-c", program, write_case(uneven(*cells)), "--no-estimate", ranks=2))
-    assert distance(read("case.h5", "u"), solve(uneven(*cells)).u[:]) < 1e-8
+def test_without_pyfftw_scipy_gives_the_same_result():
+    cases = {"line": uneven(70), "plane": uneven(24, 20)}
+    program = """
+import sys
+sys.modules["pyfftw"] = None
+from wsld_mpi.__main__ import main
+for case in sys.argv[1:]:
+    sys.argv[1:] = case, "--no-estimate"
+    assert main() == 0
+"""
+    files = [write_case(tables, f"{name}.toml") for name, tables in cases.items()]
+    execute(python("-c", program, *files, ranks=2))
+    for name, tables in cases.items():
+        assert distance(read(f"{name}.h5", "u"), solve(tables).u[:]) < 1e-8

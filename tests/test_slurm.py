@@ -102,7 +102,7 @@ def slurm(tmp_path_factory):
 
 
 def test_a_run_is_interrupted_requeued_and_finished(slurm):
-    job = slurm.submit("run.sbatch", unbroken(long_run(steps=1500)), "--no-estimate")
+    job = slurm.submit("run.sbatch", unbroken(long_run(steps=750)), "--no-estimate")
     wait_until(lambda: snapshots("case.h5") > 1)
     slurm("scancel", "--batch", "--signal=USR1", job)  # as --signal does before the time limit
     slurm.wait_for(job, "PENDING")

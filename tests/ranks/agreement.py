@@ -3,7 +3,7 @@
 import dense
 import numpy as np
 from mpi4py import MPI
-from problems import changed, distance, solve, uneven
+from problems import changed, distance, shared_out, solve, uneven
 
 LINE, PLANE, BOX = uneven(37), uneven(9, 14), uneven(7, 5, 6)
 FACTORED = changed(BOX, scheme__splitting="peaceman-rachford")
@@ -34,10 +34,11 @@ AGAINST_DENSE = [
     changed(FACTORED, z__velocity="x - y", time__damped_steps=2, **MOVING),
     changed(BOX, time__damped_steps=1, **MOVING),
 ]
-for tables in AGAINST_DENSE:
+references = shared_out(MPI.COMM_WORLD, dense.solve, AGAINST_DENSE)
+for tables, expected in zip(AGAINST_DENSE, references, strict=True):
     found = solve(tables).u[-1]
     interior = found[(slice(1, -1),) * found.ndim]
-    assert distance(interior, dense.solve(tables)) < 1e-8, tables
+    assert distance(interior, expected) < 1e-8, tables
     assert np.count_nonzero(found) == np.count_nonzero(interior), tables
 
 
@@ -66,8 +67,16 @@ AGAINST_ONE_RANK = [
     changed(with_everything(uneven(15, 13)), problem__initial=DATA, **SKEWED),
     changed(with_everything(uneven(5, 4, 6)), z__left=1, z__right=1, **SKEWED),
 ]
-for tables in AGAINST_ONE_RANK:
-    shared, alone = solve(tables), solve(tables, comm=MPI.COMM_SELF)
-    assert distance(shared.u[:], alone.u[:]) < 1e-8, tables
-    assert shared.probes is None or distance(shared.probes.u, alone.probes.u) < 1e-8, tables
+
+
+def on_one_rank(tables):
+    result = solve(tables, comm=MPI.COMM_SELF)
+    return result.u[:], None if result.probes is None else result.probes.u
+
+
+references = shared_out(MPI.COMM_WORLD, on_one_rank, AGAINST_ONE_RANK)
+for tables, (u, probes) in zip(AGAINST_ONE_RANK, references, strict=True):
+    shared = solve(tables)
+    assert distance(shared.u[:], u) < 1e-8, tables
+    assert probes is None or distance(shared.probes.u, probes) < 1e-8, tables
 print("checked")

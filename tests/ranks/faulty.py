@@ -1,4 +1,4 @@
-"""The command line, with a fault that nobody expects on rank 1 alone."""
+"""The command line, with a fault that nobody expects on rank 1 alone, when that gets SIGALRM."""
 
 import signal
 import sys
@@ -12,7 +12,5 @@ def fail(*_):
     raise SystemExit("a fault on one rank")
 
 
-if MPI.COMM_WORLD.rank == 1:
-    signal.signal(signal.SIGALRM, fail)
-    signal.alarm(4)
+signal.signal(signal.SIGALRM, fail if MPI.COMM_WORLD.rank == 1 else signal.SIG_IGN)
 sys.exit(main())

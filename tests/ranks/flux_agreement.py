@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from field_cases import case, line
 from mpi4py import MPI
-from problems import changed, discrepancy, distance, solve
+from problems import DIRECT, changed, discrepancy, distance, shared_out, solve
 
 warnings.simplefilter("ignore")
 OPEN, FED = ["1 + t", "outflow"], [{"flux": "sin(3 * t)"}, {"flux": 0.3}]
@@ -20,8 +20,8 @@ COLUMN = case(
 PLANE = changed(COLUMN, x__cells=15, problem__wells=[], problem__reaction="-u")
 PLANE["y"] = line(0, 1, 14, 1.9, riesz=0.1, velocity=-0.2, boundary=["outflow", {"flux": "x * t"}])
 BOX = changed(PLANE, x__cells=5, y__cells=4) | {"z": line(0, 1, 6, 2, riesz=1, boundary=FED)}
-DIRECT, DENSE = {"solver__method": "direct"}, {"solver__matrix": "dense"}
-for tables, others in [
+DENSE = {"solver__matrix": "dense"}
+CASES = [
     (COLUMN, [DIRECT, DENSE]),
     (changed(COLUMN, x__cells=4), []),
     (changed(COLUMN, x__cells=16, x__boundary=FED, x__right=np.linspace(0.1, 0.3, 17)), [DENSE]),
@@ -31,14 +31,25 @@ for tables, others in [
     (changed(PLANE, x__left="0.2 + y", problem__reaction="-90 * u * (x > y)"), []),
     (changed(PLANE, scheme__splitting="none"), [DENSE]),
     (BOX, []),
-]:
+]
+
+
+def probed(tables):
     dimension = len(tables.keys() & set("xyz"))
-    tables = changed(tables, output__probes=[[1] * dimension, [0.02] * dimension])
-    alone = solve(tables, comm=MPI.COMM_SELF)
+    return changed(tables, output__probes=[[1] * dimension, [0.02] * dimension])
+
+
+def on_one_rank(tables):
+    result = solve(probed(tables), comm=MPI.COMM_SELF)
+    return result.u[:], result.probes.u, result.diagnostics["inflow"]
+
+
+references = shared_out(MPI.COMM_WORLD, on_one_rank, [tables for tables, _ in CASES])
+for (tables, others), (u, probes, inflow) in zip(CASES, references, strict=True):
     for settings in [{}, *others]:
-        shared = solve(tables, **settings)
-        assert distance(shared.u[:], alone.u[:]) < 1e-8, (tables, settings)
-        assert distance(shared.probes.u, alone.probes.u) < 1e-8, (tables, settings)
-        assert distance(shared.diagnostics["inflow"], alone.diagnostics["inflow"]) < 1e-8
+        shared = solve(probed(tables), **settings)
+        assert distance(shared.u[:], u) < 1e-8, (tables, settings)
+        assert distance(shared.probes.u, probes) < 1e-8, (tables, settings)
+        assert distance(shared.diagnostics["inflow"], inflow) < 1e-8
         assert discrepancy(shared) < 1e-8, (tables, settings)
 print("checked")
