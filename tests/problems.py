@@ -34,6 +34,16 @@ def solve(tables, comm=None, **settings):
     return wsld_mpi.solve(wsld_mpi.Case(**changed(tables, **settings)), comm=comm)
 
 
+def in_pairs(first, second, third):
+    """Triples in which any two values meet. No list may be shorter than the third."""
+    assert len(third) <= min(len(first), len(second))
+    return [
+        (a, b, third[(i + k) % len(third)])
+        for i, a in enumerate(first)
+        for k, b in enumerate(second)
+    ]
+
+
 def shared_out(comm, function, items):
     """[function(item) for item in items] on every rank, each of which computes a part."""
     parts = comm.allgather([function(item) for item in items[comm.rank :: comm.size]])

@@ -17,22 +17,27 @@ def estimated(tables, **settings):
     return wsld_mpi.solve(wsld_mpi.Case(**changed(tables, **settings)), estimate=True)
 
 
+# An error of order p differs from that of half the cells and steps by 2^p − 1 times itself.
 @pytest.mark.parametrize(
-    "tables",
+    "tables, least, most",
     [
-        HEAT,
-        manufactured([1.5], 81, 27),
-        changed(manufactured([1.5], 80, 40), time__order=4),
-        changed(manufactured([1.4], 80, 100, power=8), time__order=4, scheme__order=6),
-        changed(manufactured([1.5], 200, 2), time__tolerance=1e-6),
-        manufactured([1.3, 1.7], 45, 31, reaction="-{u}**2"),
-        manufactured([1.3, 1.7, 1.5], 32, 32),
+        # 15 at order 4, and 63 / 4 at order 6, give or take a tenth for the next order.
+        (changed(manufactured([1.5], 80, 40), time__order=4), 13.5, 16.5),
+        (changed(manufactured([1.4], 80, 100, power=8), time__order=4, scheme__order=6), 14, 17.5),
+        # The grid's 15, raised by a quarter since the steps' error cancels a sixth of the grid's.
+        (HEAT, 17, 20),
+        # The steps' 3, raised by a grid that has under a sixth of the error, or under a half.
+        (manufactured([1.5], 81, 27), 3, 5),
+        (manufactured([1.3, 1.7, 1.5], 32, 32), 3, 5),
+        (changed(manufactured([1.5], 200, 2), time__tolerance=1e-6), 3, 9),
+        # Over 1%, so a finer run decides: 1.5 (1 − 2^−p), with p from 2 to 4.
+        (manufactured([1.3, 1.7], 45, 31, reaction="-{u}**2"), 1.125, 1.41),
     ],
 )
-def test_the_estimate_is_near_the_error_of_a_resolved_case(tables):
+def test_the_estimate_is_near_the_error_of_a_resolved_case(tables, least, most):
     result = estimated(tables)
     error = result.diagnostics["max_error"][-1] / np.abs(result.u[-1]).max()
-    assert 0.5 < result.diagnostics["error_estimate"] / error < 30
+    assert least < result.diagnostics["error_estimate"] / error < most
 
 
 @pytest.mark.parametrize("tables", [STEADY[1], STEADY[2], RIVER])
@@ -169,7 +174,9 @@ def test_where_none_can_be_made_the_summary_says_why():
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
 @pytest.mark.usually(first=1)
 def test_a_stop_during_the_estimate_costs_only_the_estimate(number):
-    tables = changed(HEAT, time__steps=3000, x__left="1 + t", solver__method="direct")
+    """The grid is so coarse that the estimate needs further runs, and outlasts the run."""
+    tables = changed(HEAT, x__cells=8, time__steps=600, x__left="1 + t", problem__initial=1)
+    tables = changed(tables, **DIRECT)
     del tables["x"]["riesz"]
     with started(python("-m", "wsld_mpi", write_case(tables), ranks=2)) as process:
         wait_until(lambda: _is_finished("case.h5"))

@@ -1,3 +1,5 @@
+"""Reactions. tests/reaction_references.py computes the masses and peaks by another method."""
+
 import numpy as np
 import pytest
 import reference
@@ -17,6 +19,7 @@ from field_cases import (
     spill,
 )
 from problems import changed, distance, error, solve, tolerating
+from scipy.integrate import quad
 
 import wsld_mpi
 
@@ -30,7 +33,7 @@ def mass(result):
 
 def test_a_front_from_an_inlet():
     result = solve(FISHER_INLET)
-    assert mass(result) == pytest.approx(12.8, rel=0.02) and abs(result.u[-1, 200]) < 1e-9
+    assert mass(result) == pytest.approx(12.81, rel=0.02) and abs(result.u[-1, 200]) < 1e-9
 
 
 @pytest.mark.parametrize("signal", ["1", "(t > 2.5) * (t < 15)", "sin(t / 4)**2"])
@@ -41,7 +44,9 @@ def test_a_boundary_value_does_not_act_far_from_its_wall(signal):
 
 def test_stiff_decay_balances_the_transport():
     assert error(DECAY_INLET) < 1e-4
-    assert solve(DECAY_SOURCE).u[-1].max() == pytest.approx(0.00706, rel=0.002)
+    # The steady peak on an unbounded line: the source's Fourier transform over rate + |k|^α.
+    peak = quad(lambda k: 0.1 * np.exp(-((0.05 * k) ** 2)) / (100 + k**1.6), 0, np.inf)[0]
+    assert solve(DECAY_SOURCE).u[-1].max() == pytest.approx(peak / np.sqrt(np.pi), rel=0.002)
 
 
 @pytest.mark.parametrize("dimension", [1, 2])
@@ -101,7 +106,7 @@ def test_growth_that_the_walls_outweigh_dies_out(reaction):
 def test_a_front_is_not_pulled_by_the_solvers_noise(ranks):
     done = wsld(write_case(FISHER_FRONT), ranks=ranks)
     assert "direct, since growth" in done.stdout and "warning" not in done.stderr
-    assert read("case.h5", "diagnostics/mass")[-1] == pytest.approx(107, rel=0.02)
+    assert read("case.h5", "diagnostics/mass")[-1] == pytest.approx(106.9, rel=0.02)
     assert read("case.h5", "u").min() > -1e-9
 
 
@@ -132,11 +137,11 @@ def test_a_solver_that_loses_the_tails_warns(settings, cure):
 
 def test_gompertz_growth_from_a_release():
     result = solve(GOMPERTZ)
-    assert (result.u[-1].max(), mass(result)) == pytest.approx((0.987, 54.8), rel=0.02)
+    assert (result.u[-1].max(), mass(result)) == pytest.approx((0.9873, 54.88), rel=0.02)
 
 
 def test_a_release_that_reacts_while_it_is_a_spike():
-    assert solve(SQUARE_DECAY).u[-1].max() == pytest.approx(0.111, rel=0.02)
+    assert solve(SQUARE_DECAY).u[-1].max() == pytest.approx(0.1096, rel=0.02)
 
 
 def test_amplified_ripples_get_a_warning_whose_cure_works():

@@ -10,19 +10,23 @@ from sweep import draw
 
 import wsld_mpi
 
+CONVERGED = 1e-3
+MOST_OVERSHOOT = 1.5  # of the reference's peak: where the solver itself suspects an instability
+
 
 def pytest_generate_tests(metafunc):
     metafunc.parametrize("seed", range(metafunc.config.getoption("--sweep")))
 
 
 def heard(tables, estimate=False):
-    """The result, or None after an error, and whether the run spoke up."""
+    """The result, or None after an error, and the text of the warnings or of that error."""
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         try:
-            return wsld_mpi.solve(wsld_mpi.Case(**tables), estimate=estimate), bool(said)
-        except wsld_mpi.RunError:
-            return None, True
+            result = wsld_mpi.solve(wsld_mpi.Case(**tables), estimate=estimate)
+        except wsld_mpi.RunError as error:
+            return None, str(error)
+    return result, "\n".join(str(each.message) for each in said)
 
 
 @pytest.mark.usually(first=2)
@@ -37,18 +41,32 @@ def test_a_random_case_stays_bounded_and_converges(seed):
         assert heard(case.tables)[1]
         return
     inside = (slice(1, -1),) * expected.ndim
-    result, spoke = heard(case.tables)
-    is_bounded = spoke or np.abs(result.u[(slice(None), *inside)]).max() < 3 * peak
-    assert is_bounded or heard(case.tables, estimate=True)[1]
+
+    def error_of(result):
+        found = np.inf if result is None else result.u[-1][inside]
+        return np.abs(found - expected).max() / max(np.abs(expected).max(), 1e-3 * peak)
+
+    # The reference has the same grid, so all that differs is the fault of the steps. Most of
+    # these grids earn a warning of their own, which therefore excuses no overshoot.
+    result, said = heard(case.tables, estimate=True)
+    if result is None:
+        assert "steps" in said
+    else:
+        overshoot = np.abs(result.u[(slice(None), *inside)]).max() / peak
+        assert overshoot < MOST_OVERSHOOT or "steps are too long" in said
+        # The estimate covers the steps' error, at least as far as the 5% at which it warns.
+        estimate = result.diagnostics["error_estimate"]
+        assert min(error_of(result), 0.05) < max(estimate, CONVERGED), said
+        assert error_of(result) < 0.05 or "may be wrong" in said
 
     errors = []
     for steps in (100, 400, 1600, 6400):
-        result, _ = heard(changed(case.tables, time__steps=steps))
-        found = np.inf if result is None else result.u[-1][inside]
-        errors.append(np.abs(found - expected).max() / max(np.abs(expected).max(), 1e-3 * peak))
-        if errors[-1] < 1e-3:
+        if steps != case.tables["time"]["steps"] or errors:
+            result, _ = heard(changed(case.tables, time__steps=steps))
+        errors.append(error_of(result))
+        if errors[-1] < CONVERGED:
             break
-    assert errors[-1] < 1e-3, errors
+    assert errors[-1] < CONVERGED, errors
 
 
 def test_a_random_case_injects_its_mass(seed):
