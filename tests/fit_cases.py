@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 from fourier import plume
+from problems import DIRECT, changed
 
 import wsld_mpi
 
@@ -33,7 +34,9 @@ def noisy_fit(seed, log=False):
     """With 2% of noise on each value."""
     u = curves(**TRUTH)
     u = np.where(u > 1e-3, u * np.random.default_rng(seed).normal(1, 0.02, u.shape), np.nan)
-    return wsld_mpi.fit(wsld_mpi.Case(**river(TRUTH)), (TIMES, u), list(TRUTH), log=log)
+    return wsld_mpi.fit(
+        wsld_mpi.Case(**changed(river(TRUTH), **DIRECT)), (TIMES, u), list(TRUTH), log=log
+    )
 
 
 def deviations(fit):

@@ -3,7 +3,7 @@ import csv
 import numpy as np
 import pytest
 from commands import launch
-from problems import distance, error, manufactured, order, solve
+from problems import DIRECT, distance, error, manufactured, order, solve
 
 import wsld_mpi
 
@@ -98,8 +98,8 @@ FEATURES = {
 @pytest.mark.parametrize("feature", FEATURES)
 @pytest.mark.parametrize("alphas", [[1.6], [1.6, 1.3]])
 def test_features_keep_second_order_in_time(feature, alphas):
-    errors = [error(manufactured(alphas, 128, n, **FEATURES[feature])) for n in (16, 32)]
-    assert 1.8 < order(*errors) < 2.3
+    coarse, fine = (manufactured(alphas, 128, n, **FEATURES[feature]) for n in (16, 32))
+    assert 1.8 < order(error(coarse), error(fine, **DIRECT)) < 2.3
 
 
 @pytest.mark.parametrize("feature", FEATURES)

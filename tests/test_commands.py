@@ -125,10 +125,6 @@ def test_converge_finds_the_order(tables):
     assert Path("orders.png").stat().st_size > 5000
 
 
-def test_converge_works_in_a_fresh_process():
-    assert "the scheme's 4" in launch("converge", write_case(SMOOTH), "--levels", 3).stdout
-
-
 @pytest.mark.parametrize(
     "tables, options, cause",
     [
@@ -167,5 +163,6 @@ def test_converge_names_the_cause_of_a_low_order(tables, options, cause):
 )
 def test_converge_names_only_what_its_runs_show(settings, refine, cause, no_cause):
     case = write_case(changed(pulse(1.5, 0.5, cells=32), **settings))
-    out = " ".join(wsld("converge", case, "--refine", refine).stdout.split())
+    command = launch if refine == "space" else wsld  # one of them, in a fresh process
+    out = " ".join(command("converge", case, "--refine", refine).stdout.split())
     assert cause in out and no_cause not in out

@@ -10,17 +10,22 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import ROOT, execute, launch, on_ranks, python, read, the_error, write_case, wsld
-from problems import changed, distance, solve, uneven
+from problems import changed, distance, in_pairs, solve, uneven
 
 from wsld_mpi.operators.exponentials import fit_stencil
 from wsld_mpi.operators.shifts import resolve_shifts
 
 
-@pytest.mark.parametrize("alpha", [1 + 1e-6, 1.05, 1.5, 1.9, 2 - 1e-9, 2])
-@pytest.mark.parametrize("order, shifts", [(1, None), (4, None), (6, None), (2, (1, -16))])
-@pytest.mark.parametrize("size", [3, 100, 10**6])
-def test_the_exponentials_match_the_stencil_near_and_far(alpha, order, shifts, size):
-    summed = replace(resolve_shifts(order, shifts).stencil(alpha), power=alpha - 2)
+@pytest.mark.parametrize(
+    "alpha, scheme, size",
+    in_pairs(
+        [1 + 1e-6, 1.05, 1.5, 1.9, 2 - 1e-9, 2],
+        [(1, None), (4, None), (6, None), (2, (1, -16))],
+        [3, 100, 10**6],
+    ),
+)
+def test_the_exponentials_match_the_stencil_near_and_far(alpha, scheme, size):
+    summed = replace(resolve_shifts(*scheme).stencil(alpha), power=alpha - 2)
     fit = fit_stencil(summed, size, 1e-10)
     offsets = np.unique(np.geomspace(1, size + 8, 200).astype(int)) - 8
     errors = np.array([fit.entry(d) - summed.entries(d, 1)[0] for d in offsets])

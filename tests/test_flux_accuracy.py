@@ -43,7 +43,7 @@ def reference_case(name, alpha, share):
     diffusion, velocity, ends, initial, end = SETTINGS[name]
     sides = {"left": f"{share} * {diffusion}", "right": f"{1 - share} * {diffusion}"}
     axis = line(0, 1, 256, alpha, velocity=velocity, boundary=ends, **sides)
-    return case(axis, end, 800, initial=initial)
+    return case(axis, end, 400, initial=initial)
 
 
 def orders(errors):

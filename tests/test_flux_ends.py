@@ -67,15 +67,16 @@ def test_the_guard_stops_a_growing_mode(ends, seed, settings):
         solve(tables, **settings)
 
 
-@pytest.mark.parametrize("ends", [[0, 0], ["no-flux"] * 2, [0, "outflow"], ["no-flux", "outflow"]])
 @pytest.mark.parametrize("medium", ["1", "1 + 9 * (x > 0.5)", "exp(sin(9 * x + 7 * y))"])
 @pytest.mark.parametrize(("alpha", "tau"), [(1.4, 0.3), (1.8, 0.02), (2, 0.1)])
-def test_gmres_takes_about_as_many_iterations_as_in_the_papers_form(ends, medium, alpha, tau):
+def test_gmres_takes_about_as_many_iterations_as_in_the_papers_form(medium, alpha, tau):
     axis = line(0, 1, 48, alpha, left=medium, right=f"0.3 * ({medium})")
     tables = case(axis | {"velocity": 0.5}, tau, 1, initial="exp(-99 * ((x - 0.5)**2 + y**2))")
     tables = changed(tables | {"y": axis}, time__damped_steps=0)
     paper = solve(tables).diagnostics["iterations"][0]
-    assert solve(tables, x__form="flux", x__boundary=ends).diagnostics["iterations"][0] <= paper + 5
+    for ends in [0, 0], ["no-flux"] * 2, [0, "outflow"], ["no-flux", "outflow"]:
+        found = solve(tables, x__form="flux", x__boundary=ends).diagnostics["iterations"][0]
+        assert found <= paper + 5, ends
 
 
 @pytest.mark.parametrize(

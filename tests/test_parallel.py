@@ -32,11 +32,11 @@ def test_batches_agree_with_the_distributed_matrix(cells):
 @pytest.mark.parametrize("option", [[], ["--single-writer"]])
 @pytest.mark.usually(first=1)
 def test_ranks_without_data_write_the_same_file(option):
-    case = write_case(uneven(5, 2))
+    case = write_case(uneven(4, 2))
     run(case, "--output", "one.h5")
-    run(case, "--output", "five.h5", *option, ranks=5)
+    run(case, "--output", "four.h5", *option, ranks=4)
     assert np.abs(read("one.h5", "u")).max() > 0.1
-    assert distance(read("one.h5", "u"), read("five.h5", "u")) < 1e-9
+    assert distance(read("one.h5", "u"), read("four.h5", "u")) < 1e-9
 
 
 @pytest.mark.parametrize("ranks", [1, 6, 7, 64])

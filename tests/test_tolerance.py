@@ -21,7 +21,7 @@ from commands import (
     wsld,
 )
 from field_cases import HEAT, QUENCH, RIVER, SQUARE_DECAY, STEADY, case, line
-from problems import changed, distance, error, solve, tolerating
+from problems import DIRECT, changed, distance, error, solve, tolerating
 from sweep import draw
 
 import wsld_mpi
@@ -41,7 +41,7 @@ def test_long_steps_are_cut_until_the_answer_is_right(tables, peak):
 
 @pytest.mark.parametrize("tables, peak", [(RIVER, 3.99), (QUENCH, 800)])
 def test_against_exact_solutions(tables, peak):
-    assert error(tables, time__tolerance=1e-6) < 1e-3 * peak
+    assert error(tables, time__tolerance=1e-6, **DIRECT) < 1e-3 * peak
 
 
 @pytest.mark.parametrize("seed", [4, 10, 11, 14, 16, 17])
