@@ -76,14 +76,21 @@ class Absorbing(End):
         return False
 
 
-class Extrapolated(End):
-    """In the paper's form, an end at which no fractional derivative starts."""
+class HeldBeyond(End):
+    """The same with a value: u has it at the end and beyond."""
 
     holds_value = True
 
     @property
     def value_mass(self) -> tuple[float, float]:
         return 0.5, 0.0
+
+    def beyond(self, order: int, size: int) -> Array:
+        return np.ones_like(extrapolation(order, size)[:1])
+
+
+class Extrapolated(HeldBeyond):
+    """In the paper's form, an end at which no fractional derivative starts."""
 
     def beyond(self, order: int, size: int) -> Array:
         return extrapolation(order, size)

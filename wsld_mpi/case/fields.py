@@ -4,7 +4,7 @@ import hashlib
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial, reduce
 from typing import Any
 
@@ -14,8 +14,10 @@ from wsld_mpi.case.data.dataset import Data
 from wsld_mpi.case.data.interpolation import find_gap
 from wsld_mpi.case.evaluation import Evaluator
 from wsld_mpi.case.expression import Node, combine
+from wsld_mpi.case.structure import with_variable_shifted
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array, Block, Grid, magnitude
+from wsld_mpi.units import position_text
 
 # Called with t=…, and with u=… for a reaction. The result broadcasts over the block and is
 # not to be written to.
@@ -29,10 +31,20 @@ UNROUND = 0.37
 class Field(ABC):
     key: str  # in the case file, for messages
     variables: frozenset[str]
+    _: KW_ONLY
+    origin: float = 0.0  # the time on the case's clock at which its t is 0
+
+    @abstractmethod
+    def shifted(self, name: str, offset: float) -> "Field":
+        """With name + offset in place of that variable."""
 
     @abstractmethod
     def at_points(self, coordinates: Mapping[str, Array]) -> Sampler:
         """`coordinates` broadcast against each other, and have as many axes as the grid."""
+
+    def when(self, t: float) -> str:
+        """For a message."""
+        return f"t = {position_text(self.origin + t, self.origin)}"
 
     def sampler(self, grid: Grid, block: Block) -> Sampler:
         return self.at_points(grid.coordinates(block))
@@ -74,6 +86,9 @@ class Formula(Field):
     @property
     def data(self) -> tuple[Data, ...]:
         return self.node.data
+
+    def shifted(self, name: str, offset: float) -> Field:
+        return replace(self, node=with_variable_shifted(self.node, name, offset))
 
     def fingerprint(self, grid: Grid) -> str:
         return "".join(each.fingerprint for each in self.data)
@@ -126,6 +141,12 @@ class Function(Field):
 
         return sample
 
+    def shifted(self, name: str, offset: float) -> Field:
+        def function(**known: Any) -> Any:
+            return self.function(**known | {name: known[name] + offset})
+
+        return replace(self, function=function) if name in self.variables else self
+
     @property
     def lenient(self) -> Field:
         def or_nan(**variables: Any) -> Any:
@@ -147,9 +168,10 @@ class Function(Field):
 def combined(key: str, operation: Callable[..., Any], *fields: Field) -> Field:
     """An operation on fields, such as np.add. Formulas stay formulas, whose structure is known."""
     variables = frozenset().union(*(field.variables for field in fields))
+    origin = max((field.origin for field in fields), key=abs)
     nodes = [field.node for field in fields if isinstance(field, Formula)]
     if len(nodes) == len(fields):
-        return Formula(key, variables, combine(operation, *nodes))
+        return Formula(key, variables, combine(operation, *nodes), origin=origin)
 
     def value(field: Field, known: Mapping[str, Any]) -> Any:
         if isinstance(field, Formula):
@@ -157,7 +179,10 @@ def combined(key: str, operation: Callable[..., Any], *fields: Field) -> Field:
         assert isinstance(field, Function)
         return field.function(**{name: known[name] for name in field.variables})
 
-    return Function(key, variables, lambda **known: operation(*(value(f, known) for f in fields)))
+    def function(**known: Any) -> Any:
+        return operation(*(value(field, known) for field in fields))
+
+    return Function(key, variables, function, origin=origin)
 
 
 def total(terms: Sequence[Field]) -> Field | None:
@@ -176,10 +201,10 @@ def require_valid(
     if nonnegative and not wrong.any():
         wrong, rule = values < 0, "zero or positive"
     if block.size and wrong.any():
-        when = f", t = {t:.6g}" if "t" in field.variables else ""
+        when = f", {field.when(t)}" if "t" in field.variables else ""
         value = values[wrong].flat[0]
         for data in field.data if np.isnan(value) else ():
-            if gap := find_gap(data, grid.first_point(block, wrong) | {"t": t}):
+            if gap := find_gap(data, grid.first_point(block, wrong) | {"t": field.origin + t}):
                 needed = data.describe_gap(gap, f"{grid.locate(block, wrong)}{when}")
                 raise InputError(f"{field.key}: {needed}")
         found = f"negative ({value:.6g})" if np.isfinite(value) else f"not finite ({value})"

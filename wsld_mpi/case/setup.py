@@ -11,6 +11,7 @@ from wsld_mpi.case.writing import as_toml
 from wsld_mpi.grid import Grid
 from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.shifts import Shifts
+from wsld_mpi.units import position_text
 
 AUTO_DAMPED_STEPS = 2  # four implicit Euler half steps (Giles and Carter, 2006)
 _SMALL_GRID = 1 << 15  # unknowns; up to there, calls take much of a step's time on two ranks
@@ -109,6 +110,7 @@ class Time:
     order: int
     damped_steps: int | None  # None: where the case needs them
     tolerance: float | None
+    origin: float = 0.0  # the time on the case's clock from which `start` and `end` are counted
 
     @property
     def duration(self) -> float:
@@ -121,7 +123,16 @@ class Time:
     @property
     def instant(self) -> float:
         """Times this close are one: 0.3 is meant to be the end of three steps of 0.1."""
-        return max(1e-9 * self.tau, 16 * math.ulp(max(abs(self.start), abs(self.end))))
+        return max(1e-9 * self.tau, 16 * self.resolution)
+
+    @property
+    def resolution(self) -> float:
+        """Of the case's clock."""
+        return math.ulp(max(abs(self.origin + self.start), abs(self.origin + self.end)))
+
+    def text(self, t: float) -> str:
+        """On the case's clock."""
+        return position_text(self.origin + t, self.origin + self.start)
 
     def at(self, step: Any) -> Any:
         """The time after a number of steps, or after each of an array of them."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from wsld_mpi.case.data.dataset import Data
 from wsld_mpi.case.evaluation import children_first
-from wsld_mpi.case.expression import COMPARISONS, Node, Operation, combine, constant
+from wsld_mpi.case.expression import COMPARISONS, Node, Operation, combine, constant, variable
 
 _MOST_TERMS = 16  # each keeps an array, and products of sums multiply them
 
@@ -34,11 +34,11 @@ def branchings(root: Node) -> Iterator[Branching]:
             yield Branching(node, constant(1), True)
 
 
-def is_linear(root: Node, variable: str) -> bool:
-    """Whether the formula is a + b × variable, with a and b free of it."""
+def is_linear(root: Node, name: str) -> bool:
+    """Whether the formula is a + b × that variable, with a and b free of it."""
     linear: dict[Node, bool] = {}
     for node in children_first(root):
-        uses = [variable in argument.variables for argument in node.arguments]
+        uses = [name in argument.variables for argument in node.arguments]
         linear[node] = not any(uses) or (
             all(linear[argument] for argument in node.arguments)
             and (
@@ -64,6 +64,45 @@ def with_data_shifted(root: Node, axis: str, offsets: Mapping[Data, float]) -> N
             )
         new[node] = replace(node, arguments=arguments)
     return new[root]
+
+
+def with_variable_shifted(root: Node, name: str, offset: float) -> Node:
+    """The formula with name + offset in place of that variable.
+
+    A constant that is added to it or compared with it takes the offset up, so that t − 1.7e9 or
+    u − 283.15 loses no digit.
+    """
+    bare, comparisons = variable(name), COMPARISONS.values()
+    offsets: dict[Node, float] = {}  # of the nodes that are the variable plus a constant
+    new: dict[Node, Node] = {}
+    for node in children_first(root):
+        operation, arguments = node.operation, [new[argument] for argument in node.arguments]
+        shifts = [offsets[argument] for argument in node.arguments if argument in offsets]
+        numbers = [argument.value for argument in node.arguments if not argument.variables]
+        is_pair = len(arguments) == 2 and len(shifts) == len(numbers) == 1
+        is_first = is_pair and node.arguments[0] in offsets
+        if operation is None and node.variables == {name}:
+            offsets[node] = offset
+        elif is_pair and (operation is np.add or (operation is np.subtract and is_first)):
+            offsets[node] = operation(shifts[0], numbers[0])
+        elif is_pair and (operation is np.subtract or operation in comparisons):
+            arguments = [bare, constant(numbers[0] - shifts[0])][:: 1 if is_first else -1]
+        new[node] = replace(node, arguments=tuple(arguments))
+        if node in offsets:
+            new[node] = combine(np.add, bare, constant(offsets[node])) if offsets[node] else bare
+    return new[root]
+
+
+def constant_term(root: Node) -> float:
+    """What a formula adds to its parts that vary."""
+    terms: dict[Node, float] = {}
+    for node in children_first(root):
+        is_scaled = node.operation is np.multiply and not all(a.variables for a in node.arguments)
+        if node.operation and (is_scaled or node.operation in (np.add, np.subtract, np.negative)):
+            terms[node] = float(node.operation(*(terms[argument] for argument in node.arguments)))
+        else:
+            terms[node] = 0.0 if node.variables else node.value
+    return terms[root]
 
 
 def separated(root: Node) -> list[tuple[Node, Node]] | None:

@@ -62,6 +62,7 @@ def _switches_of_data(data: Data, time: Time) -> Switches:
         changes = np.diff(data.read((slice(None),))[axis.bracket(times).below]) != 0
         is_ahead = np.append(changes, False) & (not axis.holds)
         times = times[np.append(False, changes) | is_ahead]
+    times = times - time.origin
     times = times[(times > time.start - time.instant) & (times < time.end + time.instant)]
     times = np.clip(times, time.start, time.end)
     return Switches(times, times if axis.holds else none)

@@ -64,7 +64,7 @@ def _solver_notes(plan: Plan, result: Result, ranks: int) -> list[str]:
 
 def _summarise(plan: Plan, outcome: Outcome, ranks: int, seconds: float) -> None:
     assert outcome.path is not None
-    setup = plan.model.setup
+    setup = plan.given
     steps = setup.time.steps
     if outcome.stop:
         cause = "a signal" if outcome.stop == Stop.SIGNAL else "the wall time"

@@ -19,7 +19,7 @@ class Boundary:
         grid: Grid,
         ends: Sequence[tuple[End, ...]],
         closures: Mapping[int, Closure],
-        zero: float = np.inf,
+        zero: float,
     ) -> None:
         """`closures` has the axes in the flux form. An absorbing end refuses data above `zero`."""
         self._grid, self.ends, self.closures, self._zero = grid, ends, closures, zero
@@ -40,7 +40,7 @@ class Boundary:
             name = self._grid.names[end.axis]
             wall, start = (("lower", "left"), ("upper", "right"))[end.side]
             raise InputError(
-                f"{field.key}: is not zero at {where}, t = {t:.6g}, the {wall} end, where the "
+                f"{field.key}: is not zero at {where}, {field.when(t)}, the {wall} end, where the "
                 f"{start} derivative starts. That derivative would be infinite there. In the "
                 f"paper's form a value is possible at this end only if alpha = 2 or {name}.{start} "
                 f'is zero everywhere. Write {name}.form = "flux", which takes a value at any end'

@@ -37,12 +37,20 @@ class BudgetKeeper:
     def __init__(self, setup: Setup, layouts: Layouts, boundary: Boundary, faults: Faults) -> None:
         self._setup, self._layouts, self._boundary, self._faults = setup, layouts, boundary, faults
 
-    def opened(
-        self, u: Array, t: float, totals: list[float] | None, at_step: list[float] | None
-    ) -> Budget:
-        """With the lines that a run has saved, or none at its start."""
-        zero = added(self._setup.grid, 0)
-        return Budget(zero + (totals or 0), zero + (at_step or 0), *self._measure(u, t, zero)[1:])
+    def opened(self, u: Array, t: float, totals: Array, at_step: Array) -> Budget:
+        return Budget(totals, at_step, *self._measure(u, t, 0.0)[1:])
+
+    def of_offset(self, offset: float) -> Array:
+        """The rates at which the flow carries a constant u through the ends of the flux form."""
+        grid, rule, rates = self._setup.grid, self._boundary.mass_rule, added(self._setup.grid, 0)
+        with self._faults.deferred():
+            for end in (end for each in self._boundary.closures.values() for end in each.ends):
+                plane = self._beside(end)
+                if plane.size and offset:
+                    flow = self._setup.axes[end.axis].velocity.sampler(grid, plane)(t=0.0)
+                    inward = (1 - 2 * end.side) * offset / grid.spacing[end.axis]
+                    rates[2 * end.axis + end.side] = inward * rule.weigh(flow, plane, end.axis)
+        return self._layouts.comm.allreduce(rates)
 
     def after(
         self, before: Budget, u: Array, t: float, moved: Array | float, begins_step: bool
@@ -68,9 +76,13 @@ class BudgetKeeper:
         self._layouts.comm.Allreduce(MPI.IN_PLACE, shares)
         return totals, in_half_cells, float(sums[0]), float(sums[1])
 
-    def _half_cell(self, end: End, u: Array, t: float) -> float:
+    def _beside(self, end: End) -> Block:
+        """This rank's unknowns nearest to an end."""
         block, node = self._layouts.state, self._setup.grid.unknowns.nodes[end.axis][-end.side]
-        plane = block.plane(end.axis, node).overlap(block)
+        return block.plane(end.axis, node).overlap(block)
+
+    def _half_cell(self, end: End, u: Array, t: float) -> float:
+        block, plane = self._layouts.state, self._beside(end)
         if not (plane.size and end.holds_value):
             return 0.0
         own, neighbour = end.value_mass

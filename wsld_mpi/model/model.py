@@ -17,6 +17,7 @@ from wsld_mpi.model.flux_operator import FluxOperator
 from wsld_mpi.model.paper_operator import PaperOperator
 from wsld_mpi.model.reaction import Kinetics, Reaction
 from wsld_mpi.model.sources import Sources, released
+from wsld_mpi.model.state import Scales
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
 
@@ -28,10 +29,11 @@ class Model:
     Its methods are collective. A term's local failures wait in the `faults` that it was given.
     """
 
-    setup: Setup
+    setup: Setup  # in the run's frame: counted from its start, and from its offset
     layouts: Layouts
     boundary: Boundary
     switches: Mapping[Field, Switches]
+    scales: Scales
     kinetics: Kinetics
 
     def transport(self, factor: float, settings: SolverSettings, faults: Faults) -> GridOperator:

@@ -52,7 +52,8 @@ class PaperOperator(AxisOperator):
         }
         self._walls = None
         if setup.scheme.walls == "corrected" and [*points.parts] != ["flow"]:
-            self._walls = WallCorrection(setup, self.axis, tuple(beyond), layouts.comm, points.comm)
+            smooth = tuple(side for side, weights in beyond.items() if len(weights) > 1)
+            self._walls = WallCorrection(setup, self.axis, smooth, layouts.comm, points.comm)
 
     def update(self, t: float, factor: float, rows: Array | None) -> None:
         points, terms = self._points, {}

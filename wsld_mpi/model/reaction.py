@@ -12,6 +12,7 @@ from wsld_mpi.parallel.faults import Faults
 
 Rate = Callable[[Array, Any], Array]  # of u and t
 
+_HUGE = 2.0**400  # a u beside which any offset is round-off, in any units
 _SLAB_NODES = 1 << 14  # an integrator's temporaries then stay in cache
 _RAMP = 1e-6  # of the solution's scale: too narrow to see, and far wider than the solver's noise
 _NOISE = 1e-10  # the default solver.rtol
@@ -40,7 +41,7 @@ def linear_parts(field: Field, grid: Grid, block: Block) -> tuple[Array, Array]:
     """The slope k and the offset c of R = k u + c."""
     sample = field.sampler(grid, block)
     offset = sample(u=0.0)
-    return sample(u=1.0) - offset, offset
+    return (sample(u=_HUGE) - offset) / _HUGE, offset
 
 
 class Reaction:

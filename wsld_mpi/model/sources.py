@@ -89,13 +89,13 @@ class Sources:
         self.axis = None if source.is_zero and not wells else axis
         self.depend_on_time = any("t" in f.variables for f in (source, *(w.rate for w in wells)))
         self._grid, self._block, self._rule = setup.grid, layouts.blocks[axis], boundary.mass_rule
-        self._switches, self._faults = switches[source], faults
+        self._switches, self._time, self._faults = switches[source], time, faults
         self._parts: list[tuple[_Signal | None, _Profile]] = []
         self._whole: list[Sampler] = []
         with faults.deferred():
             self._separate(source, time)
             for well in wells:
-                signal = _Signal(well.rate, switches[well.rate], time.duration / _PANELS)
+                signal = _Signal(well.rate, switches[well.rate], time)
                 profile = _at(setup, boundary, well.at, time.at(0.5), self._block)
                 self._parts.append((signal, profile))
 
@@ -135,12 +135,10 @@ class Sources:
             return self._profile(sample(t=time.start) for sample in samplers(field))
 
         terms = separated(source.node) if isinstance(source, Formula) else None
-        is_integrated, panel = bool(len(self._switches.times)), time.duration / _PANELS
+        is_integrated = bool(len(self._switches.times))
         if isinstance(source, Formula) and terms and (is_integrated or len(terms) == 1):
             for in_time, in_space in () if source.is_zero else terms:
-                signal = _Signal(
-                    replace(source, node=in_time), self._switches, panel, is_integrated
-                )
+                signal = _Signal(replace(source, node=in_time), self._switches, time, is_integrated)
                 self._parts.append((signal, profile(replace(source, node=in_space))))
         elif "t" not in source.variables:
             self._parts.append((None, profile(source)))
@@ -158,9 +156,9 @@ class Sources:
         if not len(self._switches.times):
             return sample(t=t)
         edges = [span.start, *self._switches.between(span.start, span.end).tolist(), span.end]
-        total = np.zeros(())
+        total, noise = np.zeros(()), self._time.resolution / span.length
         for start, end in pairwise(edges):  # in order, so that data is read a slice at a time
-            total = total + (end - start) * _integral(partial(_at_share, sample, start, end))
+            total = total + (end - start) * _integral(partial(_at_share, sample, start, end), noise)
         return total / span.length
 
 
@@ -168,9 +166,9 @@ class _Signal:
     """A function of time alone."""
 
     def __init__(
-        self, field: Field, switches: Switches, panel: float, is_integrated: bool = True
+        self, field: Field, switches: Switches, time: Time, is_integrated: bool = True
     ) -> None:
-        self._key, self._switches, self._panel = field.key, switches, panel
+        self._field, self._switches, self._time = field, switches, time
         self._is_integrated = is_integrated
         sample = field.at_points({})
         self._constant = None if "t" in field.variables else float(sample())
@@ -184,15 +182,18 @@ class _Signal:
             return self._constant
         if not self._is_integrated:
             return float(self._sample(t=t))
-        panels = np.linspace(span.start, span.end, int(span.length / self._panel) + 2)
+        panels = np.linspace(
+            span.start, span.end, int(_PANELS * span.length / self._time.duration) + 2
+        )
         edges = np.union1d(panels, self._switches.between(span.start, span.end))
         starts, widths = edges[:-1], np.diff(edges)
-        total = float(
-            _integral(lambda share: widths * self._sample(t=starts + share * widths)).sum()
-        )
-        if not np.isfinite(total):
+        noise = self._time.resolution / (widths.max(initial=0) or 1)
+        parts = _integral(lambda share: widths * self._sample(t=starts + share * widths), noise)
+        if not np.isfinite(total := float(parts.sum())):
+            field = self._field
             raise InputError(
-                f"{self._key}: is not finite between t = {span.start:.6g} and {span.end:.6g}"
+                f"{field.key}: is not finite between {field.when(span.start)} and "
+                f"{field.when(span.end)}"
             )
         return total / span.length
 
@@ -205,14 +206,18 @@ def _one_by_one(sample: Sampler, t: Array) -> Array:
     return np.array([sample(t=each) for each in t.tolist()])
 
 
-def _integral(function: Callable[[float], Array]) -> Array:
-    """From 0 to 1. Two Gauss rules settle most cases, at an eighth of the adaptive rule's cost."""
+def _integral(function: Callable[[float], Array], noise: float) -> Array:
+    """From 0 to 1. Two Gauss rules settle most cases, at an eighth of the adaptive rule's cost.
+
+    `noise` is the share of that range by which the clock rounds a time. No rule can do better.
+    """
+    accuracy = max(_ACCURACY, noise)
     rough, fine = (
         np.sum([weight * function(share) for share, weight in zip(*rule, strict=True)], axis=0)
         for rule in _RULES
     )
-    if not magnitude(fine - rough) > _ACCURACY * magnitude(fine):
+    if not magnitude(fine - rough) > accuracy * magnitude(fine):
         return fine
     from scipy.integrate import quad_vec  # slow to import, and seldom needed
 
-    return quad_vec(function, 0, 1, epsrel=_ACCURACY, norm="max", limit=200)[0]
+    return quad_vec(function, 0, 1, epsrel=accuracy, norm="max", limit=200)[0]

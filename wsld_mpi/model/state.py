@@ -1,14 +1,40 @@
-"""All that a run needs to go on."""
+"""All that a run needs to go on, and the scales by which it is judged."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from wsld_mpi.grid import Array
+import numpy as np
+
+from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.linalg.vector import Vector
 from wsld_mpi.model.budget import Budget
 
 SMALLEST_SCALE = 1e-280  # below this, differences and ratios drown in underflow
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The one notion of what is large or small in a run. None depends on units, or on where 0 lies.
+
+    The run's unknown is u − `offset`, and the others speak of that.
+    """
+
+    offset: float = 0.0
+    level: float = 0.0  # the background: the lowest value at the edges of the box, at the start
+    fed: float = 0.0  # how far the inputs drive u from there at least
+    at_ends: float = 0.0  # the same for the ends' data alone
+    typical: float = 0.0  # `fed` with the start and the releases, as spikes
+    least: float = 0.0  # where nothing drives a uniform start, its size stands in for a variation
+
+    def variation(self, values: Array) -> float:
+        """On this rank. For a plume on a background of 0, that is max|u|."""
+        extremes = np.array([values.min(initial=self.level), values.max(initial=self.level)])
+        return max(magnitude(extremes - self.level), self.least)
+
+    def size(self, variation: float) -> float:
+        """What a state that varies so much may reach within a step."""
+        return max(variation, self.fed, SMALLEST_SCALE)
 
 
 class Position(NamedTuple):
@@ -18,7 +44,7 @@ class Position(NamedTuple):
     piece: int = 0  # of the next step, which switches may cut
     done: float = 0.0  # the share of that piece, a multiple of a power of ½
     length: float = 0.0  # of the next substep, at most; 0 before the first
-    peak: float = 0.0  # the largest max|u| so far
+    peak: float = 0.0  # the largest variation so far
     damped: int = 0  # substeps still to damp
 
     @property
@@ -39,6 +65,7 @@ class RunState:
     budget: Budget
     bound: float  # on max|u|; in the flux form, where a flow may gather u, on its mean
     largest: float  # max|u|
+    variation: float  # of u, as `Scales` measures it
     moved: Array | float = 0.0
 
     @property
@@ -46,17 +73,7 @@ class RunState:
         """The solution."""
         return self.fields["u"]
 
-    @property
-    def scale(self) -> float:
-        """A typical size of u."""
-        return max(self.largest, SMALLEST_SCALE) if self.largest else 1.0
-
     def advanced(self, u: Vector, rise: float = 0.0) -> "RunState":
         """With a new solution, the masses that it took, and a `rise` of the bound."""
         fields = {**self.fields, "u": u.along(u.layouts.last).values}
         return replace(self, fields=fields, bound=self.bound + rise, moved=self.moved + u.moved)
-
-    def numbers(self) -> dict[str, Any]:
-        """What a checkpoint needs besides the fields. The rest follows from those."""
-        lines = {"totals": self.budget.totals.tolist(), "at_step": self.budget.at_step.tolist()}
-        return self.position._asdict() | lines | {"bound": self.bound}

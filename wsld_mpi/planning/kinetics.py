@@ -8,8 +8,9 @@ from wsld_mpi.case.fields import Field, Formula
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.structure import is_linear
 from wsld_mpi.case.switches import Switches
-from wsld_mpi.grid import Array, Block, magnitude
+from wsld_mpi.grid import Array, Block
 from wsld_mpi.model.reaction import Kinetics, continues_downward, linear_parts
+from wsld_mpi.model.state import Scales
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.planning.values import checked_times
@@ -22,18 +23,16 @@ _NUDGES = (1e-7, 1e-20)
 _TENFOLD = np.log(10)
 
 
-def survey_reaction(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switches]) -> Kinetics:
+def survey_reaction(
+    setup: Setup, layouts: Layouts, switches: Mapping[Field, Switches], scales: Scales
+) -> Kinetics:
     """Collective."""
-    field, problem, grid = setup.problem.reaction, setup.problem, setup.grid
+    field, grid = setup.problem.reaction, setup.grid
     if field is None:
         return Kinetics()
     node = field.node if isinstance(field, Formula) else None
     linear = node is not None and "t" not in field.variables and is_linear(node, "u")
-    with together(layouts.comm):
-        initial = _values(setup, problem.initial, layouts.state, [setup.time.start])
-        own_size = max(map(magnitude, initial), default=0.0)
-    spike = sum(abs(release.mass) for release in problem.releases) / np.prod(grid.spacing)
-    size = max(layouts.comm.allgather(own_size)) + spike or 1.0
+    size = scales.size(scales.typical + abs(scales.level))
     times = checked_times(setup.time, switches, field)
     keeps_sign = not linear and _inputs_are_positive(setup, layouts, switches)
     with together(layouts.comm):

@@ -1,12 +1,15 @@
 """Everything that is settled before the first step. All functions are collective."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
+from wsld_mpi.case.fields import UNROUND, Field
+from wsld_mpi.case.frame import from_its_start
 from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Setup
-from wsld_mpi.case.switches import find_switches
+from wsld_mpi.case.switches import Switches, find_switches
 from wsld_mpi.errors import InputError
 from wsld_mpi.linalg import options
 from wsld_mpi.linalg.options import SolverSettings
@@ -18,6 +21,7 @@ from wsld_mpi.planning.closures import choose_closures
 from wsld_mpi.planning.ends import choose_ends
 from wsld_mpi.planning.kinetics import survey_reaction
 from wsld_mpi.planning.method import plain_method, with_shortcuts
+from wsld_mpi.planning.scales import measure_scales
 from wsld_mpi.planning.sizing import fits_in_memory, solver_settings
 from wsld_mpi.planning.splitting import choose_splitting
 from wsld_mpi.results.records import Choice, Choices
@@ -29,6 +33,7 @@ NO_LINES = 'it solves along lines, and scheme.splitting = "none" has none'  # of
 
 @dataclass(frozen=True)
 class Plan:
+    given: Setup  # on its own clock, and with its background
     model: Model
     method: Method
     choices: Choices
@@ -40,10 +45,10 @@ class Plan:
     def advice(self) -> list[str]:
         """Warnings about the case as it stands."""
         setup, layouts, switches = self.model.setup, self.model.layouts, self.model.switches
-        missed = on_root(layouts.comm, lambda: visibility.steps_to_see(setup, switches))
+        missed = _steps_to_see(self.model)
         return [
             *self.warnings,
-            *intent.constant_at_walls(setup),
+            *intent.constant_at_walls(self.given),
             *intent.unequal_clocks(setup),
             *cell_means.unseen(setup, layouts, switches),
             *cell_means.points_beside_outlets(setup),
@@ -93,15 +98,18 @@ class Plan:
         return replace(self, model=model, method=with_shortcuts(model, plain), choices=choices)
 
 
-def make_plan(setup: Setup, comm: MPI.Comm, earlier: Choices | None = None) -> Plan:
+def make_plan(given: Setup, comm: MPI.Comm, earlier: Choices | None = None) -> Plan:
     """Refuses a case with wrong values. `earlier` are the choices of a run that is resumed."""
+    setup = from_its_start(given)
     grid, time, layouts = setup.grid, setup.time, _layouts(setup, solver_settings(setup), comm)
     found = on_root(comm, lambda: [find_switches(field, grid, time) for field in setup.fields])
-    switches = dict(zip(setup.fields, found, strict=True))
+    switches: Mapping[Field, Switches] = dict(zip(setup.fields, found, strict=True))
     values.check_values(setup, layouts, switches)
+    setup, switches, scales = measure_scales(setup, layouts, switches)
     closures, choices, warnings = choose_closures(setup, layouts, switches)
-    boundary = choose_ends(setup, layouts, closures)
-    model = Model(setup, layouts, boundary, switches, survey_reaction(setup, layouts, switches))
+    boundary = choose_ends(setup, layouts, closures, scales)
+    kinetics = survey_reaction(setup, layouts, switches, scales)
+    model = Model(setup, layouts, boundary, switches, scales, kinetics)
 
     timeline = _timeline(model, choices)
     splitting = choose_splitting(model, (earlier or {}).get("splitting"), choices, warnings)
@@ -110,9 +118,9 @@ def make_plan(setup: Setup, comm: MPI.Comm, earlier: Choices | None = None) -> P
         raise InputError(f'solver.method: "direct" does not apply: {NO_LINES}; use "gmres"')
     method = with_shortcuts(model, plain_method(model, splitting, solver, timeline))
 
-    notes, hints = _skipped_releases(setup), values.unconserved(setup, layouts)
+    notes, hints = _skipped_releases(given), values.unconserved(setup, layouts)
     peclet_numbers = values.peclet_numbers(setup, layouts, switches)
-    plan = Plan(model, method, choices, warnings, notes, hints, peclet_numbers)
+    plan = Plan(given, model, method, choices, warnings, notes, hints, peclet_numbers)
     reason = "growth would amplify the noise that GMRES leaves in the tails"
     return (plan.with_direct(reason) if model.kinetics.needs_tails else None) or plan
 
@@ -128,16 +136,24 @@ def _timeline(model: Model, choices: Choices) -> Timeline:
         rough_times.append(time.start)
     longest_substep = math.inf
     if time.tolerance:
-        needed = on_root(comm, lambda: visibility.steps_to_see(setup, switches)).values()
+        needed = _steps_to_see(model).values()
         longest_substep = min([math.inf, *(time.duration / steps for steps in needed if steps)])
     damped_steps = AUTO_DAMPED_STEPS if time.damped_steps is None else time.damped_steps
     return Timeline(setup, switches, rough_times, damped_steps, longest_substep)
 
 
+def _steps_to_see(model: Model) -> dict[str, int | None]:
+    u = model.scales.level + UNROUND * model.scales.typical
+    return on_root(
+        model.layouts.comm, lambda: visibility.steps_to_see(model.setup, model.switches, u)
+    )
+
+
 def _skipped_releases(setup: Setup) -> list[str]:
+    time = setup.time
     return [
-        f"the release at {list(release.at)} is skipped: its time, {release.time:g}, is not "
-        f"from {setup.time.start:g} to before {setup.time.end:g}"
+        f"the release at {list(release.at)} is skipped: its time, {time.text(release.time)}, is "
+        f"not from {time.text(time.start)} to before {time.text(time.end)}"
         for release in setup.problem.skipped_releases
     ]
 

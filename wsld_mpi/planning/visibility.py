@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from wsld_mpi.case.fields import UNROUND, Field, Formula
+from wsld_mpi.case.fields import Field, Formula
 from wsld_mpi.case.setup import Setup, Time
 from wsld_mpi.case.structure import separated
 from wsld_mpi.case.switches import Switches
@@ -20,10 +19,15 @@ _SIGNAL_SAMPLES, _FIELD_SAMPLES, _FUNCTION_SAMPLES = 1 << 17, 1 << 13, 1 << 11
 Signal = Callable[[Array], Array]
 
 
-def steps_to_see(setup: Setup, switches: Mapping[Field, Switches]) -> dict[str, int | None]:
-    """The smooth inputs that the case's steps miss, each with a number of steps that does not."""
+def steps_to_see(
+    setup: Setup, switches: Mapping[Field, Switches], u: float
+) -> dict[str, int | None]:
+    """The smooth inputs that the case's steps miss, each with a number of steps that does not.
+
+    A reaction is taken at that `u`.
+    """
     missed: dict[str, int | None] = {}
-    for key, signal, samples in _signals(setup, switches):
+    for key, signal, samples in _signals(setup, switches, u):
         with np.errstate(all="ignore"):
             needed = _steps_needed(signal, setup.time, samples)
             if needed != setup.time.steps:
@@ -39,7 +43,9 @@ def unseen_in_time(key: str, steps: int | None) -> str:
     )
 
 
-def _signals(setup: Setup, switches: Mapping[Field, Switches]) -> Iterator[tuple[str, Signal, int]]:
+def _signals(
+    setup: Setup, switches: Mapping[Field, Switches], u: float
+) -> Iterator[tuple[str, Signal, int]]:
     grid, source = setup.grid, setup.problem.source
     # A source that switches is integrated, and so needs no check.
     inputs = [] if len(switches[source].times) else [(source, grid.lattice(_LATTICE_NODES))]
@@ -47,33 +53,33 @@ def _signals(setup: Setup, switches: Mapping[Field, Switches]) -> Iterator[tuple
         for end, field in enumerate(given.boundary):
             if not len(switches[field].times):
                 inputs.append((field, grid.face_lattice(_LATTICE_NODES, axis, end)))
-    for field, points in inputs:
+    # These are judged whole, since a faint ripple on a steady rate does no harm.
+    rates = [*(field for axis in setup.axes for field in axis.coefficients), setup.problem.reaction]
+    rates = [rate for rate in dict.fromkeys(rates) if rate and not len(switches[rate].times)]
+    for field, points in inputs + [(rate, grid.lattice(_LATTICE_NODES)) for rate in rates if rate]:
         if "t" not in field.variables:
             continue
         if not isinstance(field, Formula):
-            yield field.key, partial(_by_calls, field, points), _FUNCTION_SAMPLES
-        elif (terms := separated(field.node)) is None:
-            yield field.key, partial(_at_once, field, points), _FIELD_SAMPLES
+            yield field.key, signal_of(field, points, u), _FUNCTION_SAMPLES
+        elif field in rates or (terms := separated(field.node)) is None:
+            yield field.key, signal_of(field, points, u), _FIELD_SAMPLES
         else:
             for signal in (signal for signal, _ in terms if signal.variables):
-                yield field.key, partial(_at_once, replace(field, node=signal), {}), _SIGNAL_SAMPLES
-    # These are judged whole, since a faint ripple on a steady rate does no harm.
-    rates = [*(field for axis in setup.axes for field in axis.coefficients), setup.problem.reaction]
-    for rate in dict.fromkeys(rates):
-        if rate and "t" in rate.variables and not len(switches[rate].times):
-            is_formula, points = isinstance(rate, Formula), grid.lattice(_LATTICE_NODES)
-            signal_of = partial(_at_once if is_formula else _by_calls, rate, points)
-            yield rate.key, signal_of, _FIELD_SAMPLES if is_formula else _FUNCTION_SAMPLES
+                yield field.key, signal_of(replace(field, node=signal), {}, u), _SIGNAL_SAMPLES
 
 
-def _by_calls(field: Field, points: Mapping[str, Array], times: Array) -> Array:
-    sample, u = field.lenient.at_points(points), np.full((1,) * len(points), UNROUND)
-    return np.array([np.abs(sample(t=t, u=u)).sum() for t in times.tolist()])
+def signal_of(field: Field, points: Mapping[str, Array], u: float) -> Signal:
+    """Its sizes summed over the points, or else its own value, at many times."""
+    sample, shape = field.lenient.at_points(points), (1,) * len(points)
 
+    def at_once(times: Array) -> Array:
+        values = sample(t=times.reshape(-1, *shape), u=u)
+        return (np.abs(values) if points else values).reshape(len(times), -1).sum(axis=1)
 
-def _at_once(field: Field, points: Mapping[str, Array], times: Array) -> Array:
-    values = field.at_points(points)(t=times.reshape((-1,) + (1,) * len(points)), u=UNROUND)
-    return (np.abs(values) if points else values).reshape(len(times), -1).sum(axis=1)
+    def by_calls(times: Array) -> Array:
+        return np.array([np.abs(sample(t=t, u=np.full(shape, u))).sum() for t in times.tolist()])
+
+    return at_once if isinstance(field, Formula) else by_calls
 
 
 def _steps_needed(signal: Signal, time: Time, samples: int) -> int | None:

@@ -18,7 +18,7 @@ from wsld_mpi.stepping.stepper import Stepper
 
 # Crank-Nicolson may overshoot a rough state about threefold; instability soon goes far beyond.
 _MARGIN = 4
-_SMALLEST_CHANGE = 1e-4  # of max|u| in a step; a wave below this has not yet done harm
+_SMALLEST_CHANGE = 1e-4  # of the variation, in a step; a wave below this has not yet done harm
 _WINDOW = 6  # steps, over which the beats of stable waves even out
 _FEWEST_STEPS_BETWEEN_TRIALS = 24  # so that trials cost a short run at most half its time
 _RIPPLES = 3  # mass that has just entered one node ripples, so that Σ|u| exceeds it
@@ -97,7 +97,7 @@ class Guard:
     def _suspects(self, attempt: Attempt, change: float, overshoot: float) -> bool:
         step = attempt.state.position.step
         self._smallest = min(self._smallest, change) if attempt.is_plain else math.inf
-        has_doubled = change > max(2 * self._smallest, _SMALLEST_CHANGE * attempt.state.largest)
+        has_doubled = change > max(2 * self._smallest, _SMALLEST_CHANGE * attempt.state.variation)
         is_due = has_doubled and (step >= self._next_trial or step == self._setup.time.steps)
         is_news = overshoot > (_MARGIN if self._has_overshot else SUSPICIOUS_OVERSHOOT)
         if not (self._tries_waves and (is_due or is_news)):

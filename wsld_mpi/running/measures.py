@@ -51,7 +51,7 @@ def max_error(model: Model, values: Array, exact: Field, t: float) -> float:
 
 def wall_contacts(model: Model, values: Array) -> list[WallContact]:
     """How the solution meets each wall beyond which the scheme takes it as zero."""
-    grid, slab = model.setup.grid, model.layouts.slab
+    grid, slab, values = model.setup.grid, model.layouts.slab, values - model.scales.offset
 
     def height(axis: int, node: int) -> float:
         plane = grid.unknowns.plane(axis, node).overlap(slab)

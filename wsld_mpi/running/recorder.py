@@ -45,7 +45,7 @@ class Recorder:
             self._current = 0, 0.0, 0
             self._probe_rows.append(self._simulation.probe_shares)
             if self._simulation.setup.is_conservative:
-                budget, tau = self._simulation.state.budget, self._simulation.setup.time.tau
+                budget, tau = self._simulation.budget, self._simulation.setup.time.tau
                 self._end_fluxes.append(self._by_end(budget.totals - budget.at_step) / tau)
             if len(self._waiting) >= _MOST_WAITING_STEPS:
                 self.flush()
@@ -61,7 +61,7 @@ class Recorder:
 
     def snapshot_if_due(self) -> bool:
         simulation, setup, index = self._simulation, self._simulation.setup, self._complete
-        model, state, budget = simulation.plan.model, simulation.state, simulation.state.budget
+        model, state, budget = simulation.plan.model, simulation.state, simulation.budget
         is_due = setup.output.snapshot_steps[index : index + 1] == (simulation.step,)
         if not (is_due and state.position.is_between_steps):
             return False
@@ -71,7 +71,7 @@ class Recorder:
             "mass": budget.mass if setup.is_conservative else measures.mass(model, values),
             "inflow": self._by_end(budget.totals),
             "added": budget.totals[-1],
-            "bound": state.bound,
+            "bound": simulation.bound,
         }
         if exact := setup.problem.exact:
             found["max_error"] = measures.max_error(model, values, exact, simulation.t)

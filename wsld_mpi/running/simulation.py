@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from wsld_mpi.case.setup import Setup
 from wsld_mpi.errors import BlowUp, Error, Interrupted, NoConvergence, RunError
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.linalg.krylov import Effort
-from wsld_mpi.model.budget import BudgetKeeper
+from wsld_mpi.model.budget import Budget, BudgetKeeper
 from wsld_mpi.model.points import Probes
 from wsld_mpi.model.state import Position, RunState
 from wsld_mpi.parallel.faults import Faults, together
@@ -46,6 +46,7 @@ class _Report(NamedTuple):
     failed: float
     bound: float  # that the equation puts on |u|
     largest: float  # max|u|
+    variation: float
     change: float  # max|u − u_old|
     error: float  # of a substep, under a tolerance
     floor: float  # a linear solve's relative residual, where round-off kept it above rtol
@@ -67,11 +68,17 @@ def _fast_numpy() -> Iterator[None]:
         np.setbufsize(before)
 
 
+def _raised(fields: Mapping[str, Array], offset: float) -> Mapping[str, Array]:
+    return {name: values + offset for name, values in fields.items()} if offset else fields
+
+
 class Simulation:
-    """Every method is collective. The constructor only checks the case; `running` builds it."""
+    """Every method is collective. The constructor only checks the case; `running` builds it.
+
+    Its `state` is in the run's frame. All else is on the case's clock, and has its background.
+    """
 
     state: RunState
-    probe_shares: Array  # of that state; they add up over the ranks
 
     def __init__(self, setup: Setup, comm: MPI.Comm, earlier: Choices | None = None) -> None:
         require_memory(setup, comm)
@@ -85,6 +92,33 @@ class Simulation:
 
     @property
     def t(self) -> float:
+        time, position = self.setup.time, self.state.position
+        return time.at(position.step) if position.is_between_steps else time.start + self._elapsed
+
+    @property
+    def level(self) -> float:
+        """The background, from which the variation of u is measured."""
+        return self.plan.model.scales.offset + self.plan.model.scales.level
+
+    @property
+    def probe_shares(self) -> Array:
+        """They add up over the ranks."""
+        return self._probe_shares + self.plan.model.scales.offset * (self.comm.rank == 0)
+
+    @property
+    def budget(self) -> Budget:
+        own, carried, offset = self.state.budget, self._carried, self.plan.model.scales.offset
+        began = self.plan.model.setup.time.at(self.step - self.state.position.is_between_steps)
+        totals, at_step = own.totals + self._elapsed * carried, own.at_step + began * carried
+        mass = own.mass + offset * self.setup.grid.volume
+        return replace(own, totals=totals, at_step=at_step, mass=mass)
+
+    @property
+    def bound(self) -> float:
+        return self.state.bound + abs(self.plan.model.scales.offset)
+
+    @property
+    def _elapsed(self) -> float:
         return self.plan.method.timeline.time_at(self.state.position)
 
     @contextmanager
@@ -101,23 +135,20 @@ class Simulation:
         del self._control  # its matrices would crowd the runs of an error estimate
 
     def saved(self) -> SavedState:
-        return SavedState(self.state.fields, self.state.numbers())
+        offset, budget = self.plan.model.scales.offset, self.budget
+        lines = {"totals": budget.totals.tolist(), "at_step": budget.at_step.tolist()}
+        numbers = self.state.position._asdict() | lines | {"bound": self.bound}
+        return SavedState(_raised(self.state.fields, offset), numbers)
 
     def restore(self, saved: SavedState) -> None:
         """What `saved` leaves out is as at the start."""
-        model, numbers = self.plan.model, saved.numbers
+        numbers, model = saved.numbers, self.plan.model
         position = Position(**{name: numbers[name] for name in Position._fields if name in numbers})
-        fields, t = (
-            self._control.fields_of(saved.fields),
-            self.plan.method.timeline.time_at(position),
-        )
-        budget = self._keeper.opened(fields["u"], t, numbers.get("totals"), numbers.get("at_step"))
-        with self._faults.deferred():
-            self.probe_shares = self._probes.read(fields["u"], t)
-            largest = max(magnitude(fields["u"]), model.boundary.largest(model.layouts.slab, t))
-        self._faults.agree()
-        largest = self.comm.allreduce(largest, op=MPI.MAX)
-        self.state = RunState(fields, position, budget, numbers.get("bound") or largest, largest)
+        t, began = self.plan.method.timeline.time_at(position), model.setup.time.at(position.step)
+        totals = np.add(numbers.get("totals") or 0, -t * self._carried)
+        at_step = np.add(numbers.get("at_step") or 0, -began * self._carried)
+        bound = numbers["bound"] - abs(model.scales.offset)
+        self._adopt(_raised(saved.fields, -model.scales.offset), position, totals, at_step, bound)
 
     def advance(self, schedule: Schedule | None = None) -> Step:
         """Try a move. One reduction carries its checks, its statistics and the requests."""
@@ -126,10 +157,10 @@ class Simulation:
         try:
             step = self._settle(attempt, report, step)
         except Error as error:
-            where = f"step {self.step + 1}, t = {attempt.span.end:.6g}"
+            where = f"step {self.step + 1}, t = {self.plan.model.setup.time.text(attempt.span.end)}"
             raise RunError(f"{where}: {error}") from error.__cause__
         if step.is_accepted:
-            self.probe_shares = probe_shares
+            self._probe_shares = probe_shares
         return step
 
     def steps(self, schedule: Schedule | None = None) -> Iterator[int]:
@@ -155,7 +186,8 @@ class Simulation:
         slab = layouts.to_slab(self.state.u)
         boundary.extrapolate(slab, layouts.slab, self.comm)
         with together(self.comm):
-            boundary.fill(slab, layouts.slab, self.t)
+            boundary.fill(slab, layouts.slab, self._elapsed)
+        slab += self.plan.model.scales.offset
         return slab
 
     def new_warnings(self, is_over: bool = False) -> list[str]:
@@ -169,6 +201,7 @@ class Simulation:
         kernels.load_for("direct" if method.solver.is_direct else "gmres")
         self._guard = Guard(self.plan, self._findings, self._faults)
         self._keeper = BudgetKeeper(self.setup, model.layouts, model.boundary, self._faults)
+        self._carried = self._keeper.of_offset(model.scales.offset)
         with together(self.comm):
             self._probes = Probes(
                 self.setup, model.layouts.state, model.boundary, self.comm.rank == 0
@@ -178,7 +211,28 @@ class Simulation:
 
     def _start(self) -> None:
         self._findings.overshoot = 0.0
-        self.restore(SavedState({"u": self.plan.model.start(self._faults)}, {}))
+        nothing = np.zeros_like(self._carried)
+        self._adopt({"u": self.plan.model.start(self._faults)}, Position(), nothing, nothing, 0.0)
+
+    def _adopt(
+        self,
+        fields: Mapping[str, Array],
+        position: Position,
+        totals: Array,
+        at_step: Array,
+        bound: float,
+    ) -> None:
+        model, t = self.plan.model, self.plan.method.timeline.time_at(position)
+        fields = self._control.fields_of(fields)
+        budget, u = self._keeper.opened(fields["u"], t, totals, at_step), fields["u"]
+        with self._faults.deferred():
+            self._probe_shares = self._probes.read(u, t)
+            at_ends = model.boundary.largest(model.layouts.slab, t)
+        self._faults.agree()
+        own = max(magnitude(u), at_ends), model.scales.variation(u)
+        largest, variation = np.max(self.comm.allgather(own), axis=0).tolist()
+        bound = max(bound, largest) if model.scales.offset or not bound else bound
+        self.state = RunState(fields, position, budget, bound, largest, variation)
 
     def _replan(self, plan: Plan) -> None:
         saved, old, new = self.saved(), self.plan.model.layouts, plan.model.layouts
@@ -190,24 +244,25 @@ class Simulation:
 
     def _attempt(self, schedule: Schedule | None) -> tuple[Attempt, Array, _Report, Requests]:
         began, effort, steppers = time.perf_counter(), Effort(), self._control.steppers
-        model, before = self.plan.model, self.state
+        model, scales, before = self.plan.model, self.plan.model.scales, self.state
         for stepper in steppers:
             stepper.inverse.effort = effort
         with _fast_numpy():
             attempt = self._control.attempt(before)
         state, t = attempt.state, attempt.span.end
         largest, change = kernels.passes.magnitudes(state.u, before.u)
-        at_ends, probe_shares = max(each.ends.largest for each in steppers), self.probe_shares
+        at_ends, probe_shares = max(each.ends.largest for each in steppers), self._probe_shares
         with self._faults.deferred():
             at_ends = max(at_ends, model.boundary.largest(model.layouts.slab, t))
             probe_shares = self._probes.read(state.u, t)
         begins_step = before.position.is_between_steps
         budget = self._keeper.after(before.budget, state.u, t, state.moved, begins_step)
-        entered = self._guard.mean_inflow(before.budget, budget, steppers[0], t - self.t)
+        entered = self._guard.mean_inflow(before.budget, budget, steppers[0], t - self._elapsed)
         own = _Report(
             failed=self._faults.first is not None,
             bound=entered + max(at_ends, state.bound),
             largest=largest,
+            variation=scales.variation(state.u) if scales.level else max(largest, scales.least),
             change=change,
             error=0.0 if attempt.error is None else magnitude(attempt.error),
             floor=effort.floor,
@@ -220,7 +275,9 @@ class Simulation:
         agreed, first, last = shared.tolist(), len(own), len(own) + len(peclet)
         report, findings = _Report(*agreed[:first]), self._findings
         findings.peclet_numbers = [*map(max, findings.peclet_numbers, agreed[first:last])]
-        state = RunState(state.fields, state.position, budget, report.bound, report.largest)
+        state = RunState(
+            state.fields, state.position, budget, report.bound, report.largest, report.variation
+        )
         return replace(attempt, state=state), probe_shares, report, Requests(*agreed[last:])
 
     def _settle(self, attempt: Attempt, report: _Report, step: Step) -> Step:
@@ -232,7 +289,7 @@ class Simulation:
         if failure is not None and not (isinstance(failure, BlowUp) and self.setup.time.tolerance):
             raise failure
         error = math.inf if failure else report.error
-        is_accepted, position = self._control.judge(attempt, before.position, error, report.largest)
+        is_accepted, position = self._control.judge(attempt, before.position, error)
         if not is_accepted:
             self.state = replace(before, position=position)
             return step

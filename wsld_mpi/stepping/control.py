@@ -16,7 +16,9 @@ from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.stepping.stepper import Method, Stepper
 from wsld_mpi.stepping.timeline import Damping
 
-_FADED = 1e-6  # of the largest max|u| so far: the least that an error is measured against
+_FADED = (
+    1e-6  # of the largest variation so far or to come: the least that an error is measured against
+)
 # The error of a step of order 2 grows eightfold with its length; the rest is a margin.
 _DOUBLING_MARGIN = 12
 _MOST_HALVINGS_AT_ONCE = 4  # far from the tolerance, the error does not follow its order
@@ -26,6 +28,7 @@ _MOST_REJECTIONS = 100  # in a row: the substep has then shrunk by 30 orders of 
 _STIFFEST_FIRST_SUBSTEP = 64
 _FEWEST_ULPS = 256  # of t in a substep; its length is then known to under 1%
 _ROUND_OFF = 1e-14
+_ABOVE_NOISE = 100  # times solver.rtol: the least error that can be asked for
 
 
 @dataclass(frozen=True)
@@ -67,10 +70,8 @@ class Control:
         state = replace(self._through(pieces, state), position=Position(step + 1))
         return Attempt(state, pieces[-1], is_plain)
 
-    def judge(
-        self, attempt: Attempt, before: Position, error: float, largest: float
-    ) -> tuple[bool, Position]:
-        """Whether to accept, and where the run then stands. `error` and `largest` are global."""
+    def judge(self, attempt: Attempt, before: Position, error: float) -> tuple[bool, Position]:
+        """Whether to accept, and where the run then stands. `error` is that of all ranks."""
         return True, attempt.state.position
 
     def damped_start(self, state: RunState) -> Array | None:
@@ -173,14 +174,15 @@ class StepDoubling(Control):
         state = replace(state, position=after, bound=max(state.bound, whole.bound))
         return Attempt(state, span, False, error)
 
-    def judge(
-        self, attempt: Attempt, before: Position, error: float, largest: float
-    ) -> tuple[bool, Position]:
+    def judge(self, attempt: Attempt, before: Position, error: float) -> tuple[bool, Position]:
+        state, tolerance, length = attempt.state, self._time.tolerance or 0, attempt.span.length
         # A rejected attempt counts too, or a solution that starts from zero would have no scale.
-        peak = max(before.peak, largest) if error < largest or not before.peak else before.peak
-        peak = peak if math.isfinite(peak + error) else before.peak
-        size, length = max(largest, _FADED * peak), attempt.span.length
-        allowed = (self._time.tolerance or 0) * size
+        counts = (error < state.variation or not before.peak) and math.isfinite(error)
+        peak = max(before.peak, state.variation) if counts else before.peak
+        # On a background that stays in the solves, their noise may exceed what u varies by.
+        noise = min(1, _ABOVE_NOISE * self._model.setup.solver.rtol / tolerance) * state.largest
+        size = max(state.variation, noise, _FADED * self._model.scales.size(peak))
+        allowed = tolerance * size
         if error <= allowed < math.inf:
             self._rejections = 0
             wanted = 2 * length if _DOUBLING_MARGIN * error <= allowed else length
@@ -208,7 +210,7 @@ class StepDoubling(Control):
             )
         else:
             return
-        where = f"{self._worst_place(attempt)}, t = {span.start:.6g}"
+        where = f"{self._worst_place(attempt)}, t = {self._time.text(span.start)}"
         raise RunError(
             f"time.tolerance = {setup.time.tolerance:g} cannot be met at {where}: {cause}"
         )

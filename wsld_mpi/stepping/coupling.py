@@ -71,7 +71,7 @@ class Coupled(Reacting):
         factor = scaling.common * tau * (1 if is_damped else scheme.theta)
         u = self._prepare(state, span, factor, scaling.rows)
 
-        rate = self._reaction.rate(state.u, span.middle, state.scale)
+        rate = self._reaction.rate(state.u, span.middle, self._size(state))
         if trend.ndim and np.any(scaling.lead):
             rate += tau * scaling.lead * trend
         pointwise = u.like(rate + source.values if source.values.ndim else rate, source.moved)
@@ -88,7 +88,7 @@ class Coupled(Reacting):
             supply.values /= scaling.rows
         supply.update(1 / unit, -1, u.like(rate))
 
-        new = self._reaction.follow(state.u, supply.values, trend, span, state.scale)
+        new = self._reaction.follow(state.u, supply.values, trend, span, self._size(state))
         gained = supply.values  # its array is reused, for new − u − τ × supply
         kernels.passes.update(gained, -tau, 1, new, -1, state.u)
         state = replace(state, bound=state.bound + tau * magnitude(source.values))
@@ -122,7 +122,10 @@ class Coupled(Reacting):
     def _stiff_rates(self, state: RunState, source: Array, span: Span) -> Array | None:
         """None if the matrix can do without them. Twice the steps make the same choice."""
         reaction, kinetics = self._reaction, self._model.kinetics
-        limit, where = _STIFF / (self.parts * span.length), (state.u, source, span, state.scale)
+        limit, where = (
+            _STIFF / (self.parts * span.length),
+            (state.u, source, span, self._size(state)),
+        )
         if kinetics.shared_slope is not None:
             return reaction.decay_rates(*where)[0]
         if not kinetics.may_be_stiff or reaction.is_slower_than(limit, *where):

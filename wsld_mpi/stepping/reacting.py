@@ -32,9 +32,12 @@ class Reacting(Stepper):
             return self._after_release(state, span)
         return super().advance(state, span, damping)
 
+    def _size(self, state: RunState) -> float:
+        return self._model.scales.size(state.variation)
+
     def _after_release(self, state: RunState, span: Span) -> RunState:
         """A spike spreads within a sliver of the step, and its reaction changes as fast."""
-        _, fastest = self._reaction.decay_rates(state.u, NOTHING, span, state.scale)
+        _, fastest = self._reaction.decay_rates(state.u, NOTHING, span, self._size(state))
         if fastest * span.length * self.parts > _FELT_BY_A_SPIKE and self.operator.fastest_rate:
             age = self._timeline.since_release(span.start)
             first, last = max(age, 1 / self.operator.fastest_rate), age + span.length
@@ -50,7 +53,7 @@ class Reacting(Stepper):
 
     def _react(self, state: RunState, span: Span) -> RunState:
         """The reaction alone."""
-        new = self._reaction.follow(state.u, NOTHING, NOTHING, span, state.scale)
+        new = self._reaction.follow(state.u, NOTHING, NOTHING, span, self._size(state))
         return self._reacted(state, self.operator.vector(new), new - state.u)
 
     def _reacted(self, state: RunState, new: Vector, gained: Array) -> RunState:

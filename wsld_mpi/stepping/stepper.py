@@ -1,6 +1,7 @@
 """A step of an equation with no reaction, and the method that says how a model is advanced."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from wsld_mpi.case.setup import Span
@@ -72,11 +73,12 @@ class Stepper:
 
     def release(self, state: RunState, piece: Span) -> RunState:
         """With the releases that are due as the piece begins."""
-        if due := self._timeline.releases_in(piece):
-            return state.advanced(
-                *self._model.release(state.u.copy(), due, piece.middle, self._faults)
-            )
-        return state
+        due = self._timeline.releases_in(piece)
+        if not due:
+            return state
+        spikes = sum(abs(each.mass) for each in due) / math.prod(self._model.setup.grid.spacing)
+        u, rise = self._model.release(state.u.copy(), due, piece.middle, self._faults)
+        return replace(state, variation=state.variation + spikes).advanced(u, rise)
 
     def undriven_step(self, u: Array, span: Span) -> Array:
         """Transport alone, with zero ends."""

@@ -80,7 +80,7 @@ class Rerun:
                     np.abs(state.u).sum(),
                     *simulation.probe_shares,
                 ]
-                budgets[step] = state.budget
+                budgets[step] = simulation.budget
                 if damped is not None and step == 1:
                     ringing, damped = magnitude(damped - state.u), None
                     if comm.allreduce(ringing, op=MPI.MAX) > most_ringing:

@@ -36,7 +36,7 @@ class Gauges:
         simulation, rows, time = Simulation(setup, comm), {}, setup.time
         with simulation.running():
             for step in simulation.steps(schedule):
-                totals = simulation.state.budget.totals
+                totals = simulation.budget.totals
                 rows[step] = totals[list(self.ends)] if self.ends else simulation.probe_shares
         found, times = np.array(list(rows.values())), time.at(np.arange(time.steps + 1))
         if not self.ends:
