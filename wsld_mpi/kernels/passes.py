@@ -56,7 +56,7 @@ def transpose(source: Array, target: Array) -> None:
                 after[j, i] = before[i, j]
 
 
-@kernel([(*[given(_FLAT)] * 5, _REAL, _REAL, _REAL, _REAL, _FLAT)])
+@kernel([(*[given(_FLAT)] * 5, *[_REAL] * 5, _FLAT)])
 def finish_runge_kutta(
     u: Array,
     k1: Array,
@@ -66,6 +66,7 @@ def finish_runge_kutta(
     h: float,
     stiffest: float,
     tolerance: float,
+    largest: float,
     negligible: float,
     new: Array,
 ) -> None:
@@ -75,7 +76,8 @@ def finish_runge_kutta(
         size, first, second = abs(u[i]) + abs(value), k2[i] - k1[i], k3[i] - k2[i]
         noise = 1e-14 * size + 1e-300
         is_mild = h * (abs(second) - stiffest / 2 * abs(first)) <= noise  # their ratio is hJ/2
-        is_smooth = h * (abs(k4[i] - k3[i] - first) + abs(second)) < tolerance * size + negligible
+        allowed = tolerance * min(size, largest) + negligible
+        is_smooth = h * (abs(k4[i] - k3[i] - first) + abs(second)) < allowed
         new[i] = value if is_mild & is_smooth else np.nan
 
 

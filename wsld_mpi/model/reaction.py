@@ -14,9 +14,8 @@ Rate = Callable[[Array, Any], Array]  # of u and t
 
 _HUGE = 2.0**400  # a u beside which any offset is round-off, in any units
 _SLAB_NODES = 1 << 14  # an integrator's temporaries then stay in cache
-_RAMP = 1e-6  # of the solution's scale: too narrow to see, and far wider than the solver's noise
+_CLOSE = 1e-6  # of the solution's scale: too near 0 to see, and far beyond the solver's noise
 _NOISE = 1e-10  # the default solver.rtol
-_JUMP = 10  # R's fall just above 0, over its next change; a square root's is 2.4
 _SMOOTH = 1.1  # how far |R| may differ between the two sides of 0, that close to it
 
 
@@ -29,6 +28,7 @@ class Kinetics:
     shared_slope: float | None = None  # if it is linear, with the same slope at every node
     fastest_decay: float = 0.0  # if it is linear
     vanishes_at_zero: bool = False
+    has_kinks: bool = False  # in u, for all that is known
     keeps_sign: bool = False  # the equation keeps u ≥ 0
     amplifies_ripples: bool = False  # but the reaction makes negative values grow
     only_decays: bool = False  # uniformly, toward 0, and nothing feeds the solution
@@ -80,22 +80,17 @@ class Reaction:
         """The user's R, made safe around u = 0 where the equation keeps u ≥ 0."""
         if not self._keeps_sign:
             return lambda u, t: sample(u=u, t=t)
-        width = np.full((1,) * dimension, _RAMP * scale)
-        below, at_zero, near, further = (sample(u=k * width, t=t) for k in (-1, 0, 1, 2))
+        below, above = (
+            sample(u=np.full((1,) * dimension, k * _CLOSE * scale), t=t) for k in (-1, 1)
+        )
         # Negative values are the scheme's ripples or the solver's noise. A formula with a root, a
         # logarithm or a pole there may only lead them back toward 0, and noise never grows.
-        followed_below = np.where(continues_downward(below, near), -_NOISE * scale, -np.inf)
-        has_jump = at_zero - near > _JUMP * np.abs(further - near)
-        jumps = has_jump.any()
+        followed_below = np.where(continues_downward(below, above), -_NOISE * scale, -np.inf)
 
         def rate(u: Array, t: Any) -> Array:
             value = sample(u=u, t=t)
             if u.min() < 0:
                 value = np.where((u < 0) & (u > followed_below), np.fmax(value, 0), value)
-            if jumps:
-                # A sink that stops at 0 takes whatever arrives there. On a ramp, u tells how much.
-                ramp = at_zero + (near - at_zero) * np.maximum(u / width, -1)
-                value = np.where(has_jump & (u < width), ramp, value)
             return value
 
         return rate

@@ -6,7 +6,7 @@ import numpy as np
 
 from wsld_mpi.case.fields import Field, Formula
 from wsld_mpi.case.setup import Setup
-from wsld_mpi.case.structure import is_linear
+from wsld_mpi.case.structure import branchings, is_linear
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.grid import Array, Block
 from wsld_mpi.model.reaction import Kinetics, continues_downward, linear_parts
@@ -48,6 +48,7 @@ def survey_reaction(
         shared_slope=least if np.isclose(least, most, rtol=1e-12, atol=0) else None,
         fastest_decay=max(0.0, -least),
         vanishes_at_zero=not (adds or takes),
+        has_kinks=node is None or any("u" in each.branch.variables for each in branchings(node)),
         is_uniform=is_uniform,
         keeps_sign=keeps_sign and not takes,
         amplifies_ripples=keeps_sign and not takes and bool(growth and amplifies),

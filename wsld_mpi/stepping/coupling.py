@@ -26,7 +26,7 @@ from wsld_mpi.linalg.vector import Vector
 from wsld_mpi.model.sources import Forcing
 from wsld_mpi.model.state import RunState
 from wsld_mpi.stepping.reacting import Reacting
-from wsld_mpi.stepping.reactions import NOTHING, lead
+from wsld_mpi.stepping.reactions import NOTHING, NonlinearIntegrator, lead
 from wsld_mpi.stepping.timeline import Damping
 
 # Leaving z out of the matrix changes the transport by z²/12: half a percent at this value.
@@ -71,24 +71,32 @@ class Coupled(Reacting):
         factor = scaling.common * tau * (1 if is_damped else scheme.theta)
         u = self._prepare(state, span, factor, scaling.rows)
 
-        rate = self._reaction.rate(state.u, span.middle, self._size(state))
+        product = None if is_damped else self.operator.times(u, self.ends.at(1, 0))
+        reaction, size = self._reaction, self._size(state)
+        if isinstance(reaction, NonlinearIntegrator) and self._model.kinetics.has_kinks:
+            by_row = factor * (np.ones(()) if scaling.rows is None else scaling.rows)
+            moved = (product or self.operator.times(u, self.ends.held())).along(u.axis).values
+            rate = reaction.rate_at_kinks(
+                state.u, moved / by_row + source.values, by_row, span, size
+            )
+        else:
+            rate = reaction.rate(state.u, span.middle, size)
         if trend.ndim and np.any(scaling.lead):
             rate += tau * scaling.lead * trend
         pointwise = u.like(rate + source.values if source.values.ndim else rate, source.moved)
         if scaling.rows is not None:
             pointwise.values = scaling.rows * pointwise.values
         unit = tau * scaling.weight
-        if is_damped:
+        if product is None:
             supply = self._solve_damped(u, u.copy().update(1, unit, pointwise), damping)
             supply -= u
         else:
-            product = self.operator.times(u, self.ends.at(1, 0))
             supply = scheme.change(u, product.update(unit / factor, unit, pointwise))
         if scaling.rows is not None:
             supply.values /= scaling.rows
         supply.update(1 / unit, -1, u.like(rate))
 
-        new = self._reaction.follow(state.u, supply.values, trend, span, self._size(state))
+        new = reaction.follow(state.u, supply.values, trend, span, size)
         gained = supply.values  # its array is reused, for new − u − τ × supply
         kernels.passes.update(gained, -tau, 1, new, -1, state.u)
         state = replace(state, bound=state.bound + tau * magnitude(source.values))

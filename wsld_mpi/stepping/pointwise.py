@@ -8,6 +8,9 @@ The method is Luan's exprb42 (2017): exponential Rosenbrock, of order 4. With J 
 It is exact for linear decay of any stiffness. The last term estimates the error. Where the
 reaction is mild, one step of the classical Runge-Kutta method does as well at a fifth of the cost.
 
+It needs a slope, so it fails on a kink that is stiffer than a difference can resolve. But a node
+never passes a point at which its rate turns. Where such a point is near, bisection finds it.
+
 In `_substep`, `jacobian` is J, `defect` is D, and `drift` is ∂rate/∂t, which enters through φ₂.
 """
 
@@ -17,7 +20,6 @@ from typing import Any
 import numpy as np
 
 from wsld_mpi import kernels
-from wsld_mpi.errors import BlowUp
 from wsld_mpi.grid import Array
 from wsld_mpi.model.reaction import Rate
 
@@ -27,15 +29,35 @@ _DIFFERENCE = 1e-5  # the cube root of round-off, which suits a difference of or
 _MOST_SUBSTEPS = 2000  # a node that needs more is taken to blow up
 _INSET = 1e-6  # of a step: inside any switch at its ends, and far below its error
 _OFF_BEAT = 0.618  # the golden ratio, which no period of a rate divides evenly
+_NEAR = (
+    0.1  # of a node's size: two points of rest seldom lie closer, and a kink must be met by then
+)
+_ROUND_OFF = 1e-15
 _MILD = 0.05  # |hJ|; the classical method then errs by 3e-9 of u in a step, far tails included
 _MILD_TOLERANCE = 1e-5  # on the terms of third order, which are 1e4 times that error
 
 
+class Stuck(Exception):
+    """A node cannot be followed beyond this value."""
+
+
 def slope(rate: Rate, u: Array, t: Any, value: Array, span: Any, scale: float) -> Array:
-    """∂rate/∂u to second order, by differences that never cross u = 0."""
-    size = np.abs(u) + np.minimum(np.abs(span * value), scale) + _NEGLIGIBLE * scale
-    delta = np.copysign(_DIFFERENCE * size, u)
+    """∂rate/∂u to second order, on the side to which a node moves, but never across u = 0."""
+    size = np.minimum(np.abs(u), scale) + np.minimum(np.abs(span * value), scale)
+    delta = _DIFFERENCE * (size + _NEGLIGIBLE * scale)
+    delta = np.copysign(delta, np.where(np.abs(u) > 2 * delta, value, u))
     return (4 * (rate(u + delta, t) - value) - (rate(u + 2 * delta, t) - value)) / (2 * delta)
+
+
+def implicit_euler(rate: Rate, u: Array, t: Any, h: Any, far: Array, scale: float) -> Array:
+    """The v = u + h rate(v) between u and `far`, by bisection. It errs toward u."""
+    near, toward = u, np.sign(far - u)
+    resolution = _ROUND_OFF * (np.abs(u) + _NEAR * scale) / 4
+    while (np.abs(far - near) > resolution + _ROUND_OFF * np.abs(near) / 4).any():
+        middle = (near + far) / 2
+        is_short = toward * (u - middle + h * rate(middle, t)) > 0
+        near, far = np.where(is_short, middle, near), np.where(is_short, far, middle)
+    return near
 
 
 def integrate(rate: Rate, u: Array, start: float, span: float, scale: float, timed: bool) -> Array:
@@ -50,7 +72,9 @@ def is_uneven_in_time(rate: Rate, u: Array, t: float, h: float, scale: float) ->
     """Whether the rate strays between the three times at which a mild step takes it."""
     first, between, middle = (rate(u, t + share * h) for share in (_INSET, _OFF_BEAT / 2, 0.5))
     stray = h * np.abs(between - first - _OFF_BEAT * (middle - first))
-    return bool((stray > _MILD_TOLERANCE * np.abs(u) + _NEGLIGIBLE * scale).any())
+    return bool(
+        (stray > _MILD_TOLERANCE * np.minimum(np.abs(u), scale) + _NEGLIGIBLE * scale).any()
+    )
 
 
 def _mild_step(rate: Rate, u: Array, t: float, h: float, scale: float) -> Array:
@@ -59,7 +83,7 @@ def _mild_step(rate: Rate, u: Array, t: float, h: float, scale: float) -> Array:
     slopes = [rate(u, t + inset)]
     for ahead, later in ((h / 2, h / 2), (h / 2, h / 2), (h, h - inset)):
         slopes.append(rate(kernels.passes.combined(1, u, ahead, slopes[-1]), t + later))
-    new, limits = np.empty(u.shape), (_MILD, _MILD_TOLERANCE, _NEGLIGIBLE * scale / 4)
+    new, limits = np.empty(u.shape), (_MILD, _MILD_TOLERANCE, 2 * scale, _NEGLIGIBLE * scale / 4)
     given = (each.ravel() for each in (u, *slopes))
     kernels.passes.finish_runge_kutta(*given, h, *limits, new.reshape(-1))
     return new
@@ -72,15 +96,19 @@ def in_substeps(
     step: Any = span
     for _ in range(_MOST_SUBSTEPS):
         t = start + done
-        new, error = _substep(rate, u, t, step, scale, _DIFFERENCE * span * timed)
-        error /= _TOLERANCE * (np.abs(u) + np.abs(new)) + _NEGLIGIBLE * scale / 4
+        new, error, is_bent = _substep(rate, u, t, step, scale, _DIFFERENCE * span * timed)
+        error /= _allowed(u, new, scale)
         accepted = (error <= 1) & np.isfinite(new)
-        if np.ndim(step) == 0 and accepted.all():
+        rests = is_bent | ~accepted
+        if np.ndim(step) == 0 and not rests.any():
             return new
-        rests = _is_at_rest(rate, u, t, scale)
-        for share in (_OFF_BEAT, 0.75, 1) if timed and rests.any() else ():
-            rests &= _is_at_rest(rate, u, t + share * step, scale)
-        u = np.where(accepted & ~rests, new, u)
+        rest, elapsed = u, 0.0
+        for share in (0.25, 0.75, 1) if timed else (1,):  # the rate may change in between
+            if rests.any():
+                when = t + (share - _INSET) * step
+                rest, rests = _at_rest(rate, rest, when, (share - elapsed) * step, scale, rests)
+            elapsed = share
+        u = np.where(rests, rest, np.where(accepted, new, u))
         done = done + (accepted | rests) * step
         remaining = np.where(done < span * (1 - 1e-13), span - done, 0)
         if not remaining.any():
@@ -90,20 +118,32 @@ def in_substeps(
         step = np.minimum(step * growth, remaining)
         if ((step < 1e-30 * span) & (remaining > 0)).any():
             break
-    stuck = u[remaining > 0][0]
-    dips = " u can dip below zero, so a formula may need max(u, 0) in its place." * bool(stuck < 0)
-    raise BlowUp(
-        f"problem.reaction: blows up or is not finite near u = {stuck:.6g}.{dips} If the solution "
-        "should stay finite, take more steps or set time.tolerance"
-    )
+    raise Stuck(float(u[remaining > 0][0]))
 
 
-def _is_at_rest(rate: Rate, u: Array, t: Any, scale: float) -> Array:
-    """Whether the rate pushes back from both sides, as where a sink runs dry."""
-    return (rate(u - _NEGLIGIBLE * scale, t) >= 0) & (rate(u + _NEGLIGIBLE * scale, t) <= 0)
+def _allowed(u: Array, new: Array, scale: float) -> Array:
+    return _TOLERANCE * np.minimum(np.abs(u) + np.abs(new), 2 * scale) + _NEGLIGIBLE * scale / 4
 
 
-def _substep(rate: Rate, u: Array, t: Any, h: Any, scale: float, dt: float) -> tuple[Array, Array]:
+def _at_rest(
+    rate: Rate, u: Array, t: Any, h: Any, scale: float, asked: Array
+) -> tuple[Array, Array]:
+    """Where nodes come to rest within h, and which of those `asked` do."""
+    move = h * rate(u, t)
+    toward, near = np.sign(move), _NEAR * (np.minimum(np.abs(u), scale) + _TOLERANCE * scale)
+    far = u + toward * np.minimum(np.abs(move), near)
+    turns = asked & (toward * rate(far, t) <= 0)
+    if not turns.any():
+        return u, turns
+    rest = implicit_euler(rate, u, t, h, np.where(turns, far, u), scale)
+    margin = _allowed(rest, rest, scale)
+    return rest, turns & (rate(rest - margin, t) >= 0) & (rate(rest + margin, t) <= 0)
+
+
+def _substep(
+    rate: Rate, u: Array, t: Any, h: Any, scale: float, dt: float
+) -> tuple[Array, Array, Array]:
+    """The new values, their errors, and where the rate was far from its tangent."""
     value = rate(u, t)
     jacobian = slope(rate, u, t, value, h, scale)
     drift = (rate(u, t + dt) - value) / dt if dt else 0.0
@@ -118,8 +158,15 @@ def _substep(rate: Rate, u: Array, t: Any, h: Any, scale: float, dt: float) -> t
     correction = 32 / 9 * h * phi3 * inner_defect
     change = h * (phi1 * value + h * phi2 * drift) + correction
     # Only the defect at the end shows a jump of the rate in the last quarter.
-    at_end = 2 * h * phi3 * defect(change, h * (1 - _INSET))
-    return u + change, np.maximum(np.abs(correction), np.abs(at_end))
+    last, new = h * (1 - _INSET), u + change
+    at_end = defect(change, last)
+    # A node that leaves a stiff zone keeps that defect, so the slope out there must damp it.
+    beyond = np.copysign(_allowed(u, new, scale), at_end)
+    ahead = (defect(change + beyond, last) - at_end) / beyond + jacobian
+    kept = np.fmax(2 * np.abs(phi3), 1 / (3 - np.minimum(h * ahead, 0)))
+    missed = h * np.abs(at_end)
+    is_bent = missed > h * (np.abs(value) + h * np.abs(drift)) / 2 + _NEGLIGIBLE * scale
+    return new, np.maximum(np.abs(correction), kept * missed), is_bent
 
 
 def phi(z: Array) -> tuple[Array, Array, Array]:

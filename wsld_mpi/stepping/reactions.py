@@ -8,12 +8,21 @@ from mpi4py import MPI
 from scipy.special import exprel
 
 from wsld_mpi.case.setup import Span
+from wsld_mpi.errors import BlowUp
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.model.model import Model
 from wsld_mpi.model.reaction import Rate, linear_parts
 from wsld_mpi.parallel.faults import Faults
-from wsld_mpi.stepping.pointwise import in_substeps, integrate, is_uneven_in_time, slope
+from wsld_mpi.stepping.pointwise import (
+    Stuck,
+    implicit_euler,
+    in_substeps,
+    integrate,
+    is_uneven_in_time,
+    slope,
+)
 
+_NUDGE = 1e-14  # of a node's size: a few roundings, so past the kink at which it rests
 NOTHING = np.zeros(())  # a supply, a source or a trend that is not there
 
 
@@ -79,11 +88,13 @@ class LinearIntegrator(Integrator):
 class NonlinearIntegrator(Integrator):
     def __init__(self, model: Model, faults: Faults) -> None:
         self._reaction, self._faults = model.reaction(faults), faults
+        self._kinetics, self._offset = model.kinetics, model.scales.offset
 
     def decay_rates(self, u: Array, source: Array, span: Span, scale: float) -> tuple[Array, float]:
         """The weakest of the tangent, the chord to 0, and the chord to the largest likely value.
 
-        A steeper slope would let the transport bring a node more than the reaction can take.
+        A steeper slope would let the transport bring a node more than the reaction can take. Beyond
+        a kink the reaction may be flat, however steep the chord across it is.
         """
         t = span.middle
 
@@ -93,6 +104,10 @@ class NonlinearIntegrator(Integrator):
             slopes = slope(rate, u, t, value, span.length, scale)
             for other in (np.zeros_like(u), far):
                 slopes = np.fmax(slopes, (rate(other, t) - value) / (other - u))
+            if self._kinetics.has_kinks:
+                for side in (far,) if self._kinetics.keeps_sign else (far, 2 * u - far):
+                    further = 2 * side - u
+                    slopes = np.fmax(slopes, (rate(further, t) - rate(side, t)) / (further - side))
             return np.nan_to_num(np.maximum(-slopes, 0), posinf=0)
 
         rates = self._reaction.by_slab(weakest, t, scale, u, source)
@@ -126,20 +141,43 @@ class NonlinearIntegrator(Integrator):
 
             if not np.isfinite(u.sum() + supply.sum()):  # the cause lies elsewhere
                 return u + supply
-            if self._reaction.depends_on_time and is_uneven_in_time(
-                rate, u, span.start, span.length, scale
-            ):
-                return in_substeps(total, u, span.start, span.length, scale, timed=True)
-            return integrate(
-                total,
-                u,
-                span.start,
-                span.length,
-                scale,
-                self._reaction.depends_on_time or has_trend,
-            )
+            timed = self._reaction.depends_on_time
+            try:
+                if timed and is_uneven_in_time(rate, u, span.start, span.length, scale):
+                    return in_substeps(total, u, span.start, span.length, scale, timed=True)
+                return integrate(total, u, span.start, span.length, scale, timed or has_trend)
+            except Stuck as stuck:
+                raise _blow_up(self._offset + stuck.args[0]) from None
 
         return self._reaction.by_slab(course, span.middle, scale, u, supply, trend)
+
+    def rate_at_kinks(self, u: Array, supply: Array, lag: Array, span: Span, scale: float) -> Array:
+        """R(u), but no more than it can keep up over the span beside that `supply`.
+
+        On a stiff floor R(u) is 0 or huge by round-off, and below it R soon stops. The transport
+        sees u + lag × (supply + R), which must not lie beyond where the node can get.
+        """
+        t, tau = span.middle, span.length
+
+        def limited(rate: Rate, u: Array, supply: Array, lag: Array) -> Array:
+            value = rate(u + np.sign(supply) * _NUDGE * (np.abs(u) + scale), t)
+            seen = lag * (supply + value)
+            overshoots = np.sign(seen) * (tau * (supply + rate(u + seen, t)) - seen) < 0
+            overshoots &= np.isfinite(seen) & (value * seen > 0)
+            far = u + np.where(overshoots, seen, 0)
+            reached = implicit_euler(lambda u, t: supply + rate(u, t), u, t, tau, far, scale)
+            least = np.clip((reached - u) / lag - supply, np.fmin(value, 0), np.fmax(value, 0))
+            return np.where(overshoots, least, value)
+
+        return self._reaction.by_slab(limited, t, scale, u, supply, lag)
+
+
+def _blow_up(u: float) -> BlowUp:
+    dips = " u can dip below zero, so a formula may need max(u, 0) in its place." * (u < 0)
+    return BlowUp(
+        f"problem.reaction: blows up or is not finite near u = {u:.6g}.{dips} If the solution "
+        "should stay finite, take more steps or set time.tolerance"
+    )
 
 
 def _reach(u: Array, source: Array, span: Span, scale: float) -> Array:
