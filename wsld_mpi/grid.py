@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from wsld_mpi.units import text_within
+
 Array = NDArray[Any]
 AXIS_NAMES = ("x", "y", "z")
 
@@ -151,6 +153,6 @@ class Grid:
         }
 
     def locate(self, block: Block, mask: Array) -> str:
-        """The same, for a message. A map's coordinates need more digits."""
-        point = self.first_point(block, mask)
-        return ", ".join(f"{name} = {x:.{10 if abs(x) > 1e5 else 6}g}" for name, x in point.items())
+        """The same, for a message."""
+        point = zip(self.first_point(block, mask).items(), self.ranges, strict=True)
+        return ", ".join(f"{name} = {text_within(x, ends)}" for (name, x), ends in point)

@@ -2,6 +2,8 @@
 
 import math
 
+Ends = tuple[float, float]
+
 
 def size_text(count: float) -> str:
     units = ("bytes", "kB", "MB", "GB", "TB", "PB")
@@ -19,11 +21,28 @@ def duration_text(seconds: float) -> str:
     return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
 
 
-def position_text(value: float, origin: float) -> str:
-    """A time or a coordinate, with six digits of its distance from where its axis begins.
+def position_text(value: float, origin: float, digits: int = 6) -> str:
+    """A time or a coordinate, with `digits` of its distance from another on its axis.
 
     On a Unix clock or a map, six digits of the number itself would tell none apart.
     """
-    ratio = abs(value / (value - origin)) if value != origin else math.inf
-    extra = math.floor(math.log10(min(ratio, 1e9)) + 0.5) if ratio > 1 else 0
-    return f"{value:.{6 + extra}g}"
+    value, distance = float(value), float(value) - float(origin)
+    ratio = abs(value / distance) if distance else math.inf
+    if ratio > math.sqrt(10):
+        in_full = len(f"{abs(value):.0f}")  # 1700000000 is easier to compare than 1.7e+09
+        digits = min(15, max(in_full, digits + round(math.log10(min(ratio, 1e15)))))
+    return f"{value:.{digits}g}"
+
+
+def text_within(value: float, ends: Ends, digits: int = 6) -> str:
+    """A position on the axis that has these ends, with `digits` of its length."""
+    return position_text(value, max(ends, key=lambda end: abs(value - end)), digits)
+
+
+def range_text(ends: Ends) -> str:
+    return " to ".join(text_within(end, ends) for end in ends)
+
+
+def text_outside(value: float, ends: Ends) -> str:
+    """A position beyond these ends, which must not read like the nearer one."""
+    return position_text(value, min(ends, key=lambda end: abs(value - end)))

@@ -8,6 +8,7 @@ from wsld_mpi.case.field_reader import FieldReader
 from wsld_mpi.case.setup import Axis, Setup
 from wsld_mpi.case.table import Table
 from wsld_mpi.operators.stability import is_unstably_tempered
+from wsld_mpi.units import position_text
 
 MAX_CELLS = 1 << 40
 _FEWEST_FLUX_CELLS = 4
@@ -18,7 +19,8 @@ _ADVISED_TEMPERING = 0.25  # λh at which the symbol of order 4 is right to 1% o
 def read_extent(table: Table) -> tuple[tuple[float, float], int]:
     lower, upper = table.read("range", lambda raw: table.as_numbers(raw, 2))
     if not lower < upper:
-        raise table.refuse("range", f"the lower end must come first, not [{lower:g}, {upper:g}]")
+        given = f"[{position_text(lower, upper)}, {position_text(upper, lower)}]"
+        raise table.refuse("range", f"the lower end must come first, not {given}")
     cells = table.whole("cells", 2, MAX_CELLS)
     spacing = (upper - lower) / cells
     if not 1e-100 < spacing < 1e100 or spacing < 4 * math.ulp(max(abs(lower), abs(upper))):

@@ -9,6 +9,7 @@ from wsld_mpi.case.setup import Point, Problem, Release, Time, Well
 from wsld_mpi.case.table import Table
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Grid
+from wsld_mpi.units import position_text, range_text, text_outside
 
 # The keys of [problem] that add a rate R(u, x, t) at each node, and what reads each of them.
 POINTWISE_TERMS: dict[str, Callable[[FieldReader, Table, str], Field]] = {
@@ -22,7 +23,8 @@ def read_problem(table: Table, fields: FieldReader, time: Time) -> Problem:
         release.allow(("at", "mass", "time"))
         at = _read_place(release, fields.grid, "release")
         if time.start and "time" not in release:
-            raise InputError(f"needs a time, since the run starts at {time.start:g} and not at 0")
+            start = position_text(time.start, time.end)
+            raise InputError(f"needs a time, since the run starts at {start} and not at 0")
         when = release.read("time", table.as_number, 0)
         when = time.start if abs(when - time.start) <= time.instant else when
         return Release(at, release.read("mass", table.as_number), when)
@@ -50,9 +52,11 @@ def read_problem(table: Table, fields: FieldReader, time: Time) -> Problem:
 def as_point(table: Table, raw: Any, grid: Grid) -> Point:
     is_bare = grid.dimension == 1 and isinstance(raw, int | float | str)
     point = table.as_numbers([raw] if is_bare else raw, grid.dimension)
-    for name, x, (lower, upper) in zip(grid.names, point, grid.ranges, strict=True):
-        if not lower <= x <= upper:
-            raise InputError(f"{name} = {x:g} lies outside the domain, {lower:g} to {upper:g}")
+    for name, x, ends in zip(grid.names, point, grid.ranges, strict=True):
+        if not ends[0] <= x <= ends[1]:
+            raise InputError(
+                f"{name} = {text_outside(x, ends)} lies outside the domain, {range_text(ends)}"
+            )
     return point
 
 

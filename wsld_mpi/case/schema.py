@@ -19,6 +19,7 @@ from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Grid
 from wsld_mpi.operators.shifts import DEFAULT_SHIFTS, resolve_shifts
 from wsld_mpi.operators.stability import require_stable
+from wsld_mpi.units import position_text, range_text, text_outside
 
 MAX_STEPS = 10**9
 MAX_SNAPSHOTS = 10**6
@@ -112,8 +113,8 @@ def _read_time(table: Table) -> Time:
     start = table.read("start", table.as_number) if "start" in table else 0.0
     end = table.read("end", table.as_number)
     if not end > start:
-        least = f"after time.start, {start:g}" if start else "positive"
-        raise table.refuse("end", f"must be {least}, not {end:g}")
+        least = f"after time.start, {position_text(start, end)}" if start else "positive"
+        raise table.refuse("end", f"must be {least}, not {position_text(end, start)}")
     steps = table.whole("steps", 1, MAX_STEPS)
     order = table.read("order", table.as_whole, 2)
     if order not in (2, 4):
@@ -123,8 +124,9 @@ def _read_time(table: Table) -> Time:
         damped_steps = table.whole("damped_steps", 0, MAX_STEPS)
     time = Time(start, end, steps, order, damped_steps, _read_tolerance(table, order))
     if not time.instant < 1e-3 * time.tau < math.inf:
+        when = position_text(end, start)
         raise table.refuse(
-            "steps", f"a step of {time.tau:g} is beyond double precision at t = {end:g}"
+            "steps", f"a step of {time.tau:g} is beyond double precision at t = {when}"
         )
     return time
 
@@ -174,8 +176,10 @@ def _read_output(table: Table, time: Time, grid: Grid) -> Output:
         times = table.read("times", table.as_numbers)
         for t in times:
             if not time.start - time.instant <= t <= time.end + time.instant:
-                run = f"{time.start:g} to {time.end:g}"
-                raise table.refuse("times", f"{t:g} lies outside the run, {run}")
+                run = time.start, time.end
+                raise table.refuse(
+                    "times", f"{text_outside(t, run)} lies outside the run, {range_text(run)}"
+                )
         steps = {math.floor((t - time.start) / time.duration * time.steps + 0.5) for t in times}
     else:
         count = min(table.whole("snapshots", 0, MAX_SNAPSHOTS, 10), time.steps)

@@ -13,7 +13,7 @@ from wsld_mpi.grid import Block
 from wsld_mpi.results import xdmf
 from wsld_mpi.results.budget import end_fluxes
 from wsld_mpi.results.paths import beside
-from wsld_mpi.results.reader import Result, open_result, snapshot_at
+from wsld_mpi.results.reader import Result, open_result, place_text, snapshot_at
 
 
 def main(options: argparse.Namespace) -> int:
@@ -31,7 +31,7 @@ def main(options: argparse.Namespace) -> int:
         snapshot = snapshot_at(result, options.time)
         if output.suffix.lower() == ".csv":
             save_table(output, [*result.axes, "u"], _snapshot_rows(result, snapshot))
-            print(f"it holds the snapshot at t = {result.t[snapshot]:g}")
+            print(f"it holds the snapshot at {place_text(result, {'t': result.t[snapshot]})}")
         else:
             _save_xdmf(output, options.file, result, options.force)
     return 0

@@ -5,7 +5,8 @@ import re
 import textwrap
 
 from wsld_mpi.cli import report
-from wsld_mpi.results.reader import open_result
+from wsld_mpi.results.reader import ends_of, open_result
+from wsld_mpi.units import text_within
 
 _LISTED_TIMES = 24
 _WIDTH = 100
@@ -17,7 +18,7 @@ def main(options: argparse.Namespace) -> int:
         status = f"{result.status}, at step {steps} of {planned}"
         if result.status in ("stopped", "killed"):
             status += "; go on with --resume"
-        times = [f"{t:.6g}" for t in result.t]
+        times = [text_within(t, ends_of(result, "t")) for t in result.t]
         if len(times) > _LISTED_TIMES:
             times[_LISTED_TIMES - 4 : -3] = ["..."]
         made_by = "wsld_mpi {wsld_mpi_version}, PETSc {petsc_version}, format {format_version}"

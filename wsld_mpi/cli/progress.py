@@ -12,7 +12,7 @@ from tqdm import tqdm
 from wsld_mpi.case.setup import Time
 from wsld_mpi.running.job import Observer
 from wsld_mpi.running.simulation import Step
-from wsld_mpi.units import duration_text
+from wsld_mpi.units import duration_text, position_text
 
 _LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun")
 _LONGEST_SILENCE = 60.0
@@ -54,7 +54,7 @@ class Bar(Warnings):
         self._bar = tqdm(total=total, initial=done, unit="step", ncols=79, leave=False, miniters=0)
 
     def stepped(self, t: float, step: Step) -> None:
-        when = f"t = {t:.4g}, " if self._span.tolerance else ""
+        when = f"t = {position_text(t, self._span.start, 4)}, " if self._span.tolerance else ""
         self._bar.set_postfix_str(f"{when}{step.iterations} iterations", refresh=False)
         done = round(_steps_until(self._span, t), 2)
         self._bar.n = int(done) if done % 1 == 0 else done
@@ -85,8 +85,8 @@ class Log(Warnings):
             if not self._span.tolerance:  # or the steps' cost is far from even
                 times += f", {duration_text(spent / (done - self._first) * (steps - done))} left"
             print(
-                f"[{time.strftime('%H:%M:%S')}] step {math.ceil(done)}/{steps}, t = {t:.6g}, "
-                f"{step.iterations} iterations, {times}"
+                f"[{time.strftime('%H:%M:%S')}] step {math.ceil(done)}/{steps}, "
+                f"t = {position_text(t, self._span.start)}, {step.iterations} iterations, {times}"
             )
 
 

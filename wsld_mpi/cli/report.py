@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from wsld_mpi.results.budget import budget_of
-from wsld_mpi.results.reader import Result
+from wsld_mpi.results.reader import Result, place_text
 from wsld_mpi.results.records import Estimate
 from wsld_mpi.units import duration_text
 
@@ -66,7 +66,7 @@ def statistics(result: Result) -> list[Line]:
                 ("substeps", f"{substeps.sum()} in all, at most {substeps.max()} in a step")
             )
     if len(result.t):
-        when = f"at t = {result.t[-1]:g}"
+        when = f"at {place_text(result, {'t': result.t[-1]})}"
         lines.append(("mass", f"{found['mass'][0]:.6g} at first, {found['mass'][-1]:.6g} {when}"))
         lines += _budget_lines(result)
         if "max_error" in found:

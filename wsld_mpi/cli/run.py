@@ -15,7 +15,7 @@ from wsld_mpi.results.reader import Result, open_result
 from wsld_mpi.running.job import Job, Outcome, build_together
 from wsld_mpi.running.schedule import Stop
 from wsld_mpi.studies.estimate import estimate_error
-from wsld_mpi.units import duration_text
+from wsld_mpi.units import duration_text, position_text
 
 _DIRECT_PAYS_FROM = 1000  # unknowns; with fewer, the time goes into calls that both solvers make
 _DIRECT_MATCHES_RANKS = 2  # in 1D, GMRES on more ranks than this can be as fast
@@ -72,7 +72,7 @@ def _summarise(plan: Plan, outcome: Outcome, ranks: int, seconds: float) -> None
     elif outcome.first_step == steps:
         status = "already finished"
     else:
-        status = f"finished {steps} steps to t = {setup.time.end:g}"
+        status = f"finished {steps} steps to t = {position_text(setup.time.end, setup.time.start)}"
     if 0 < outcome.first_step < steps:
         status += f" (resumed from step {outcome.first_step})"
     with open_result(outcome.path) as result:

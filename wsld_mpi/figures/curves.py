@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from wsld_mpi.errors import InputError
 from wsld_mpi.figures.scales import scale_of, set_range
 from wsld_mpi.results.budget import end_fluxes
-from wsld_mpi.results.reader import Result
+from wsld_mpi.results.reader import Result, place_text
 
 MOST_LABELS = 12
 
@@ -48,7 +48,7 @@ def draw_probes(panel: Any, result: Result, log: bool) -> None:
     if probes is None or not len(probes.t):
         raise InputError(f"{result.path}: holds no probe values; output.probes records them")
     for point, curve in zip(probes.at, probes.u.T, strict=True):
-        label = ", ".join(f"{axis} = {x:g}" for axis, x in zip(result.axes, point, strict=True))
+        label = place_text(result, dict(zip(result.axes, point, strict=True)))
         panel.plot(probes.t, curve, label=label)
     set_range(panel, scale_of([probes.u], log))
     panel.set(xlabel="t", ylabel="u", title="probes")

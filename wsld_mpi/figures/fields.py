@@ -15,7 +15,8 @@ from wsld_mpi.errors import InputError
 from wsld_mpi.figures.curves import MOST_LABELS, curves_of
 from wsld_mpi.figures.scales import extremes_of, scale_of, set_range
 from wsld_mpi.grid import Array
-from wsld_mpi.results.reader import Result
+from wsld_mpi.results.reader import Result, ends_of, place_text
+from wsld_mpi.units import range_text
 
 _MOST_POINTS = {1: 4000, 2: 1000, 3: 96}  # per axis, by the number of axes read
 _MOST_PROFILES = 12
@@ -45,8 +46,8 @@ class View:
         return self.result.u[(snapshot, *map(self._index, reversed(self.result.axes)))]
 
     def title(self, snapshot: int) -> str:
-        places = (f"{axis} = {self.result.nodes(axis, i):.4g}" for axis, i in self.held.items())
-        return ", ".join([f"t = {self.result.t[snapshot]:.4g}", *places])
+        held = {axis: float(self.result.nodes(axis, node)) for axis, node in self.held.items()}
+        return place_text(self.result, {"t": self.result.t[snapshot], **held}, digits=4)
 
     def stride(self, axis: str) -> int:
         count = self.result.u.shape[-1 - self.result.axes.index(axis)]
@@ -67,10 +68,10 @@ def choose_views(result: Result, snapshot: int, plane: tuple[str, float] | None)
     if plane is not None:
         axis, position = plane
         if axis not in result.axes or len(result.axes) == 1:
-            raise InputError(f"--slice: this result cannot be cut at {axis} = {position:g}")
+            raise InputError(f"--slice: this result cannot be cut at {axis} = {position:.15g}")
         nodes = result.nodes(axis)
         if not nodes[0] <= position <= nodes[-1]:
-            raise InputError(f"--slice: {axis} reaches from {nodes[0]:g} to {nodes[-1]:g}")
+            raise InputError(f"--slice: {axis} reaches from {range_text(ends_of(result, axis))}")
         return [View(result, {axis: int(np.argmin(np.abs(nodes - position)))})]
     if len(result.axes) < 3:
         return [whole]

@@ -14,6 +14,7 @@ from wsld_mpi.grid import AXIS_NAMES, Array
 from wsld_mpi.hdf5 import open_for_reading
 from wsld_mpi.results.paths import is_locked
 from wsld_mpi.results.records import FORMAT_VERSION, Estimate, Status, decode_choices
+from wsld_mpi.units import Ends, range_text, text_outside, text_within
 
 if TYPE_CHECKING:
     import xarray
@@ -179,14 +180,29 @@ def open_result(path: str | Path) -> Result:
     return Result(file, file.attrs, Path(path))
 
 
+def ends_of(result: Result, axis: str) -> Ends:
+    """Of an axis, or for "t" of the snapshots, of which there must be one."""
+    first, last = (result.t[n] if axis == "t" else result.nodes(axis, n) for n in (0, -1))
+    return float(first), float(last)
+
+
+def place_text(result: Result, place: Mapping[str, float], digits: int = 6) -> str:
+    """As in "t = 2, z = 0.5"."""
+    return ", ".join(
+        f"{a} = {text_within(x, ends_of(result, a), digits)}" for a, x in place.items()
+    )
+
+
 def snapshot_at(result: Result, t: float | None) -> int:
     """The snapshot nearest to t, or else the last."""
     if not len(result.t):
         raise InputError(f"{result.path}: holds no complete snapshot yet")
     if t is None:
         return len(result.t) - 1
-    first, last = result.t[0], result.t[-1]
+    first, last = ends = ends_of(result, "t")
     slack = 1e-5 * (last - first)
     if not first - slack <= t <= last + slack:
-        raise InputError(f"--time {t:g}: the snapshots reach from {first:g} to {last:g}")
+        raise InputError(
+            f"--time {text_outside(t, ends)}: the snapshots reach from {range_text(ends)}"
+        )
     return int(np.argmin(np.abs(result.t - t)))
