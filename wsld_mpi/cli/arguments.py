@@ -51,7 +51,25 @@ _MISTYPED = (
 )
 
 
+class _Once(argparse.Action):
+    """An option with one value. argparse would keep the last of several, and drop the others."""
+
+    _given: str | None = None  # a parser serves one command line
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        text = " ".join(values) if isinstance(values, list) else str(values)
+        if self._given not in (None, text):
+            parser.error(f"{option}: is given twice, as {self._given} and as {text}; give only one")
+        self._given = text
+        setattr(namespace, self.dest, values)
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+        for name in (None, "store"):
+            self.register("action", name, _Once)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
 
@@ -65,7 +83,7 @@ def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
         words = ["run", *words]
     # argparse would take a list such as -4,-1,1,2 for an option.
     words = list(words)
-    if "--shifts" in words[:-1]:
+    while "--shifts" in words[:-1]:
         place = words.index("--shifts")
         stop = next((n for n in range(place + 1, len(words)) if words[n][:2] == "--"), len(words))
         words[place:stop] = [f"--shifts={' '.join(words[place + 1 : stop])}"]
@@ -96,7 +114,6 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="wsld-mpi",
         description="Solve space-fractional diffusion. With no arguments, run paper-2d.",
-        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"wsld_mpi {__version__}")
     chooser = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
@@ -108,7 +125,6 @@ def _parser() -> argparse.ArgumentParser:
             epilog="Single-dash options, as in -ksp_view, go to PETSc."
             if name in SOLVING
             else None,
-            allow_abbrev=False,
         )
         for name, text in COMMANDS.items()
     }
