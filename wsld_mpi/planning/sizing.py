@@ -65,8 +65,12 @@ def require_memory(
     comm: MPI.Comm,
     planned_ranks: int | None = None,
     solver: SolverSettings | None = None,
+    kept: int = 0,
 ) -> None:
-    """Collective. For a job that is only planned, one of its ranks must fit on this node."""
+    """Collective. For a job that is only planned, one of its ranks must fit on this node.
+
+    `kept` is the bytes of a result that every rank holds.
+    """
     ranks, node = planned_ranks or comm.size, MPI.Get_processor_name()
     solver = solver or solver_settings(setup)
     entries = setup.grid.unknowns.size * sum(setup.grid.cells)
@@ -86,6 +90,12 @@ def require_memory(
             raise InputError(
                 f"the job is too big for memory: {neighbours} rank(s) on this node need about "
                 f"{size_text(needed)}, and {size_text(limit)} can be had. Use fewer cells or {cure}"
+            )
+        if (needed := needed + kept * neighbours) > limit:
+            raise InputError(
+                f"the result is too big for memory: with all snapshots, {neighbours} rank(s) on "
+                f"this node need about {size_text(needed)}, and {size_text(limit)} can be had. "
+                "Give solve an output file, or take fewer output.snapshots"
             )
     _require_countable(setup, solver)
 

@@ -21,6 +21,7 @@ from wsld_mpi.results.records import FORMAT_VERSION
 from wsld_mpi.version import __version__
 
 _ROWS_AT_ONCE = 1 << 16
+_VALUES_IN_A_MESSAGE = 1 << 16  # far below the 2 GiB of MPI-3, yet enough to hide the latency
 
 # Entry name → the first row to write, and the rows.
 Rows = dict[str, tuple[int, Any]]
@@ -148,7 +149,12 @@ class MemoryStore(Store):
             array[slice(row, row + len(values)) if array.ndim else ()] = values
 
     def put_snapshot(self, index: int, slab: Block, values: Array) -> None:
-        self._arrays["u"][index] = np.concatenate(self._comm.allgather(values))
+        whole, own = self._arrays["u"][index], slab.nodes[-1]
+        whole[own.start : own.stop] = values
+        for rank, planes in enumerate(self._comm.allgather(own)):
+            part = whole[planes.start : planes.stop].reshape(-1)
+            for start in range(0, part.size, _VALUES_IN_A_MESSAGE):
+                self._comm.Bcast(part[start : start + _VALUES_IN_A_MESSAGE], rank)
 
     def result(self) -> Result:
         return Result(self._arrays, self._attributes, None)

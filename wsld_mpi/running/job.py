@@ -14,9 +14,11 @@ from wsld_mpi.case.source import Source
 from wsld_mpi.errors import Error
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.parallel.files import is_on_nfs
+from wsld_mpi.planning.sizing import require_memory
 from wsld_mpi.results import destination
 from wsld_mpi.results.checkpoint import Checkpoint, DamagedCheckpoint, SavedState, delete_checkpoint
 from wsld_mpi.results.destination import Progress, Target
+from wsld_mpi.results.format import file_bytes
 from wsld_mpi.results.reader import Result, open_result
 from wsld_mpi.results.records import Estimate, Status
 from wsld_mpi.results.stores import FileStore, MemoryStore, Store
@@ -75,6 +77,7 @@ class Job:
 
     def run_in_memory(self) -> Result:
         self._prepare(None)
+        require_memory(self._setup, self._comm, kept=file_bytes(self._setup))
         store = MemoryStore(self._setup, self._comm, _PETSC_VERSION)
         with self.simulation.running():
             outcome = self._run(store, 0, None)
