@@ -37,6 +37,13 @@ def test_the_same_value_and_a_flag_may_be_repeated():
     assert options.output == Path("a.h5") and options.resume
 
 
+def test_one_dash_is_a_slip_on_our_options_and_right_on_petscs():
+    with pytest.raises(InputError, match="-levels: our options start with two dashes"):
+        parse(["converge", "c.toml", "-levels", "3"])
+    options, petsc = parse(["c.toml", "--quiet", "-help", "-version"])
+    assert options.quiet and petsc == ["-help", "-version"]
+
+
 def test_lists_add_up():
     line = "fit c.toml --observed a.csv --vary D --set a=1 --vary v k --set a=2"
     options, _ = parse(line.split())

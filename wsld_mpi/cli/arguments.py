@@ -23,32 +23,10 @@ COMMANDS = {
     "export": "write a result as XDMF or CSV",
 }
 SOLVING = ("run", "check", "fit", "converge", "paper")
+_Commands = Mapping[str, argparse.ArgumentParser]
 _PETSC_WORD = re.compile(r"-[A-Za-z]")
-_FLAGS = (
-    "--force",
-    "--resume",
-    "--quiet",
-    "--single-writer",
-    "--no-estimate",
-    "--log",
-    "--help",
-    "--version",
-)
-_MISTYPED = (
-    "n",
-    "np",
-    "o",
-    "output",
-    "set",
-    "force",
-    "resume",
-    "quiet",
-    "wall-time",
-    "log",
-    "vary",
-    "observed",
-    "no-estimate",
-)
+_NOT_PETSCS = ("-n", "-np", "-o")  # mpiexec's, and the usual short form of --output
+_ALSO_PETSCS = ("-help", "-version")
 
 
 class _Once(argparse.Action):
@@ -87,18 +65,22 @@ def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
         place = words.index("--shifts")
         stop = next((n for n in range(place + 1, len(words)) if words[n][:2] == "--"), len(words))
         words[place:stop] = [f"--shifts={' '.join(words[place + 1 : stop])}"]
-    ours, petsc = _split(words) if words[0] in SOLVING else (words, [])
-    return _parser().parse_args(ours), petsc
+    parser, commands = _parsers()
+    ours, petsc = _split(words, commands) if words[0] in SOLVING else (words, [])
+    return parser.parse_args(ours), petsc
 
 
-def _split(words: list[str]) -> tuple[list[str], list[str]]:
+def _split(words: list[str], commands: _Commands) -> tuple[list[str], list[str]]:
+    actions = [action for name in SOLVING for action in commands[name]._actions]
+    takes_value = {name: each.nargs != 0 for each in actions for name in each.option_strings}
+    mistyped = {*_NOT_PETSCS, *(name[1:] for name in takes_value)} - {*_ALSO_PETSCS}
     ours: list[str] = []
     petsc: list[str] = []
     previous, was_petsc_key = "", False
     for word in words:
-        is_value = previous.startswith("--") and "=" not in previous and previous not in _FLAGS
+        is_value = takes_value.get(previous, False)
         is_key = bool(_PETSC_WORD.match(word)) and word != "-h" and not is_value
-        if is_key and word[1:] in _MISTYPED:
+        if is_key and word in mistyped:
             raise InputError(
                 f"{word}: our options start with two dashes, and -n belongs before python"
             )
@@ -110,7 +92,7 @@ def _split(words: list[str]) -> tuple[list[str], list[str]]:
     return ours, petsc
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parsers() -> tuple[argparse.ArgumentParser, _Commands]:
     parser = _Parser(
         prog="wsld-mpi",
         description="Solve space-fractional diffusion. With no arguments, run paper-2d.",
@@ -118,23 +100,18 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"wsld_mpi {__version__}")
     chooser = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     commands = {
-        name: chooser.add_parser(
-            name,
-            help=text,
-            description=text,
-            epilog="Single-dash options, as in -ksp_view, go to PETSc."
-            if name in SOLVING
-            else None,
-        )
+        name: chooser.add_parser(name, help=text, description=text)
         for name, text in COMMANDS.items()
     }
+    for name in SOLVING:
+        commands[name].epilog = "Single-dash options, as in -ksp_view, go to PETSc."
     _add_shared(commands)
     _add_own(commands)
     _add_fit(commands["fit"])
-    return parser
+    return parser, commands
 
 
-def _add_shared(commands: Mapping[str, argparse.ArgumentParser]) -> None:
+def _add_shared(commands: _Commands) -> None:
     for name in ("run", "check", "fit", "converge"):
         add = commands[name].add_argument
         count: Any = "?" if name == "run" else None
@@ -167,7 +144,7 @@ def _add_shared(commands: Mapping[str, argparse.ArgumentParser]) -> None:
             add("--force", action="store_true", help="replace an existing output")
 
 
-def _add_own(commands: Mapping[str, argparse.ArgumentParser]) -> None:
+def _add_own(commands: _Commands) -> None:
     add = commands["run"].add_argument
     add("--resume", action="store_true", help="continue the output, or start if there is none")
     add("--wall-time", metavar="TIME", help="checkpoint and stop in time: 90s, 20m, 1:30:00")
