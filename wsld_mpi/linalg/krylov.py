@@ -72,8 +72,7 @@ class Krylov:
         self._b, self._x, self._work = (self._mat.createVecRight() for _ in range(3))
         self._owned = [self._mat, self._b, self._x, self._work]
         self._owned += [] if self._entries is None else [self._entries]
-        self._ksps = self._create_ksps("fgmres", talks)
-        self._rtol, self._atol, _, _ = self._ksps[0].getTolerances()
+        self._set_up(talks)
 
     def solve(self, rhs: Array, effort: Effort) -> Array:
         matrix = self._matrix
@@ -107,6 +106,10 @@ class Krylov:
     def close(self) -> None:
         for owned in self._owned:
             owned.destroy()
+
+    def _set_up(self, talks: bool) -> None:
+        self._ksps = self._create_ksps("fgmres", talks)
+        self._rtol, self._atol, _, _ = self._ksps[0].getTolerances()
 
     def _create_ksps(self, method: str, talks: bool) -> list[PETSc.KSP]:
         """The first is for the first batch, and the last for the others."""

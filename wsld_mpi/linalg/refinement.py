@@ -4,8 +4,7 @@ from petsc4py import PETSc
 
 from wsld_mpi.linalg.guess import Guess
 from wsld_mpi.linalg.krylov import Effort, Krylov
-from wsld_mpi.linalg.matrix import Matrix, Preconditioner
-from wsld_mpi.linalg.options import SolverSettings
+from wsld_mpi.linalg.matrix import Preconditioner
 
 _LEAST_GAIN = 30  # of a refinement; with less, exact factors are cheaper than the further solves
 _CHECK_EVERY = 17  # batches, of a matrix that passed its trial; a prime reaches all of them in turn
@@ -17,22 +16,14 @@ class IterativeRefinement(Krylov):
 
     _preconditioner: Preconditioner
 
-    def __init__(
-        self,
-        matrix: Matrix,
-        preconditioner: Preconditioner | None,
-        name: str,
-        settings: SolverSettings,
-        varies: bool,
-        talks: bool,
-    ) -> None:
-        super().__init__(matrix, preconditioner, name, settings, varies, talks)
+    def _set_up(self, talks: bool) -> None:
+        super()._set_up(talks)
         self._refiners = self._create_ksps("richardson", talks)
         for ksp in self._refiners:
             ksp.setConvergenceTest(self._judge)
         (self._once,) = self._create_ksps("preonly", talks=False)
         self._is_watched = len(self._refiners) > 1
-        self._count, self._is_trusted = 0, self._rtol >= settings.rtol
+        self._count, self._is_trusted = 0, self._rtol >= self._settings.rtol
         self._size = self._last_residual = 0.0
 
     def _solve_batch(self, batch: int, effort: Effort) -> None:
