@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -187,7 +188,8 @@ def _convert(
             return combine(_OPERATORS[type(syntax.op)], *operands)
         case ast.Compare(ops=operators):
             links = zip(operators, operands, operands[1:], strict=False)
-            return _fold(np.multiply, [combine(_OPERATORS[type(op)], a, b) for op, a, b in links])
+            tests = [combine(_OPERATORS[type(op)], a, b) for op, a, b in links]
+            return reduce(partial(combine, np.multiply), tests)
         case ast.Call(ast.Name(placeholder)):
             return _call(atoms[placeholder], operands)
     raise TypeError(syntax)
@@ -215,17 +217,10 @@ def _call(name: str, arguments: list[Node]) -> Node:
         raise InputError(f"unknown function {_quote(name)}{hint}")
     operation, count = FUNCTIONS[name]
     if count == 2 and len(arguments) >= 2:
-        return _fold(operation, arguments)
+        return reduce(partial(combine, operation), arguments)
     if len(arguments) != count:
         raise InputError(f"{name} takes {count} argument(s), not {len(arguments)}")
     return combine(operation, *arguments)
-
-
-def _fold(operation: Operation, nodes: list[Node]) -> Node:
-    result = nodes[0]
-    for node in nodes[1:]:
-        result = combine(operation, result, node)
-    return result
 
 
 def _too_deep() -> InputError:

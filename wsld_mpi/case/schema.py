@@ -122,7 +122,12 @@ def _read_time(table: Table) -> Time:
     damped_steps = None
     if table.read("damped_steps", str, "auto") != "auto":
         damped_steps = table.whole("damped_steps", 0, MAX_STEPS)
-    time = Time(start, end, steps, order, damped_steps, _read_tolerance(table, order))
+    tolerance = _read_share(table, "tolerance") if "tolerance" in table else None
+    if tolerance and order == 4:
+        raise table.refuse(
+            "tolerance", "cannot go with time.order = 4, which needs equal steps; give only one"
+        )
+    time = Time(start, end, steps, order, damped_steps, tolerance)
     if not time.instant < 1e-3 * time.tau < math.inf:
         when = position_text(end, start)
         raise table.refuse(
@@ -131,17 +136,11 @@ def _read_time(table: Table) -> Time:
     return time
 
 
-def _read_tolerance(table: Table, order: int) -> float | None:
-    if "tolerance" not in table:
-        return None
-    tolerance = table.read("tolerance", table.as_number)
-    if not 0 < tolerance < 1:
-        raise table.refuse("tolerance", f"must lie between 0 and 1, not {tolerance:g}")
-    if order == 4:
-        raise table.refuse(
-            "tolerance", "cannot go with time.order = 4, which needs equal steps; give only one"
-        )
-    return tolerance
+def _read_share(table: Table, key: str, default: float | None = None) -> float:
+    share = table.read(key, table.as_number, default)
+    if not 0 < share < 1:
+        raise table.refuse(key, f"must lie between 0 and 1, not {share:g}")
+    return share
 
 
 def _read_scheme(table: Table, axes: tuple[Axis, ...]) -> Discretization:
@@ -162,9 +161,7 @@ def _read_solver(table: Table) -> Solver:
     method = table.choice("method", ("auto", "gmres", "direct"))
     preconditioner = table.choice("preconditioner", ("circulant", "strang", "chan", "none"))
     matrix = table.choice("matrix", ("fft", "dense"))
-    rtol = table.read("rtol", table.as_number, 1e-10)
-    if not 0 < rtol < 1:
-        raise table.refuse("rtol", f"must lie between 0 and 1, not {rtol:g}")
+    rtol = _read_share(table, "rtol", 1e-10)
     guess = table.choice("guess", ("auto", "previous", "zero"))
     return Solver(method, preconditioner, matrix, rtol, guess)
 
