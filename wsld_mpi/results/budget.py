@@ -9,13 +9,6 @@ from wsld_mpi.grid import Array
 from wsld_mpi.results.reader import Result
 
 
-class EndFluxes(NamedTuple):
-    """Each is the mean rate of inflow during a step."""
-
-    edges: Array  # the times at which the steps begin, and the last one ends
-    by_end: dict[str, Array]
-
-
 class BudgetSummary(NamedTuple):
     """From the start to the last snapshot."""
 
@@ -29,14 +22,15 @@ class BudgetSummary(NamedTuple):
         return sum(self.entered.values()) + self.added - self.stored
 
 
-def end_fluxes(result: Result) -> EndFluxes:
+def end_fluxes(result: Result) -> tuple[Array, dict[str, Array]]:
+    """The times that bound the steps, and each end's mean rate of inflow during each step."""
     found = result.diagnostics.get("end_flux", ())
     if not len(found) or not len(result.t):
         raise InputError(
             f'{result.path}: holds no fluxes; a run with form = "flux" records them at every step'
         )
     edges = np.append(result.t[0], result.diagnostics["step_end"])
-    return EndFluxes(edges, _by_end(result, np.asarray(found)))
+    return edges, _by_end(result, np.asarray(found))
 
 
 def budget_of(result: Result) -> BudgetSummary | None:

@@ -26,6 +26,7 @@ from wsld_mpi.results.paths import beside
 _FORMAT = 2
 _TRAILER = struct.Struct("<QI8s")
 _MARK = b"WSLDCKPT"
+_SUFFIXES = "checkpoint", "checkpoint.partial"  # the next one is written under the latter
 _READ_BYTES = 8 << 20
 
 
@@ -45,7 +46,7 @@ class Checkpoint:
     """`identity` ties it to its result. Every method is collective."""
 
     def __init__(self, output: Path, comm: MPI.Comm, identity: str, through_root: bool) -> None:
-        self.path, self._partial = checkpoint_paths(output)
+        self.path, self._partial = (beside(output, suffix) for suffix in _SUFFIXES)
         self._comm, self._identity, self._through_root = comm, identity, through_root
 
     def delete(self) -> None:
@@ -158,11 +159,6 @@ def _own_offset(layouts: Layouts) -> int:
     return 8 * layouts.slab.nodes[-1].start * math.prod(layouts.slab.shape[1:])
 
 
-def checkpoint_paths(output: Path) -> tuple[Path, Path]:
-    """The checkpoint, and the name under which the next one is written."""
-    return beside(output, "checkpoint"), beside(output, "checkpoint.partial")
-
-
 def delete_checkpoint(output: Path) -> None:
-    for path in checkpoint_paths(output):
-        path.unlink(missing_ok=True)
+    for suffix in _SUFFIXES:
+        beside(output, suffix).unlink(missing_ok=True)

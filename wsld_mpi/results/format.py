@@ -21,7 +21,11 @@ class Entry:
     fill: Any = math.nan  # None: never filled
     values: Any = None  # where they are known from the start: a function of a range of rows
 
-    def first_values(self, rows: range) -> Any:
+    def first_values(self, rows: range | None = None) -> Any:
+        """Of those rows, or of the whole entry."""
+        if not self.shape:
+            return np.array(self.fill, self.dtype)
+        rows = range(self.shape[0]) if rows is None else rows
         given = self.values(rows) if self.values else self.fill
         return np.full((len(rows), *self.shape[1:]), given, self.dtype)
 

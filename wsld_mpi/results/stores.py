@@ -78,7 +78,7 @@ def _allocate(file: h5py.File, name: str, entry: Entry) -> h5py.Dataset:
 
 def _fill(dataset: h5py.Dataset, entry: Entry) -> None:
     if not entry.shape:
-        dataset[()] = np.array(entry.fill, entry.dtype)
+        dataset[()] = entry.first_values()
     elif entry.fill is not None:
         for start in range(0, entry.shape[0], _ROWS_AT_ONCE):
             rows = range(entry.shape[0])[start : start + _ROWS_AT_ONCE]
@@ -134,14 +134,8 @@ class MemoryStore(Store):
     def __init__(self, setup: Setup, comm: MPI.Comm, petsc_version: str) -> None:
         self._comm = comm
         self._attributes = attributes(setup, petsc_version)
-        self._arrays: dict[str, Array] = {}
         with together(comm):
-            for name, entry in entries(setup).items():
-                self._arrays[name] = (
-                    entry.first_values(range(entry.shape[0]))
-                    if entry.shape
-                    else np.array(entry.fill, entry.dtype)
-                )
+            self._arrays = {name: entry.first_values() for name, entry in entries(setup).items()}
 
     def put(self, rows: Rows) -> None:
         for name, (row, values) in self._comm.bcast(rows).items():
