@@ -19,7 +19,7 @@ from wsld_mpi.planning.sizing import require_memory
 from wsld_mpi.running import measures
 from wsld_mpi.running.job import build_together
 from wsld_mpi.running.simulation import Simulation
-from wsld_mpi.studies.variants import with_time
+from wsld_mpi.studies.variants import TOLERANCE_PER_OCTAVE, with_time
 
 _SHORTFALL = 0.35  # of an order, which coarse grids may miss for no deeper reason
 
@@ -30,6 +30,7 @@ class Solved:
 
     setup: Setup
     values: Array
+    largest: float  # max|u| on all ranks
     error: float | None
     contacts: list[measures.WallContact]
 
@@ -49,7 +50,8 @@ def solve_to_end(setup: Setup, comm: MPI.Comm) -> Solved:
         values = simulation.solution()
     model = simulation.plan.model
     error = None if exact is None else measures.max_error(model, values, exact, setup.time.end)
-    return Solved(setup, values, error, measures.wall_contacts(model, values))
+    largest = comm.allreduce(magnitude(values), op=MPI.MAX)
+    return Solved(setup, values, largest, error, measures.wall_contacts(model, values))
 
 
 def difference(coarse: Solved, fine: Solved, comm: MPI.Comm) -> float:
@@ -96,17 +98,15 @@ class Refinement:
         self._last: list[Solved] = []
 
     def run(self) -> Iterator[Level]:
-        before = None
         for setup in self._setups:
             solved = solve_to_end(setup, self._comm)
-            self._last = [*self._last[-2:], solved]
+            self._last = [*self._last[-1:], solved]
             error, order = solved.error, None
-            if error is None and before is not None:
-                error = difference(before, solved, self._comm)
+            if error is None and self.levels:
+                error = difference(self._last[-2], solved, self._comm)
             if error and self.levels and (earlier := self.levels[-1].error):
                 order = math.log2(earlier / error)
             self.levels.append(Level(setup, error, order))
-            before = solved
             yield self.levels[-1]
 
     def verdict(self) -> list[str]:
@@ -135,7 +135,7 @@ class Refinement:
 
     def _tolerance(self, error: float, order: float) -> str | None:
         finest, comm = self._last[-1], self._comm
-        setup, largest = finest.setup, comm.allreduce(magnitude(finest.values), op=MPI.MAX)
+        setup, largest = finest.setup, finest.largest
         if error >= max(setup.solver.rtol, 1e-15) * largest * setup.time.steps:
             return None
         tighter = replace(setup, solver=replace(setup.solver, rtol=setup.solver.rtol / 100))
@@ -150,7 +150,7 @@ class Refinement:
             return None
 
         def shorter(setup: Setup) -> Setup:
-            tolerance = setup.time.tolerance and setup.time.tolerance / 8
+            tolerance = setup.time.tolerance and setup.time.tolerance / TOLERANCE_PER_OCTAVE
             return with_time(setup, steps=2 * setup.time.steps, tolerance=tolerance)
 
         (after,) = self._errors_with(shorter, 1)
@@ -173,16 +173,24 @@ class Refinement:
 
     def _walls(self, error: float, order: float) -> str | None:
         finest = self._last[-1]
-        largest = self._comm.allreduce(magnitude(finest.values), op=MPI.MAX)
         rough = [
             contact
             for contact in finest.contacts
             if contact.exponent < self.expected - _SHORTFALL
-            and contact.height * largest > error / 4
+            and contact.height * finest.largest > error / 4
         ]
         if self._refine == "time" or not rough:
             return None
-        return self._wall_advice(min(rough, key=lambda contact: contact.exponent))
+        contact = min(rough, key=lambda each: each.exponent)
+        found = (
+            f"a solution that is not smooth at the ends: at the wall {contact.wall} it falls like "
+            f"distance^{max(contact.exponent, 0):.1f}."
+        )
+        if self._setups[-1].scheme.walls == "corrected":
+            return f'{found} With scheme.walls = "corrected" expect an order of 3 at best.'
+        if contact.exponent < measures.SINGULAR_EXPONENT:
+            return f'{found} Set scheme.walls = "corrected", or widen the domain.'
+        return f"{found} Order {self.expected} needs distance^{self.expected}."
 
     def _floor(self, error: float, order: float) -> str | None:
         """On a fixed grid, the error in space shows only against `exact`."""
@@ -204,17 +212,6 @@ class Refinement:
         if has_exact:
             return [each.error or 0.0 for each in solved]
         return [difference(coarse, fine, comm) for coarse, fine in pairwise(solved)]
-
-    def _wall_advice(self, contact: measures.WallContact) -> str:
-        found = (
-            f"a solution that is not smooth at the ends: at the wall {contact.wall} it falls like "
-            f"distance^{max(contact.exponent, 0):.1f}."
-        )
-        if self._setups[-1].scheme.walls == "corrected":
-            return f'{found} With scheme.walls = "corrected" expect an order of 3 at best.'
-        if contact.exponent < measures.SINGULAR_EXPONENT:
-            return f'{found} Set scheme.walls = "corrected", or widen the domain.'
-        return f"{found} Order {self.expected} needs distance^{self.expected}."
 
     def _resized(self, cells: list[int], steps: int) -> Setup:
         settings = {f"{name}.cells": n for name, n in zip("xyz", cells, strict=False)}
