@@ -42,21 +42,28 @@ class Warnings(Observer):
         pass
 
 
-class Bar(Warnings):
+class _Progress(Warnings):
     def __init__(self, span: Time) -> None:
         super().__init__(speaks=True)
         self._span = span
-        self._bar: Any = None
+
+    def _steps_until(self, t: float) -> float:
+        done = (t - self._span.start) / self._span.tau
+        return round(done) if abs(t - self._span.at(round(done))) <= self._span.instant else done
+
+
+class Bar(_Progress):
+    _bar: Any = None
 
     def started(self, t: float) -> None:
         self.close()
-        done, total = _steps_until(self._span, t), self._span.steps
+        done, total = self._steps_until(t), self._span.steps
         self._bar = tqdm(total=total, initial=done, unit="step", ncols=79, leave=False, miniters=0)
 
     def stepped(self, t: float, step: Step) -> None:
         when = f"t = {position_text(t, self._span.start, 4)}, " if self._span.tolerance else ""
         self._bar.set_postfix_str(f"{when}{step.iterations} iterations", refresh=False)
-        done = round(_steps_until(self._span, t), 2)
+        done = round(self._steps_until(t), 2)
         self._bar.n = int(done) if done % 1 == 0 else done
         self._bar.update(0)
 
@@ -65,19 +72,15 @@ class Bar(Warnings):
             self._bar.close()
 
 
-class Log(Warnings):
+class Log(_Progress):
     """A line after the first move, at each tenth of the run, and at least once a minute."""
 
-    def __init__(self, span: Time) -> None:
-        super().__init__(speaks=True)
-        self._span = span
-
     def started(self, t: float) -> None:
-        self._first, self._tenths = _steps_until(self._span, t), -1
+        self._first, self._tenths = self._steps_until(t), -1
         self._began = self._spoke = time.monotonic()
 
     def stepped(self, t: float, step: Step) -> None:
-        now, steps, done = time.monotonic(), self._span.steps, _steps_until(self._span, t)
+        now, steps, done = time.monotonic(), self._span.steps, self._steps_until(t)
         tenths = int(10 * done // steps)
         if tenths > self._tenths or now - self._spoke > _LONGEST_SILENCE:
             self._spoke, self._tenths, spent = now, tenths, now - self._began
@@ -88,8 +91,3 @@ class Log(Warnings):
                 f"[{time.strftime('%H:%M:%S')}] step {math.ceil(done)}/{steps}, "
                 f"t = {position_text(t, self._span.start)}, {step.iterations} iterations, {times}"
             )
-
-
-def _steps_until(span: Time, t: float) -> float:
-    done = (t - span.start) / span.tau
-    return round(done) if abs(t - span.at(round(done))) <= span.instant else done
