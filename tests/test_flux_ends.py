@@ -35,7 +35,7 @@ def test_no_end_adds_a_growing_mode(seed):
         axis = line(0, cells, cells, alpha, velocity=flow, boundary=ends, form="flux", **given)
         axis["tempering"] = chance.choice([0, 0.25 if order > 4 else 0.5]) * chance.random() ** 3
         setup = wsld_mpi.Case(**changed(case(axis, 1, 1), scheme__order=order))._source.build()
-        closure = make_plan(setup, MPI.COMM_SELF).model.boundary.closures[0]
+        closure = make_plan(setup, MPI.COMM_SELF, measures=False).model.boundary.closures[0]
         stencils = FluxStencils(
             setup.dispersion(0), setup.scheme.shifts, closure, cells, range(cells)
         )

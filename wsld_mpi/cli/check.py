@@ -29,7 +29,7 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
     output = options.output or Path(f"{source.name}.h5")
     on_root(comm, lambda: destination.check_writable(output, setup))
     on_root(comm, lambda: destination.require_space(output, setup))
-    plan = make_plan(setup, comm)
+    plan = make_plan(setup, comm, measures=setup.is_small)
     warnings = Findings(plan).news(plan)
     described = on_root(comm, lambda: [data.describe() for data in setup.data])
     if comm.rank == 0:

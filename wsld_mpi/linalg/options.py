@@ -32,6 +32,12 @@ def printing_options() -> dict[str, str | None]:
     return {name: value for name, value in given.items() if name.startswith(_PRINTING)}
 
 
+def all_options() -> dict[str, str | None]:
+    """Those that concern a KSP."""
+    given = PETSc.Options().getAll()
+    return {name: given[name] for name in given if name.startswith(("ksp_", "pc_", "wsld_"))}
+
+
 def shapes_the_solver() -> bool:
     """Whether the user chose a method or its limits, which then must not be replaced."""
     return bool(_solver_options())

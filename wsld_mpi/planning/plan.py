@@ -2,25 +2,31 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 
+import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.case.fields import UNROUND, Field
 from wsld_mpi.case.frame import from_its_start
-from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Setup
+from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Setup, Span
 from wsld_mpi.case.switches import Switches, find_switches
+from wsld_mpi.case.variants import on_grid
 from wsld_mpi.errors import InputError
 from wsld_mpi.linalg import options
 from wsld_mpi.linalg.options import SolverSettings
 from wsld_mpi.model.model import Model
 from wsld_mpi.parallel.faults import on_root
 from wsld_mpi.parallel.layouts import Layouts
-from wsld_mpi.planning import cell_means, intent, roughness, values, visibility
+from wsld_mpi.planning import cell_means, intent, values, visibility
 from wsld_mpi.planning.closures import choose_closures
 from wsld_mpi.planning.ends import choose_ends
+from wsld_mpi.planning.jumps import jump_times
 from wsld_mpi.planning.kinetics import survey_reaction
 from wsld_mpi.planning.method import plain_method, with_shortcuts
+from wsld_mpi.planning.ringing import Ringing
 from wsld_mpi.planning.scales import measure_scales
 from wsld_mpi.planning.sizing import fits_in_memory, solver_settings
 from wsld_mpi.planning.splitting import choose_splitting
@@ -28,6 +34,9 @@ from wsld_mpi.results.records import Choice, Choices
 from wsld_mpi.stepping.stepper import Method
 from wsld_mpi.stepping.timeline import Timeline
 
+_FEWEST_CELLS_TO_HALVE = 8  # half of it is the fewest that the flux form takes
+_STEPS_PER_JUMP = 8  # of a source; with more jumps, damping them would cost the run its order
+_MOST_TRIED_JUMPS = 3
 NO_LINES = 'it solves along lines, and scheme.splitting = "none" has none'  # of the direct solver
 
 
@@ -98,20 +107,16 @@ class Plan:
         return replace(self, model=model, method=with_shortcuts(model, plain), choices=choices)
 
 
-def make_plan(given: Setup, comm: MPI.Comm, earlier: Choices | None = None) -> Plan:
-    """Refuses a case with wrong values. `earlier` are the choices of a run that is resumed."""
-    setup = from_its_start(given)
-    grid, time, layouts = setup.grid, setup.time, _layouts(setup, solver_settings(setup), comm)
-    found = on_root(comm, lambda: [find_switches(field, grid, time) for field in setup.fields])
-    switches: Mapping[Field, Switches] = dict(zip(setup.fields, found, strict=True))
-    values.check_values(setup, layouts, switches)
-    setup, switches, scales = measure_scales(setup, layouts, switches)
-    closures, choices, warnings = choose_closures(setup, layouts, switches)
-    boundary = choose_ends(setup, layouts, closures, scales)
-    kinetics = survey_reaction(setup, layouts, switches, scales)
-    model = Model(setup, layouts, boundary, switches, scales, kinetics)
+def make_plan(
+    given: Setup, comm: MPI.Comm, earlier: Choices | None = None, measures: bool = True
+) -> Plan:
+    """Refuses a case with wrong values. `earlier` are the choices of a run that is resumed.
 
-    timeline = _timeline(model, choices)
+    Unless it `measures` the start, it builds no solver, and serves only to check the case.
+    """
+    model, choices, warnings = _make_model(given, comm)
+    setup, layouts, switches = model.setup, model.layouts, model.switches
+    timeline = _timeline(model, _damped_times(given, model, earlier, choices) if measures else [])
     splitting = choose_splitting(model, (earlier or {}).get("splitting"), choices, warnings)
     solver = solver_settings(setup, splitting)
     if solver.is_direct and solver.is_unsplit:
@@ -125,15 +130,57 @@ def make_plan(given: Setup, comm: MPI.Comm, earlier: Choices | None = None) -> P
     return (plan.with_direct(reason) if model.kinetics.needs_tails else None) or plan
 
 
-def _timeline(model: Model, choices: Choices) -> Timeline:
-    """Adds what it chooses to `choices`."""
+def _make_model(given: Setup, comm: MPI.Comm) -> tuple[Model, Choices, list[str]]:
+    """With what was chosen for its ends, and warnings about those."""
+    setup = from_its_start(given)
+    grid, time, layouts = setup.grid, setup.time, _layouts(setup, solver_settings(setup), comm)
+    found = on_root(comm, lambda: [find_switches(field, grid, time) for field in setup.fields])
+    switches: Mapping[Field, Switches] = dict(zip(setup.fields, found, strict=True))
+    values.check_values(setup, layouts, switches)
+    setup, switches, scales = measure_scales(setup, layouts, switches)
+    closures, choices, warnings = choose_closures(setup, layouts, switches)
+    boundary = choose_ends(setup, layouts, closures, scales)
+    kinetics = survey_reaction(setup, layouts, switches, scales)
+    return Model(setup, layouts, boundary, switches, scales, kinetics), choices, warnings
+
+
+def _damped_times(
+    given: Setup, model: Model, earlier: Choices | None, choices: Choices
+) -> list[float]:
+    """The start and the source's jumps, if they would ring. Adds the first to `choices`."""
+    setup, time, comm = model.setup, model.setup.time, model.layouts.comm
+    ringing = cache(lambda: Ringing(model, solver_settings(setup).is_direct))
+
+    def coarser() -> Model | None:
+        with suppress(InputError):
+            if min(setup.grid.cells) >= _FEWEST_CELLS_TO_HALVE:
+                return _make_model(on_grid(given, [-(-n // 2) for n in setup.grid.cells]), comm)[0]
+        return None
+
+    if earlier is not None and "damping" in earlier:
+        choices["damping"] = earlier["damping"]
+    elif time.damped_steps is None and ringing().follows_start(_first_piece(model), coarser):
+        choices["damping"] = Choice(f"{AUTO_DAMPED_STEPS} steps", "the start would ring")
+    times = [time.start] * ("damping" in choices or time.damped_steps is not None)
+    jumps = model.switches[setup.problem.source].jumps
+    jumps = jumps[(jumps > time.start + time.instant) & (jumps < time.end - time.instant)]
+    if time.damped_steps != 0 and 0 < len(jumps) <= max(2, time.steps / _STEPS_PER_JUMP):
+        tried = jumps[:: len(jumps) // _MOST_TRIED_JUMPS + 1].tolist()
+        times += jumps.tolist() * any(map(ringing().follows_jump, tried))
+    return times
+
+
+def _first_piece(model: Model) -> Span:
+    """The first step, up to the first switch of any input."""
+    time = model.setup.time
+    firsts = (each.times[each.times > time.instant][:1] for each in model.switches.values())
+    end = float(np.concatenate([[time.tau], *firsts]).min())
+    return Span(0.0, end, end)
+
+
+def _timeline(model: Model, damped_times: list[float]) -> Timeline:
     setup, switches, comm, time = model.setup, model.switches, model.layouts.comm, model.setup.time
-    rough_times = on_root(comm, lambda: roughness.switch_times(setup, switches))
-    if time.damped_steps is not None:
-        rough_times.append(time.start)
-    elif cause := roughness.rough_start(setup, model.layouts, model.boundary):
-        choices["damping"] = Choice(f"{AUTO_DAMPED_STEPS} steps", cause)
-        rough_times.append(time.start)
+    rough_times = damped_times + on_root(comm, lambda: jump_times(setup, switches))
     longest_substep = math.inf
     if time.tolerance:
         needed = _steps_to_see(model).values()

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Setup
 from wsld_mpi.case.switches import find_switches
+from wsld_mpi.case.variants import TOLERANCE_PER_OCTAVE, doubled, on_grid, with_time, with_walls
 from wsld_mpi.errors import Error, InputError, RunError
 from wsld_mpi.grid import magnitude
 from wsld_mpi.linalg import options
@@ -20,7 +21,6 @@ from wsld_mpi.results.reader import Result
 from wsld_mpi.results.records import Estimate
 from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.studies.comparison import Difference, Outline, Rerun, Rings, end_place
-from wsld_mpi.studies.variants import TOLERANCE_PER_OCTAVE, doubled, on_grid, with_time, with_walls
 
 _TOO_LARGE = 0.05  # badly wrong cases differ by 0.09 or more, the examples by up to 0.04
 _RESOLVED = 0.01  # below this, the coarse run is taken to show the scheme's order

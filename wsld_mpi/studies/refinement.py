@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Setup
 from wsld_mpi.case.source import Source
+from wsld_mpi.case.variants import TOLERANCE_PER_OCTAVE, with_time
 from wsld_mpi.errors import Error, InputError
 from wsld_mpi.grid import Array, Block, magnitude
 from wsld_mpi.parallel import ownership
@@ -19,7 +20,6 @@ from wsld_mpi.planning.sizing import require_memory
 from wsld_mpi.running import measures
 from wsld_mpi.running.job import build_together
 from wsld_mpi.running.simulation import Simulation
-from wsld_mpi.studies.variants import TOLERANCE_PER_OCTAVE, with_time
 
 _SHORTFALL = 0.35  # of an order, which coarse grids may miss for no deeper reason
 

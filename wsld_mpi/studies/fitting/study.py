@@ -15,6 +15,7 @@ from mpi4py import MPI
 from wsld_mpi.case.data.observations import read_observations
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.source import Source
+from wsld_mpi.case.variants import doubled
 from wsld_mpi.errors import Error, InputError, Interrupted
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg import options
@@ -31,7 +32,6 @@ from wsld_mpi.studies.fitting.search import Best, Search
 from wsld_mpi.studies.fitting.trials import Trials
 from wsld_mpi.studies.fitting.uncertainty import Linearized
 from wsld_mpi.studies.fitting.unknowns import read_unknowns
-from wsld_mpi.studies.variants import doubled
 
 _KEPT_DIGITS = 7  # of an unknown's size; the search settles to 5
 _STILL_MOVING = 0.01  # of its size

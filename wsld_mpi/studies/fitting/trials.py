@@ -94,4 +94,4 @@ class Trials:
     def _check(self, setup: Setup) -> None:
         if self.team.allreduce(bool(self._schedule.requests().stop), op=MPI.LOR):
             raise Interrupted
-        make_plan(setup, self.team)
+        make_plan(setup, self.team, measures=False)
