@@ -86,6 +86,8 @@ def test_a_run_resumes_between_substeps_and_from_a_snapshot():
         assert "stopped" in run(write_case(tables), *ONE_MOVE, ranks=ranks, code=75).stdout
     run("case.toml", "--resume", ranks=2)
     assert_same_run("case.h5", "unbroken.h5")
+    counts = [read(name, "diagnostics/substeps").tolist() for name in ("case.h5", "unbroken.h5")]
+    assert counts[0] == counts[1]
     with h5py.File("case.h5", "r+") as file:  # as if killed before the last snapshot
         file["t"][-1], file["u"][-1] = np.nan, 0
     assert "resumed from step 2" in run("case.toml", "--resume").stdout

@@ -46,6 +46,7 @@ class Position(NamedTuple):
     length: float = 0.0  # of the next substep, at most; 0 before the first
     peak: float = 0.0  # the largest variation so far
     damped: int = 0  # substeps still to damp
+    substeps: int = 0  # half steps kept in this step; between steps, in the last one
 
     @property
     def is_between_steps(self) -> bool:

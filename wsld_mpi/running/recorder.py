@@ -26,23 +26,20 @@ class Recorder:
         self._complete, self._step = complete, self._simulation.step
         self._waiting: list[tuple[int, float, int]] = []
         self._end_fluxes: list[Array] = []
-        self._current = 0, 0.0, 0
+        self._current = 0, 0.0
         is_on_time = self._simulation.state.position.is_between_steps
         self._probe_rows: list[Array] = [self._simulation.probe_shares] if is_on_time else []
         self._choices: Choices = {}
 
     def after_step(self, step: Step) -> None:
         """Substeps add up to one row for each of the case's steps."""
-        iterations, seconds, substeps = self._current
-        self._current = (
-            max(iterations, step.iterations),
-            seconds + step.seconds,
-            substeps + 2 * step.is_accepted,
-        )
-        if step.is_accepted and self._simulation.state.position.is_between_steps:
+        iterations, seconds = self._current
+        self._current = max(iterations, step.iterations), seconds + step.seconds
+        position = self._simulation.state.position
+        if step.is_accepted and position.is_between_steps:
             self._step += 1
-            self._waiting.append(self._current)
-            self._current = 0, 0.0, 0
+            self._waiting.append((*self._current, position.substeps))
+            self._current = 0, 0.0
             self._probe_rows.append(self._simulation.probe_shares)
             if self._simulation.setup.is_conservative:
                 budget, tau = self._simulation.budget, self._simulation.setup.time.tau

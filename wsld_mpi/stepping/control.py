@@ -164,7 +164,10 @@ class StepDoubling(Control):
         whole = coarse.advance(state, span, damping)
         for half in span.parts(2):
             state = fine.advance(state, half, damping)
-        after = position._replace(done=position.done + share, damped=max(damped - 1, 0))
+        kept = 2 + (0 if position.is_between_steps else position.substeps)
+        after = position._replace(
+            done=position.done + share, damped=max(damped - 1, 0), substeps=kept
+        )
         if after.done == 1:
             after = after._replace(piece=after.piece + 1, done=0.0)
         if after.piece == len(pieces):
