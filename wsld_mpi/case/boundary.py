@@ -6,7 +6,7 @@ from typing import Any
 from wsld_mpi.case.ends import End, GivenFlux, HeldValue, Outflow
 from wsld_mpi.case.field_reader import FieldReader, storable
 from wsld_mpi.case.fields import Field
-from wsld_mpi.case.table import Table, as_list
+from wsld_mpi.case.table import Table, as_list, as_word
 from wsld_mpi.errors import InputError
 
 # The kinds of end besides a value: those written as a word, and as { key = datum }.
@@ -27,7 +27,7 @@ _OTHER_WORDS = {
 
 def read_forms(tables: Sequence[Table]) -> list[str]:
     """The flux form is every axis's default once any axis asks for it."""
-    asks = [table.given.get("form") == "flux" or _needs_flux_form(table) for table in tables]
+    asks = [as_word(each.given.get("form"), ["flux"]) or _needs_flux_form(each) for each in tables]
     forms = []
     for table in tables:
         form = "paper"
@@ -61,7 +61,9 @@ def read_ends(table: Table, fields: FieldReader) -> tuple[tuple[type[End], ...],
         return kind, fields.convert(table, "boundary", raw)
 
     ends = table.read("boundary", lambda raw: [as_end(end) for end in as_list(raw, 2)], [0, 0])
-    table.resolved["boundary"] = [*map(storable, table.resolved["boundary"])]
+    table.resolved["boundary"] = [
+        _word(table, e) or storable(e) for e in table.resolved["boundary"]
+    ]
     return tuple(kind for kind, _ in ends), tuple(field for _, field in ends)
 
 
@@ -78,8 +80,11 @@ def _needs_flux_form(table: Table) -> bool:
 def _kind(table: Table, raw: Any) -> type[End]:
     if isinstance(raw, Mapping):
         return next((_KEYS[key] for key in raw if key in _KEYS), HeldValue)
-    is_word = isinstance(raw, str) and raw in _WORDS and not _is_defined(table, raw)
-    return _WORDS[raw] if is_word else HeldValue
+    return _WORDS.get(_word(table, raw) or "", HeldValue)
+
+
+def _word(table: Table, raw: Any) -> str | None:
+    return as_word(raw, list(_WORDS), table.definitions)
 
 
 def _is_defined(table: Table, text: str) -> bool:

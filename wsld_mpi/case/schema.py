@@ -14,7 +14,7 @@ from wsld_mpi.case.duration import parse_duration
 from wsld_mpi.case.field_reader import FieldReader, is_data, storable
 from wsld_mpi.case.problem import POINTWISE_TERMS, as_point, read_problem
 from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Axis, Discretization, Output, Setup, Solver, Time
-from wsld_mpi.case.table import Table, as_list, naming, plain
+from wsld_mpi.case.table import Table, as_list, as_word, naming, plain
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Grid
 from wsld_mpi.operators.shifts import DEFAULT_SHIFTS, resolve_shifts
@@ -120,7 +120,9 @@ def _read_time(table: Table) -> Time:
     if order not in (2, 4):
         raise table.refuse("order", f"must be 2 or 4, not {order:g}")
     damped_steps = None
-    if table.read("damped_steps", str, "auto") != "auto":
+    if as_word(table.given.get("damped_steps", "auto"), ["auto"], table.definitions):
+        table.resolved["damped_steps"] = "auto"
+    else:
         damped_steps = table.whole("damped_steps", 0, MAX_STEPS)
     tolerance = _read_share(table, "tolerance") if "tolerance" in table else None
     if tolerance and order == 4:

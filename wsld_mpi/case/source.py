@@ -14,7 +14,6 @@ from wsld_mpi import examples
 from wsld_mpi.case.expression import suggestion
 from wsld_mpi.case.schema import build_setup
 from wsld_mpi.case.setup import Document, Setup
-from wsld_mpi.case.table import as_word
 from wsld_mpi.case.text import SPACES, decode
 from wsld_mpi.errors import InputError
 
@@ -26,8 +25,6 @@ _REPLACES = {
     "snapshots": ("times",),
     "riesz": ("left", "right"),
 }
-# Words that are looked for beside numbers and formulas, or before their table is read.
-_WORDS = {"form": ("flux", "paper"), "boundary": ("no-flux", "outflow"), "damped_steps": ("auto",)}
 # A string or a comment of TOML. One that is left open ends with its line, or with the text.
 _VERBATIM = re.compile(
     r'("""(?:\\.|[^\\])*?(?:"{3,5}|\\?\Z)|"(?:\\.|[^"\\\n])*"?'
@@ -51,7 +48,7 @@ class Source:
 
     @cached_property
     def _setup(self) -> Setup:
-        return build_setup(_with_plain_words(self.document), self.folder)
+        return build_setup(self.document, self.folder)
 
     def override(self, settings: Mapping[str, Any]) -> "Source":
         document = self.document
@@ -121,23 +118,6 @@ def _with_plain_spaces(text: str) -> str:
     parts = _VERBATIM.split(text)
     parts[::2] = [part.translate(SPACES) for part in parts[::2]]
     return "".join(parts)
-
-
-def _with_plain_words(document: Document) -> Document:
-    """With `_WORDS` in lower case. `Table.choice` sees to all other words."""
-    defined = document["define"] if isinstance(document.get("define"), Mapping) else {}
-
-    def spelled(key: str, raw: Any) -> Any:
-        if isinstance(raw, list | tuple):
-            return [as_word(item, _WORDS[key], defined) or item for item in raw]
-        return as_word(raw, _WORDS[key], () if key == "form" else defined) or raw
-
-    return {
-        name: {key: spelled(key, raw) if key in _WORDS else raw for key, raw in table.items()}
-        if isinstance(table, Mapping) and name != "define"
-        else table
-        for name, table in document.items()
-    }
 
 
 def _keys_only(text: str) -> str:
