@@ -1,7 +1,7 @@
 """Times and coordinates are printed with digits enough, wherever zero lies."""
 
 import pytest
-from commands import run, the_error, write_case, wsld
+from commands import read, run, the_error, write_case, wsld
 from problems import changed
 
 import wsld_mpi
@@ -68,3 +68,15 @@ def test_a_figure_tells_its_times_and_probes_apart():
 def test_an_error_tells_its_positions_apart(settings, message):
     with pytest.raises(wsld_mpi.InputError, match=message):
         wsld_mpi.solve(wsld_mpi.Case(**changed(SURVEY | {"output": {}}, **settings)))
+
+
+def test_a_start_is_not_taken_from_a_snapshot_at_another_time():
+    wsld_mpi.solve(wsld_mpi.Case(**SURVEY), "first.h5").close()
+
+    def starting_at(time):
+        tables = changed(SURVEY, problem__initial={"file": "first.h5", "time": time})
+        return wsld_mpi.solve(wsld_mpi.Case(**tables)).u[0]
+
+    assert starting_at(1_700_001_200) == pytest.approx(read("first.h5", "u")[1])
+    with pytest.raises(wsld_mpi.InputError, match="t = 1700001000; the nearest is 1700001200"):
+        starting_at(1_700_001_000)

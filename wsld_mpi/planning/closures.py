@@ -28,6 +28,7 @@ from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.planning.values import checked_times
 from wsld_mpi.results.records import Choice, Choices
+from wsld_mpi.units import text_within
 
 _WITH_FLOW, _CORRECTED, _PLAIN, _MONOTONE = range(4)
 _FEWEST_CELLS = 14  # the two ends' fits then share no node
@@ -164,7 +165,8 @@ def _choose(setup: Setup, number: int, walls: list[_Wall]) -> tuple[int, Choice 
         short = f"the axis has under {_FEWEST_CELLS} cells"
         return rung, Choice("plain", short if is_short else "corrected ones would grow a mode")
     blocked = {side: wall.obstacle for side, wall in diffusive.items() if wall.obstacle}
-    places = " and ".join(f"{setup.grid.ranges[number][side]:g}" for side in blocked)
+    ends = setup.grid.ranges[number]
+    places = " and ".join(text_within(ends[side], ends) for side in blocked)
     return rung, Choice(f"plain at {places}", min(blocked.values())) if blocked else None
 
 

@@ -5,6 +5,7 @@ from itertools import combinations
 
 from wsld_mpi.case.fields import Function
 from wsld_mpi.case.setup import Setup
+from wsld_mpi.units import text_within
 
 
 def constant_at_walls(setup: Setup) -> list[str]:
@@ -12,7 +13,8 @@ def constant_at_walls(setup: Setup) -> list[str]:
     warnings = []
     for axis, walls in zip(setup.axes, setup.grid.ranges, strict=True):
         for field, wall in zip(axis.boundary, walls, strict=True):
-            taken = f"is taken at the wall's {axis.name} = {wall:g}, so it is a constant"
+            place = f"{axis.name} = {text_within(wall, walls)}"
+            taken = f"is taken at the wall's {place}, so it is a constant"
             if field.variables != {axis.name}:
                 continue
             if isinstance(field, Function) and not inspect.isfunction(field.function):

@@ -12,6 +12,7 @@ from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.model.model import Model
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.results.reader import Result
+from wsld_mpi.units import text_within
 
 # A solution that has reached a wall falls to it like distance^σ with σ ≤ 1.
 SINGULAR_EXPONENT = 1.3
@@ -63,7 +64,7 @@ def wall_contacts(model: Model, values: Array) -> list[WallContact]:
     model.layouts.comm.Allreduce(MPI.IN_PLACE, heights, op=MPI.MAX)
     return [
         WallContact(
-            f"{grid.names[axis]} = {grid.ranges[axis][end]:g}",
+            f"{grid.names[axis]} = {text_within(grid.ranges[axis][end], grid.ranges[axis])}",
             near / heights[0],
             math.log(far / near) / math.log(depths[axis]),
         )

@@ -16,6 +16,7 @@ from wsld_mpi.case.table import Table
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.hdf5 import open_for_reading
+from wsld_mpi.units import text_within
 
 _NETCDF_MARKS = ("_Netcdf4Dimid", "_Netcdf4Coordinates")
 
@@ -102,14 +103,18 @@ def _choose_snapshot(times: Array, given: Table) -> int:
     complete = np.flatnonzero(np.isfinite(times))
     if not complete.size:
         raise InputError("holds no complete snapshot")
+    run = times[complete[0]], times[complete[-1]]
     if "time" in given:
         if "snapshot" in given:
             raise InputError("give time or snapshot, not both")
         wanted = given.read("time", given.as_number)
         nearest = int(np.nanargmin(np.abs(times - wanted)))
-        if not np.isclose(times[nearest], wanted, rtol=1e-5, atol=0):
+        # Six printed digits name a time, but on a Unix clock they would name them all.
+        slack = min(1e-5 * abs(wanted), 0.01 * np.diff(times[complete]).min(initial=np.inf))
+        if abs(times[nearest] - wanted) > slack:
             raise InputError(
-                f"has no snapshot at t = {wanted:g}; the nearest is {times[nearest]:g}"
+                f"has no snapshot at t = {text_within(wanted, run)}; the nearest is "
+                f"{text_within(times[nearest], run)}"
             )
         return nearest
     if "snapshot" in given:
@@ -117,6 +122,6 @@ def _choose_snapshot(times: Array, given: Table) -> int:
     if len(complete) < len(times):
         raise InputError(
             f"its run stopped early; to start from its last snapshot, add snapshot = -1 "
-            f"(t = {times[complete[-1]]:g})"
+            f"(t = {text_within(run[1], run)})"
         )
     return len(times) - 1

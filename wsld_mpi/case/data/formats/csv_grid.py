@@ -12,6 +12,7 @@ from wsld_mpi.case.data.names import POSITION_WORDS, axis_named, first_word, pla
 from wsld_mpi.case.data.stored import Dimension, Request, Stored
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Array
+from wsld_mpi.units import text_within
 
 _LEAST_FILL = 0.25  # of the grid that the rows span: a catchment fills more, scattered points less
 
@@ -50,8 +51,9 @@ def read_grid(lines: list[Line], request: Request) -> Stored:
         place = np.ravel_multi_index(index, sources.shape)
         near = next((n for n in sources.flat[place:] if n >= 0), sources.max())
         where = [
-            f"{d.axis} = {np.array(d.positions)[n]:g}"
+            f"{d.axis} = {text_within(along[n], (along[0], along[-1]))}"
             for d, n in zip(dimensions, index, strict=True)
+            for along in [np.array(d.positions)]
         ]
         return (
             f"the rows do not fill a grid: {', '.join(where[::-1])} is missing, next to line "
