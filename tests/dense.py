@@ -86,16 +86,21 @@ def solve(tables):
     problem, span = tables["problem"], tables["time"]
     tau, u = span["end"] / span["steps"], _sample(problem["initial"], mesh, 0)
     identity = np.eye(len(u))
+    default = "hundsdorfer-verwer" if len(axes) == 3 else "peaceman-rachford"
+    splitting = tables.get("scheme", {}).get("splitting", default)
     for step in range(span["steps"]):
         t = (step + 0.5) * tau
         parts = [tau / 2 * _axis_matrix(axes, number, mesh, t) for number in range(len(axes))]
-        if tables.get("scheme", {}).get("splitting") == "none":
+        if splitting == "none":
             parts = [sum(parts)]
         implicit = reduce(np.matmul, [identity - part for part in parts])
         if step < span.get("damped_steps", 0):
             for when in (t, t + tau / 2):
                 u = np.linalg.solve(implicit, u + tau / 2 * _sample(problem["source"], mesh, when))
-        elif len(parts) == 3 and "splitting" not in tables.get("scheme", {}):
+        elif splitting == "douglas":
+            added = tau * _sample(problem["source"], mesh, t)
+            u = u + np.linalg.solve(implicit, 2 * sum(parts) @ u + added)
+        elif splitting == "hundsdorfer-verwer":
             u = hundsdorfer_verwer(parts, u, tau * _sample(problem["source"], mesh, t))
         else:
             explicit = reduce(np.matmul, [identity + part for part in parts])

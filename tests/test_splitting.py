@@ -1,12 +1,13 @@
 import shutil
 
+import dense
 import h5py
 import numpy as np
 import pytest
 import reference
 from commands import assert_same_run, read, run, write_case, wsld
 from field_cases import JUMP, LAYERED, SKEW_JUMP, filled_box, line
-from problems import changed, distance, solve
+from problems import changed, distance, solve, tolerating, uneven
 
 import wsld_mpi
 
@@ -97,3 +98,18 @@ def test_an_unstable_operator_is_named_and_its_cure_works():
     with pytest.warns(RuntimeWarning, match=r"operator in space.*scheme\.order = 1"):
         solve(SKEW_JUMP)
     assert solve(SKEW_JUMP, scheme__order=1).u[-1].max() == pytest.approx(0.119, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "splitting, cells",
+    [
+        ("douglas", (5, 4, 6)),
+        ("hundsdorfer-verwer", (5, 4, 6)),
+        ("hundsdorfer-verwer", (6, 7)),
+        ("hundsdorfer-verwer", (9,)),
+    ],
+)
+@tolerating("scheme.splitting = .douglas. may be unstable")
+def test_a_named_splitting_follows_its_formula(splitting, cells):
+    tables = changed(uneven(*cells), scheme__splitting=splitting, x__velocity="sin(9 * t) - x")
+    assert reference.error(solve(tables), dense.solve(tables)) < 1e-8

@@ -79,7 +79,8 @@ class PeacemanRachford(Factored):
 class UniformDecay(Coupled):
     """`Coupled`'s step for R = k u with k < 0, in the form of a step with no reaction.
 
-    Its change is φ/s times that of a step of length sτ whose source has the further term R.
+    Its change is φ/s times that of a step of length sτ whose source has the further term R. In 3D
+    it also weights the factored form's term of order τ³ by φ/s, so that stiff waves decay too.
     """
 
     feeds_nodes = False

@@ -1,0 +1,30 @@
+"""Reactions with a kink: a floor, a ceiling, an obstacle. No stiffness is too much."""
+
+import numpy as np
+import pytest
+from field_cases import case, line
+from problems import distance, solve
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+CLOSED = line(0, 1, 16, 1.5, riesz=1, boundary=["no-flux", "no-flux"])
+
+
+@pytest.mark.parametrize("sign", [1, -1], ids=["floor", "ceiling"])
+@pytest.mark.parametrize("stiffness", [1e6, 1e2, 1e4, 1e9, 1e12])
+def test_a_state_that_starts_at_a_kink_settles_just_beyond_it(stiffness, sign):
+    reaction = f"-0.05 * u + {sign * stiffness} * max(50 - {sign} * u, 0)"
+    u = sign * solve(case(CLOSED, 1, 25, initial=sign * 50, reaction=reaction)).u[:]
+    sag = 50 * 0.05 / (stiffness + 0.05)  # where the two terms balance
+    assert u.max() <= 50 + 1e-12 and distance(u[-1], 50 - sag) < 1e-3 * sag + 1e-12
+
+
+@pytest.mark.parametrize("penalty", [1e8, 1e4, 1e6, 1e7])
+@pytest.mark.usually(first=2)
+def test_an_american_put_keeps_between_its_payoff_and_its_strike(penalty):
+    """4.613 is its price under the finite-moment log-stable model."""
+    nu, payoff = -0.5 * 0.25**1.5 / np.cos(0.75 * np.pi), "50 * max(1 - exp(x), 0)"
+    axis = line(-8, 3, 440, 1.5, left=nu, velocity=nu - 0.05, form="flux", boundary=[payoff, 0])
+    reaction = f"-0.05 * u + {penalty} * max({payoff} - u, 0)"
+    u = solve(case(axis, 1, 25, initial=payoff, reaction=reaction)).u[:]
+    assert u.max() <= 50 and (u - u[0]).min() > -0.01
+    assert u[-1, 320] == pytest.approx(4.613, rel=0.002)
