@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from commands import read, write_case, wsld
 from field_cases import BANDS, BESIDE_A_WALL, HEAT, LATE_FLOW, QUENCH, case, line, spill
-from problems import changed, distance, error, order, solve
+from problems import DIRECT, changed, distance, error, order, solve
 
 import wsld_mpi
 
@@ -53,20 +53,83 @@ NODES = np.linspace(0, 1, 101)
         ("sin(pi * x) * (1 + 0.01 * (x > 0.123))", True),
         (lambda x: np.sin(np.pi * x) * (x > 0.4), True),
         (1.0 * (np.abs(NODES - 0.5) < 0.1), True),
+        ("min(x, 1 - x)", True),
+        ("exp(-((x - 0.5) / 0.004)**2)", True),
+        (lambda x: np.tanh(300 * np.sin(np.pi * x)), True),
         ("sin(pi * x)", False),
-        ("exp(-((x - 0.5) / 0.004)**2)", False),
-        ("(abs(x - 0.5) < 0.25) * cos(2 * pi * x)**2", False),
-        (lambda x: np.tanh(300 * np.sin(np.pi * x)), False),
-        (np.exp(-(((NODES - 0.5) / 0.01) ** 2)), False),
+        ("sin(pi * x) + sin(3 * pi * x) / 2", False),
+        (np.exp(-(((NODES - 0.5) / 0.15) ** 2)) * np.sin(np.pi * NODES) ** 3, False),
     ],
 )
-def test_only_a_rough_start_is_damped(initial, expected):
-    assert is_damped(case(ROD, 0.01, 4, initial=initial)) == expected
+def test_a_start_is_damped_only_where_that_helps(initial, expected):
+    tables = case(ROD, 0.01, 4, initial=initial)
+    truth = solve(tables, time__steps=200, time__damped_steps=2, **DIRECT).u[-1]
+    plain, damped = (distance(solve(tables, time__damped_steps=n).u[-1], truth) for n in (0, 2))
+    assert is_damped(tables) == expected == (damped < plain)
 
 
-def test_a_start_read_from_a_result_is_not_damped():
-    wsld_mpi.solve(wsld_mpi.Case(**case(ROD, 1, 2, initial="abs(x - 0.5) < 0.1")), "a.h5").close()
-    assert not is_damped(case(ROD, 0.01, 4, initial={"file": "a.h5", "snapshot": 0}))
+def test_a_run_that_is_carried_on_is_not_damped_again():
+    tables = case(ROD, 0.02, 8, initial="abs(x - 0.5) < 0.1")
+    wsld_mpi.solve(wsld_mpi.Case(**tables), "a.h5").close()
+    assert not is_damped(case(ROD, 0.01, 4, initial={"file": "a.h5"}))
+
+
+@pytest.mark.parametrize("cells", [1999, 2000])
+def test_a_kink_leaves_no_ringing_in_the_curvature(cells):
+    nu, h, i = "-0.5 * 0.25**1.5 / cos(0.75 * pi)", 4 / cells, cells // 2
+    upper = "50 * exp(2) - 50 * exp(-0.05 * t)"
+    axis = line(-2, 2, cells, 1.5, left=nu, velocity=f"{nu} - 0.05", boundary=[0, upper])
+    call = case(axis, 1, 50, initial="50 * max(exp(x) - 1, 0)", reaction="-0.05 * u")
+    u = solve(call, **DIRECT).u[-1, i - 2 : i + 3]
+    gamma = (np.diff(u, 2) / h**2 - (u[2:] - u[:-2]) / (2 * h)) / 2500
+    assert gamma == pytest.approx(0.02687, rel=0.01)
+
+
+def test_a_source_that_starts_at_once_settles():
+    tables = changed(case(line(-1, 1, 256, 1.8, riesz=1), 20, 40, source=1), output__snapshots=40)
+    assert distance(*solve(tables, scheme__walls="corrected", **DIRECT).u[-2:]) < 1e-8
+
+
+@pytest.mark.parametrize("name", ["paper-1d", "paper-2d"])
+@pytest.mark.parametrize("cells, steps", [(10, 5), (16, 16), (20, 25), (30, 50)])
+def test_the_papers_problems_are_never_damped(name, cells, steps):
+    sizes = {f"{axis}.cells": cells for axis in "xy"[: int(name[-2])]}
+    short = wsld_mpi.Case.load(name).replace(
+        sizes | {"time.steps": steps, "solver.method": "direct"}
+    )
+    assert not wsld_mpi.solve(short).choices
+
+
+def swirl(**problem):
+    closed = {"riesz": 0.04, "boundary": ["no-flux", "no-flux"]}
+    along_x = line(0, 1, 16, 2, velocity="sin(pi * x) * cos(pi * y)", **closed)
+    along_y = line(0, 1, 16, 2, velocity="-cos(pi * x) * sin(pi * y)", **closed)
+    return case(along_x, 2, 4, **problem) | {"y": along_y}
+
+
+@pytest.mark.parametrize("damped", ["auto", 2, 4])
+def test_damped_split_steps_keep_a_constant_in_a_swirl(damped):
+    assert distance(solve(swirl(initial=1), time__damped_steps=damped).u[:], 1) < 1e-4
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_damped_split_steps_keep_a_steady_state_also_under_a_later_release(dimension):
+    names = "xyz"[:dimension]
+    steady = " * ".join(f"{name} * (1 - {name})" for name in names)
+    source = " + ".join(f"2 * {steady} / ({name} * (1 - {name}))" for name in names)
+    box = dict.fromkeys(names, line(0, 1, 10, 2, riesz=1)) | {"time": {"end": 1, "steps": 5}}
+    box = changed(box, time__damped_steps=2, scheme__splitting="douglas")
+    spilled = {"releases": [{"at": [0.4] * dimension, "mass": 1e-3, "time": 0.4}]}
+    alone, fed, both = (
+        solve(box | {"problem": problem}).u[:]
+        for problem in (
+            spilled,
+            {"initial": steady, "source": source},
+            {"initial": steady, "source": source} | spilled,
+        )
+    )
+    assert distance(fed, fed[0]) < 1e-9
+    assert distance(both, fed + alone) < 1e-9
 
 
 @pytest.mark.parametrize("value, expected", [("t < 1", True), ("t < 2", False), ("1 / t", False)])
@@ -79,7 +142,7 @@ def test_a_run_carried_on_at_a_switch_is_damped(value, expected):
 
 @pytest.mark.parametrize("flux, expected", [(0, False), ("sin(t)", False), (0.1, True)])
 def test_only_a_flux_that_disagrees_with_the_start_is_damped(flux, expected):
-    axis = line(0, 10, 50, 2, riesz=0.1, velocity=0.2, boundary=[{"flux": flux}, "outflow"])
+    axis = line(0, 10, 400, 2, riesz=0.1, velocity=0.2, boundary=[{"flux": flux}, "outflow"])
     assert is_damped(case(axis, 1, 5, initial="exp(-(x - 4)**2)")) == expected
 
 

@@ -36,6 +36,11 @@ class Model:
     scales: Scales
     kinetics: Kinetics
 
+    @property
+    def is_coupled(self) -> bool:
+        """Whether terms at the nodes may hold u in balance with the transport."""
+        return self.setup.problem.reaction is not None and not self.kinetics.only_decays
+
     def transport(self, factor: float, settings: SolverSettings, faults: Faults) -> GridOperator:
         """factor × L, with the products that the solver needs."""
         setup, layouts, t = self.setup, self.layouts, self.setup.time.at(0.5)

@@ -74,6 +74,11 @@ class RunState:
         """The solution."""
         return self.fields["u"]
 
+    def without(self, name: str) -> "RunState":
+        if name not in self.fields:
+            return self
+        return replace(self, fields={key: self.fields[key] for key in self.fields if key != name})
+
     def advanced(self, u: Vector, rise: float = 0.0) -> "RunState":
         """With a new solution, the masses that it took, and a `rise` of the bound."""
         fields = {**self.fields, "u": u.along(u.layouts.last).values}

@@ -12,6 +12,7 @@ In the code `rate` is F, `trend` is ∂F/∂t, and `left` is the size of that sh
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -31,15 +32,23 @@ _FLIPS = 4  # τλ; a wave below it is gone in a few steps
 _VISIBLE = 0.02  # of the solution; a jump gives more wherever it flips, and a resolved start 0.005
 _FROZEN = 0.2  # the same for a measure that overstates up to tenfold
 _LASTING = 0.01  # of a step's change; far tails at a wall give 1e-4, and a kink 0.1
+_FEWEST_STEPS = 8  # with fewer, the tail of a smooth start would pass for a kink
 _NOISE = 1e-7  # of the solution: ten times the residual of the solves
 _RESOLVED = 16  # κλ of the shortest wave, at which those that are measured span several cells
-_FROM_THE_GRID = 5  # on half the cells, a kink gives up to 3.4 times as much, and truncation over 6
+_FROM_THE_GRID = 1.5  # on half the cells a kink gives up to 1.3 times as much, truncation over 1.7
 _GLANCE = 0.01  # of a step: the time over which F is differenced
 
 
 class _Rates(NamedTuple):
     rate: Vector
     trend: Vector
+
+
+class _Left(NamedTuple):
+    """After two steps."""
+
+    flipping: float
+    frozen: float
 
 
 class Ringing:
@@ -56,13 +65,14 @@ class Ringing:
     def follows_start(self, first: Span, coarser: Callable[[], Model | None]) -> bool:
         """`first` is the first step, up to its first switch. `coarser` has half the cells."""
 
-        def on_coarser_grid(steps: float) -> float:
+        @cache
+        def on_coarser_grid() -> _Left:
             if (model := coarser()) is None:
-                return 0.0
+                return _Left(0.0, 0.0)
             other = Ringing(model, self._settings.is_direct)
             rates = other._at_start(first)
-            with other._inverse(min(steps, other._stiffness / _RESOLVED)) as inverse:
-                return other._left(inverse, rates)
+            with other._inverse(2) as inverse:
+                return _Left(other._left(inverse, rates), other._frozen(inverse, rates))
 
         return self._stiffness > _FLIPS and self._rings(self._at_start(first), on_coarser_grid)
 
@@ -72,28 +82,32 @@ class Ringing:
         for side in (-1, 1):
             span = Span(t + (2 * side - 1) * instant, t + (2 * side + 1) * instant, 2 * instant)
             self._sources.over(span, span.middle).added_to(jump, side)
-        return self._stiffness > _FLIPS and self._rings(_Rates(jump, zero), lambda steps: 0.0)
+        return self._stiffness > _FLIPS and self._rings(_Rates(jump, zero), lambda: _Left(0, 0))
 
-    def _rings(self, rates: _Rates, on_coarser_grid: Callable[[float], float]) -> bool:
+    def _rings(self, rates: _Rates, on_coarser_grid: Callable[[], _Left]) -> bool:
+        """What shrinks with the cells is the error of the grid, which damping would not cure."""
         if not any(map(self._size, rates)):
             return False
         with self._inverse(2) as inverse:
             size = max(self._model.scales.typical, self._change(inverse, rates))
-            left = self._left(inverse, rates)
-            if not left < _VISIBLE * size or self._frozen(inverse, rates) > _FROZEN * size:
-                return True
-        # A small part matters if it lasts, stands out in the change, and is the start's own.
-        horizon = max(2, self._time.steps / 4)
+            left, frozen = self._left(inverse, rates), self._frozen(inverse, rates)
+        if frozen > _FROZEN * size and not _shrinks(on_coarser_grid().frozen, frozen):
+            return True
+        matters = not left < _VISIBLE * size or (left > _NOISE * size and self._lasts(rates, size))
+        return matters and not _shrinks(on_coarser_grid().flipping, left)
+
+    def _lasts(self, rates: _Rates, size: float) -> bool:
+        """A small part matters if it stays, and stands out in a step's change."""
+        horizon = max(_FEWEST_STEPS, self._time.steps / 4)
         steps = min(horizon, max(2, self._stiffness / _RESOLVED))
         kept = math.exp(-4 * (horizon - steps) / self._stiffness)
-        if kept < _LASTING or left < _NOISE * size:
+        if kept < _LASTING:
             return False
         with self._inverse(steps) as inverse:
             left = self._left(inverse, rates)
             if kept * left < max(_LASTING * self._change(inverse, rates), _NOISE * size):
                 return False
-            by_inputs = self._size(inverse.solve(inverse.solve(self._kappa**2 * rates.trend)))
-        return not (left < by_inputs or _FROM_THE_GRID * left < on_coarser_grid(steps) < math.inf)
+            return not left < self._size(inverse.solve(inverse.solve(self._kappa**2 * rates.trend)))
 
     def _left(self, inverse: LineSolves, rates: _Rates) -> float:
         bend = self._operator.times(rates.rate).update(self._kappa, self._kappa**2, rates.trend)
@@ -148,3 +162,7 @@ class Ringing:
         """Infinite after a failure, which the run will meet again if it matters."""
         own = math.inf if self._faults.first else magnitude(x.values)
         return self._faults.comm.allreduce(own, op=MPI.MAX)
+
+
+def _shrinks(coarse: float, fine: float) -> bool:
+    return _FROM_THE_GRID * fine < coarse < math.inf

@@ -89,7 +89,7 @@ def _best(model: Model, unequal: str | None) -> Choice:
     setup, kinetics, switches = model.setup, model.kinetics, model.switches
     if not all(axis.has_transport for axis in setup.axes):
         return Choice("peaceman-rachford", "at most two axes have transport")
-    is_coupled = setup.problem.reaction is not None and not kinetics.only_decays
+    is_coupled = model.is_coupled
     if not (unequal or is_coupled or setup.is_driven):
         return Choice("peaceman-rachford", "the axes commute and nothing feeds the solution")
     if not unequal and is_coupled and not (kinetics.is_linear and kinetics.is_uniform):

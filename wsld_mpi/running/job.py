@@ -200,13 +200,14 @@ class Job:
                 "sound state"
             )
         step = steps[stored.snapshots - 1] if stored.snapshots else 0
-        is_whole_state = self.simulation.state.fields.keys() == {"u"}
-        if not is_whole_state or step <= (saved.numbers["step"] if saved else 0):
+        numbers = stored.numbers | {"step": step}
+        is_newer = step > (saved.numbers["step"] if saved else 0)
+        if not (is_newer and self.simulation.is_all_in_u(numbers)):
             return saved
         planes = layouts.slab.nodes[-1]
         with together(self._comm), open_result(path) as result:
             values = result.u[stored.snapshots - 1, planes.start : planes.stop]
-        return SavedState({"u": layouts.from_slab(values)}, stored.numbers | {"step": step})
+        return SavedState({"u": layouts.from_slab(values)}, numbers)
 
     def _run(self, store: Store, snapshots: int, checkpoint: Checkpoint | None) -> Outcome:
         """The store already has that many `snapshots`."""

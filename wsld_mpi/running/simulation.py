@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -27,6 +27,7 @@ from wsld_mpi.running.findings import Findings
 from wsld_mpi.running.guard import Guard
 from wsld_mpi.running.schedule import Requests, Schedule
 from wsld_mpi.stepping.control import Attempt
+from wsld_mpi.stepping.timeline import Damping
 
 
 @dataclass(frozen=True)
@@ -139,6 +140,15 @@ class Simulation:
         lines = {"totals": budget.totals.tolist(), "at_step": budget.at_step.tolist()}
         numbers = self.state.position._asdict() | lines | {"bound": self.bound}
         return SavedState(_raised(self.state.fields, offset), numbers)
+
+    def is_all_in_u(self, numbers: Mapping[str, Any]) -> bool:
+        """Whether a snapshot with these numbers of a `SavedState` would be the whole state."""
+        time, timeline = self.plan.model.setup.time, self.plan.method.timeline
+        is_damped = numbers.get("damped", 0) > 0
+        if not time.tolerance:
+            is_damped = timeline.damping(time.at(numbers["step"]), time.tau) is not Damping.NONE
+        keeps_calm = is_damped and self._control.steppers[0].inverse.is_split
+        return self.state.fields.keys() == {"u"} and not keeps_calm
 
     def restore(self, saved: SavedState) -> None:
         """What `saved` leaves out is as at the start."""

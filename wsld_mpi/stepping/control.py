@@ -80,7 +80,7 @@ class Control:
         if timeline.damping(self._time.start, self._time.tau) is not Damping.NONE:
             return None
         for piece in timeline.pieces(0):
-            state = stepper.advance(stepper.release(state, piece), piece, Damping.FIRST)
+            state = stepper.advance(stepper.begin(state, piece), piece, Damping.FIRST)
         return state.u
 
     def _through(self, pieces: list[Span], state: RunState) -> RunState:
@@ -88,7 +88,7 @@ class Control:
 
     def _with(self, stepper: Stepper, pieces: list[Span], state: RunState) -> RunState:
         for piece in pieces:
-            state = stepper.release(state, piece)
+            state = stepper.begin(state, piece)
             for span in piece.parts(stepper.parts):
                 damping = self._timeline.damping(span.start, self._time.tau / stepper.parts)
                 state = stepper.advance(state, span, damping)
@@ -158,7 +158,7 @@ class StepDoubling(Control):
             share /= 2
         span, damped = piece.part(position.done, share), position.damped
         if not position.done:
-            state = fine.release(state, piece)
+            state = fine.begin(state, piece)
             damped = timeline.damped_steps if timeline.turns_rough(span.start) else damped
         damping = Damping.FIRST if damped else Damping.NONE
         whole = coarse.advance(state, span, damping)

@@ -88,7 +88,7 @@ class Coupled(Reacting):
             pointwise.values = scaling.rows * pointwise.values
         unit = tau * scaling.weight
         if product is None:
-            supply = self._solve_damped(u, u.copy().update(1, unit, pointwise), damping)
+            supply = self._solve_damped(state, u.copy().update(1, unit, pointwise), damping)
             supply -= u
         else:
             supply = scheme.change(u, product.update(unit / factor, unit, pointwise))

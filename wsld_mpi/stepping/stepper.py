@@ -13,12 +13,15 @@ from wsld_mpi.model.model import Model
 from wsld_mpi.model.sources import Forcing
 from wsld_mpi.model.state import RunState
 from wsld_mpi.parallel.faults import Faults
+from wsld_mpi.stepping.damping import DampedSolves
 from wsld_mpi.stepping.ends import Ends
 from wsld_mpi.stepping.schemes import Scheme
 from wsld_mpi.stepping.timeline import Damping, Timeline
 
 if TYPE_CHECKING:
     from wsld_mpi.stepping.control import Control
+
+CALM = "calm"  # a field while steps are damped: u as it was before the event that calls for them
 
 
 @dataclass(frozen=True)
@@ -41,23 +44,20 @@ class Stepper:
 
     def __init__(self, model: Model, method: Method, faults: Faults, parts: int) -> None:
         """It will take `parts` steps for each of the case's."""
-        self._model, self._timeline, self._faults, self.parts = (
-            model,
-            method.timeline,
-            faults,
-            parts,
-        )
+        self._model, self._timeline = model, method.timeline
+        self._faults, self.parts = faults, parts
         factor = method.scheme.theta * (model.setup.time.tau / parts)
         self.operator = model.transport(factor, method.solver, faults)
         self.inverse = method.inverse(self.operator, method.solver, faults)
         self.ends = Ends(model, self.operator, self.inverse.is_split, faults)
         self._scheme = method.scheme(self.operator, self.inverse, self.ends)
+        self._damped = DampedSolves(model, self.operator, self.inverse)
         axis = model.layouts.last if self.feeds_nodes else self.inverse.axis
         self._sources = model.sources(axis, faults)
 
     def advance(self, state: RunState, span: Span, damping: Damping) -> RunState:
         if damping is Damping.NONE:
-            return self.step(state, span)
+            return self.step(state.without(CALM), span)
         return self.damped_step(state, span, damping)
 
     def step(self, state: RunState, span: Span) -> RunState:
@@ -71,9 +71,14 @@ class Stepper:
             state = self._euler_step(state, half, span.middle, damping)
         return state
 
-    def release(self, state: RunState, piece: Span) -> RunState:
+    def begin(self, state: RunState, piece: Span) -> RunState:
         """With the releases that are due as the piece begins."""
-        due = self._timeline.releases_in(piece)
+        due, is_later = (
+            self._timeline.releases_in(piece),
+            piece.start > self._model.setup.time.start,
+        )
+        if self._damped.may_shift and is_later and self._timeline.turns_rough(piece.start):
+            state = replace(state, fields={CALM: state.u, **state.fields})
         if not due:
             return state
         spikes = sum(abs(each.mass) for each in due) / math.prod(self._model.setup.grid.spacing)
@@ -99,20 +104,10 @@ class Stepper:
         self.operator.prepare(t, span.length)
         self.ends.prepare(span)
         u, f = self.operator.vector(state.u), self._sources.over(span, span.end)
-        new = self._solve_damped(u, f.added_to(u.copy(), span.length), damping)
+        new = self._solve_damped(state, f.added_to(u.copy(), span.length), damping)
         return state.advanced(new, span.length * f.largest)
 
-    def _solve_damped(self, u: Vector, b: Vector, damping: Damping) -> Vector:
-        """The x with x = b + A x, near u.
-
-        Axis after axis damps best, but shifts a steady state and misses the boundary values. One
-        iteration toward the unsplit solution mends that.
-        """
-        setup, data = self._model.setup, self.ends.held()
-        is_coupled = setup.problem.reaction is not None and not self._model.kinetics.only_decays
-        if not (self.inverse.is_split and (setup.has_boundary_values or is_coupled)):
-            return self.inverse.solve(b, data)
-        is_smooth = damping is Damping.LATER and setup.grid.dimension == 2
-        guess = u if is_smooth else self.inverse.solve(b.copy(), data)
-        residual = self.operator.times(guess, data).update(1, 1, b, -1, guess)
-        return self.inverse.solve(residual).update(1, 1, guess)
+    def _solve_damped(self, state: RunState, b: Vector, damping: Damping) -> Vector:
+        """The x with x = b + A x."""
+        smooth = state.u if damping is Damping.LATER else state.fields.get(CALM)
+        return self._damped.solve(self.operator.vector(state.u), b, self.ends.held(), smooth)
