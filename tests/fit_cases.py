@@ -8,6 +8,7 @@ import sys
 import numpy as np
 from fourier import plume
 from problems import DIRECT, changed
+from scipy.special import erfc, erfcx
 
 import wsld_mpi
 
@@ -28,6 +29,13 @@ def river(start, **axis):
 
 def curves(a, D, v, cut=0, times=TIMES):
     return plume(WELLS, times[:, None], alpha=a, left=D, velocity=v, tempering=cut)
+
+
+def ogata_banks(x, t, D, v):
+    """Behind an end that is held at 1 from t = 0 on."""
+    t = np.maximum(t, 1e-30)
+    behind, ahead = ((x + sign * v * t) / np.sqrt(4 * D * t) for sign in (-1, 1))
+    return (erfc(behind) + np.exp(-(behind**2)) * erfcx(ahead)) / 2
 
 
 def noisy_fit(seed, log=False):

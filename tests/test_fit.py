@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 import tomli
 from commands import finish, on_ranks, python, started, the_error, wait_until, write_case, wsld
-from fit_cases import TIMES, TRUTH, curves, deviations, noisy_fit, river
+from fit_cases import TIMES, TRUTH, curves, deviations, noisy_fit, ogata_banks, river
 from fourier import plume
 from problems import DIRECT, changed
-from scipy.special import erfc, erfcx
 
 import wsld_mpi
 
@@ -74,8 +73,7 @@ def test_a_plane_with_two_wells():
 def test_a_column_with_an_inlet(flux):
     """Ogata and Banks's solution is u behind a held value, and the flux behind a given flux."""
     t, x, v, D = np.linspace(20, 90, 30), 30 if flux else 20, 0.5, 0.1
-    behind, ahead = ((x + sign * v * t) / np.sqrt(4 * D * t) for sign in (-1, 1))
-    u = (erfc(behind) + np.exp(-(behind**2)) * erfcx(ahead)) / 2
+    u = ogata_banks(x, t, D, v)
     ends = [{"flux": 1} if flux else 1, "outflow"]
     axis = {"range": [0, 30], "cells": 150, "alpha": 2, "left": "D", "velocity": "v"}
     tables = {

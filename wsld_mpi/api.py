@@ -151,7 +151,7 @@ def fit(
             weights=weights,
             schedule=Schedule(),
         )
-        fitted = fitting.run(Watcher(), Path())
+        fitted = fitting.run(Watcher())
     _warn(fitted.warnings, comm)
     assert fitted.errors is not None
     values, errors = (

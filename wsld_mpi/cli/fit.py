@@ -40,7 +40,7 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
     )
     writer = Writer(fitting, output, options.quiet)
     try:
-        fitted = fitting.run(writer, output.parent)
+        fitted = fitting.run(writer)
     except Interrupted:
         progress.Warnings(comm.rank == 0).warn(
             "the fit was interrupted in its first solve, so no file was written"

@@ -8,7 +8,7 @@ from wsld_mpi.case.rewriting import rewritten
 from wsld_mpi.cli import progress, report
 from wsld_mpi.cli.outputs import save_figure, saving
 from wsld_mpi.studies.fitting.study import Fitted, Fitting, Watcher
-from wsld_mpi.units import duration_text
+from wsld_mpi.units import duration_text, position_text
 
 UNFINISHED = (
     "# The fit was interrupted: these are its best values so far. Fit this file to go on.\n"
@@ -39,14 +39,17 @@ class Writer(Watcher):
         from wsld_mpi.figures.fit import fit_figure  # slow to load, so after the case is safe
 
         misfit, gauges = self._fitting.misfit, self._fitting.gauges
-        title = ("" if fitted.is_finished else "interrupted at ") + self._values_text(fitted, 4)
+        title = ("" if fitted.is_finished else "interrupted at ") + self._values_text(fitted)
+        quantity, u, model = "mass per time" if gauges.ends else "u", misfit.u, fitted.curves.u
+        if misfit.is_log and misfit.baseline.any():
+            quantity, u, model = f"|{quantity} − background|", *map(misfit.excess, (u, model))
         figure = fit_figure(
-            (misfit.t, misfit.u),
-            (fitted.curves.t, fitted.curves.u),
+            (misfit.t, u),
+            (fitted.curves.t, model),
             -misfit.shares(fitted.curves),
             gauges.labels,
             title=textwrap.fill(title, 70),
-            quantity="mass per time" if gauges.ends else "u",
+            quantity=quantity,
             log=misfit.is_log,
         )
         save_figure(self._output.with_suffix(".png"), figure, announces=not self._is_quiet)
@@ -60,9 +63,18 @@ class Writer(Watcher):
                 text, encoding="utf-8", newline=self._fitting.unknowns.source.line_end
             )
 
-    def _values_text(self, fitted: Fitted, digits: int = 6) -> str:
-        pairs = zip(self._fitting.unknowns.names, fitted.values, strict=True)
-        return ", ".join(f"{name} = {value:.{digits}g}" for name, value in pairs)
+    def _values_text(self, fitted: Fitted) -> str:
+        pairs = zip(self._fitting.unknowns.names, self._numbers(fitted), strict=True)
+        return ", ".join(f"{name} = {number}" for name, number in pairs)
+
+    def _numbers(self, fitted: Fitted) -> list[str]:
+        """To six digits of their sizes, which are not yet known at the start."""
+        return [
+            f"{value:.15g}" if value == start else position_text(value, value - size)
+            for value, size, start in zip(
+                fitted.values, fitted.sizes, self._fitting.unknowns.start, strict=True
+            )
+        ]
 
     def _summary(self, fitted: Fitted, seconds: float) -> list[report.Line]:
         fitting, rows = self._fitting, []
@@ -71,9 +83,10 @@ class Writer(Watcher):
             fitting.misfit,
             max(map(len, fitting.unknowns.names)),
         )
-        digits = 15 if fitted.is_finished else 7  # a finished value is rounded already
+        rounded = [f"{value:.15g}" for value in fitted.values]
+        texts = rounded if fitted.is_finished else self._numbers(fitted)
         for number, name in enumerate(fitting.unknowns.names):
-            row = f"{name:<{width}} = {fitted.values[number]:<12.{digits}g}"
+            row = f"{name:<{width}} = {texts[number]:<12}"
             if fitted.errors is not None:
                 row += f" +/- {fitted.errors[number]:<8.2g}"
             if fitted.grid_shifts is not None:
@@ -81,14 +94,15 @@ class Writer(Watcher):
             rows.append(row.rstrip())
         status = "finished" if fitted.is_finished else "interrupted"
         notes = ["+/- is one standard error"] * fitted.is_finished + [*fitting.notes]
-        if trials.failures:
-            notes.append(f"{trials.failures} trial(s) failed, the last with: {trials.last_failure}")
+        if failures := trials.failures:
+            notes.append(f"{len(failures)} trial(s) failed, the last with: {failures[-1]}")
+        errors = [] if fitted.curve_error is None else [fitted.curve_error]
         measure = "of the values" if misfit.is_log else "of each curve's peak"
         residual = f"{100 * misfit.size(fitted.curves):.3g}% {measure}"
         return [
             ("status", f"{status} after {trials.solves} solves in {duration_text(seconds)}"),
             *(("" if number else "values", row) for number, row in enumerate(rows)),
             ("residual", f"{residual}, as the root mean square of {misfit.count} observations"),
-            *report.estimate_lines(fitted.estimate),
+            *(("estimate", f"an error of about {e:.1e} of a peak in the curves") for e in errors),
             *(("note", note) for note in notes),
         ]

@@ -31,7 +31,8 @@ def fit_figure(
         above.plot(model[0], model[1][:, number], color=f"C{number}", label=labels[number])
         below.plot(observed[0], 100 * residuals[:, number], "o", **style)
     values = observed[1][np.isfinite(observed[1])]
-    in_view = np.clip(model[1][:, shown], values.min() / 3 if log else None, 2 * values.max())
+    lowest = values.min() / 3 if log else values.min() - np.ptp(values)
+    in_view = np.clip(model[1][:, shown], lowest, values.max() + np.ptp(values))
     set_range(above, scale_of([values, in_view], log))
     above.set(ylabel=quantity, title=title)
     if len(shown) <= MOST_LABELS:

@@ -17,6 +17,7 @@ from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.table import Table, as_list, naming, show
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
+from wsld_mpi.units import range_text
 
 KEYS = ("file", "columns", "time_column", "time_unit", "origin", "date_order", "marker")
 _SAME_TIME = 1e-6  # of the run: times saved with few digits
@@ -149,7 +150,7 @@ def _checked(found: Observations, setup: Setup) -> Observations:
     slack = _SAME_TIME * time.duration
     if t.min() < time.start - slack or t.max() > time.end + slack:
         raise InputError(
-            f"its times reach from {t.min():.7g} to {t.max():.7g}, but the run goes from "
-            f"{time.start:g} to {time.end:g}. Lengthen the run, or leave those rows out"
+            f"its times reach from {range_text((t.min(), t.max()))}, but the run goes from "
+            f"{range_text((time.start, time.end))}. Lengthen the run, or leave those rows out"
         )
     return Observations(np.clip(t, time.start, time.end), u, found.notes, found.warnings)

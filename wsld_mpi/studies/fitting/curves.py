@@ -13,12 +13,15 @@ from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.running.simulation import Simulation
+from wsld_mpi.units import text_within
 
 
 @dataclass(frozen=True)
 class Curves:
     t: Array
     u: Array  # (times, curves)
+    level: Array  # of each curve: the background from which it varies
+    warnings: list[str]  # of the run
 
     def at(self, times: Array) -> Array:
         """By monotone cubics, which do not ring beside a front or a release."""
@@ -38,11 +41,12 @@ class Gauges:
             for step in simulation.steps(schedule):
                 totals = simulation.budget.totals
                 rows[step] = totals[list(self.ends)] if self.ends else simulation.probe_shares
-        found, times = np.array(list(rows.values())), time.at(np.arange(time.steps + 1))
+            level, warnings = simulation.level, simulation.new_warnings(is_over=True)
+        u, t = np.array(list(rows.values())), time.at(np.arange(time.steps + 1))
         if not self.ends:
-            return Curves(times, comm.allreduce(found))
-        # A step's mean outflow belongs to its middle.
-        return Curves(times[:-1] + time.tau / 2, -np.diff(found, axis=0) / time.tau)
+            return Curves(t, comm.allreduce(u), np.full(u.shape[1], level), warnings)
+        u = -np.diff(u, axis=0) / time.tau  # a step's mean outflow belongs to its middle
+        return Curves(t[:-1] + time.tau / 2, u, u[0] * bool(level), warnings)
 
 
 def choose_gauges(setup: Setup, fluxes: Sequence[str]) -> Gauges:
@@ -57,10 +61,8 @@ def choose_gauges(setup: Setup, fluxes: Sequence[str]) -> Gauges:
             "output.probes: the case has none to compare with the observations. Add the points at "
             "which they were measured, or name an end with --flux"
         )
-    labels = (
-        ", ".join(f"{axis} = {x:g}" for axis, x in zip(setup.grid.names, point, strict=True))
-        for point in setup.output.probes
-    )
+    texts = (map(text_within, point, setup.grid.ranges) for point in setup.output.probes)
+    labels = (", ".join(map("{} = {}".format, setup.grid.names, each)) for each in texts)
     return Gauges(tuple(labels), ())
 
 
@@ -82,4 +84,5 @@ def _end_named(setup: Setup, text: str) -> int:
 
 
 def _place(setup: Setup, end: int) -> str:
-    return f"{setup.grid.names[end // 2]}={setup.grid.ranges[end // 2][end % 2]:.12g}"
+    ends = setup.grid.ranges[end // 2]
+    return f"{setup.grid.names[end // 2]}={text_within(ends[end % 2], ends)}"

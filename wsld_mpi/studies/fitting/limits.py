@@ -1,7 +1,8 @@
 """The range of each unknown: the user's bounds, and where the case stops being valid.
 
 A number may enter the case through any expression, as p does in right = "D * (1 - p)". So its
-valid range is not read from the case, but found by bisection once a trial has left it.
+valid range is not read from the case, but found by bisection once a trial has left it. The user's
+bounds too count only from then on: SciPy scales its steps by the distance to a bound, however far.
 """
 
 from collections.abc import Callable
@@ -12,50 +13,51 @@ import numpy as np
 from wsld_mpi.grid import Array
 
 _HALVINGS = 20  # places a limit to a millionth of the step that crossed it
+_NEAR = 1e-3  # of an unknown's size: so little room beyond a limit is of no use
 
 
 class Limit(NamedTuple):
     value: float
-    reason: str  # why the case is refused beyond it; empty for a user's bound
+    reason: str  # why the case is refused beyond it; empty if only the user's bound is there
 
 
 class Limits:
     def __init__(self, bounds: Array, refusal: Callable[[Array], str | None]) -> None:
         self._given, self._refusal = bounds, refusal
-        self.bounds = bounds.copy()  # (unknowns, 2)
+        self.forget()
 
     def forget(self) -> None:
-        self.bounds = self._given.copy()
+        self.bounds = np.full_like(self._given, np.inf) * [-1, 1]  # (unknowns, 2)
 
-    def learn(self, valid: Array, refused: Array) -> bool:
+    def learn(self, valid: Array, refused: Array, sizes: Array) -> bool:
         """Whether one unknown alone crosses a limit on the way. The bounds then get it."""
         before = self.bounds.copy()
         for number, target in enumerate(refused):
-            if limit := self.crossed(valid, number, target):
+            if limit := self.crossed(valid, number, target, sizes[number]):
                 self.bounds[number, int(target > valid[number])] = limit.value
         is_pinned = self.bounds[:, 0] >= self.bounds[:, 1]
         self.bounds[is_pinned] = before[is_pinned]
         return bool((self.bounds != before).any())
 
-    def release(self, point: Array, reach: Array) -> bool:
-        """Drop the limits within `reach` that have moved with the other unknowns, if any."""
-        is_near = (np.abs(self.bounds - point[:, None]) < reach[:, None]) & (
-            self.bounds != self._given
-        )
-        before = self.bounds.copy()
-        for number, side in np.argwhere(is_near):
+    def release(self, point: Array, sizes: Array) -> bool:
+        """Drop the limits at `point` that have moved with the other unknowns, if any."""
+        before, reach = self.bounds.copy(), _NEAR * sizes
+        for number, side in np.argwhere(np.abs(self.bounds - point[:, None]) < reach[:, None]):
             beyond = self.bounds[number, side] + (2 * side - 1) * reach[number]
-            if not self._refusal(moved(point, number, beyond)):
-                self.bounds[number, side] = self._given[number, side]
+            if not self.crossed(point, number, beyond, sizes[number]):
+                self.bounds[number, side] = (2 * side - 1) * np.inf
         return bool((self.bounds != before).any())
 
-    def crossed(self, point: Array, number: int, target: float) -> Limit | None:
+    def crossed(self, point: Array, number: int, target: float, size: float) -> Limit | None:
         """The limit that an unknown meets on its way from `point` to `target`."""
         inside = point[number]
         outside = float(np.clip(target, *self._given[number]))
         reason = self._refusal(moved(point, number, outside))
         if not reason:
-            return Limit(outside, "") if outside != target else None
+            if outside == target:
+                return None
+            beyond = outside + np.sign(target - outside) * _NEAR * size
+            return Limit(outside, self._refusal(moved(point, number, beyond)) or "")
         for _ in range(_HALVINGS):
             middle = (inside + outside) / 2
             is_refused = self._refusal(moved(point, number, middle))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Collection
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,17 +10,17 @@ from scipy.optimize import least_squares
 from wsld_mpi.errors import Error, InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.studies.fitting.curves import Curves
-from wsld_mpi.studies.fitting.limits import Limit, Limits
+from wsld_mpi.studies.fitting.limits import Limit, Limits, moved
 from wsld_mpi.studies.fitting.slopes import Residuals, Slopes
 from wsld_mpi.studies.fitting.trials import Trials
-from wsld_mpi.studies.fitting.unknowns import Unknowns
+from wsld_mpi.studies.fitting.uncertainty import Linearized
 
-_FIRST_STRIDE = 0.2  # of each unknown's size: about how far off a start is
-_SETTLED = 1e-5  # the relative change of the values, or of the squared misfit, at which to stop
+_SETTLED = 1e-5  # of a stride, or of the squared misfit: the change at which to stop
 _MOST_TRIALS = 60  # in one descent; those that converge take 5 to 25
-_MOST_RESTARTS = 12  # one for each side of six unknowns
-_WITHIN_REACH = 0.01  # of its stride: a value this near to a bound is tried on it
-NEAR = 1e-3  # of an unknown's size
+_MOST_RESTARTS = 24  # one for each side of six unknowns, and as many for their sizes
+_OUTGROWN = 10  # the change of a size at which the strides are measured again
+_BETTER = 0.9  # of the squared misfit: a gain that is worth a leap past the slopes
+_AS_GOOD = 1.001  # of the squared misfit: well above what a descent leaves unsettled
 
 
 class Best(NamedTuple):
@@ -30,105 +29,110 @@ class Best(NamedTuple):
     cost: float
 
 
-class _NewLimit(Exception):
-    """The descent must start again, within narrower bounds."""
+class _Restart(Exception):
+    """The descent must start again, within narrower bounds or with other strides."""
 
 
 class Search:
     def __init__(
-        self, unknowns: Unknowns, trials: Trials, accuracy: float, improved: Callable[[Best], None]
+        self, trials: Trials, slopes: Slopes, limits: Limits, improved: Callable[[Best], None]
     ) -> None:
-        self._trials, self._improved = trials, improved
-        self.limits = Limits(unknowns.bounds, trials.refusal)
-        self.slopes = Slopes(unknowns, trials, self.limits, accuracy)
-        self._is_calibrated = False
+        self._trials, self._slopes, self._limits, self._improved = trials, slopes, limits, improved
 
     def descend(self, start: Array, residuals: Residuals, held: Collection[int] = ()) -> Best:
         """The unknowns in `held` keep their starting values."""
-        curves = self._solved(start)
-        if isinstance(curves, Error):
-            raise curves
+        curves = self._trials.curves(start, self.ahead(start))
         self._best = Best(start, curves, math.inf)
         self._judged(start, curves, residuals)
-        if not self._is_calibrated:
-            self.slopes.calibrate(start)
-            self._is_calibrated = True
         free = [number for number in range(len(start)) if number not in held]
         for _ in range(_MOST_RESTARTS if free else 0):
             try:
                 self._minimise(residuals, free)
-            except _NewLimit:
+            except _Restart:
                 continue
-            values = self._best.values
-            if not self.limits.release(values, NEAR * self.slopes.sizes(values)):
+            if not self._limits.release(self._best.values, self._slopes.sizes):
                 break
         return self._best
 
+    def ahead(self, values: Array) -> list[Array]:
+        """Ranks that would be idle start on the differences."""
+        return self._slopes.neighbours(values)[: self._trials.at_once - 1]
+
     def settle(self, best: Best, residuals: Residuals) -> tuple[Best, dict[int, Limit]]:
-        """Put the values that belong on their bounds there, and return those bounds too.
+        """Hold the values that the data would take beyond a limit on it, and return those limits.
 
-        A descent nears a bound ever more slowly, and a tempering near 0 trades against the flow.
+        A descent nears a bound ever more slowly, so how near it came tells nothing.
         """
-        near = self._limits_within(best.values, _WITHIN_REACH * self.slopes.strides(best.values))
-        if not near:
-            return best, {}
-        start = np.array([near[k].value if k in near else x for k, x in enumerate(best.values)])
-        if isinstance(self._solved(start), Curves):
-            found = self.descend(start, residuals, near)
-            if found.cost <= (1 + NEAR) * np.sum(residuals(best.curves) ** 2):
-                return found, near
-        return best, self._limits_within(best.values, NEAR * self.slopes.sizes(best.values))
-
-    def _limits_within(self, values: Array, reaches: Array) -> dict[int, Limit]:
-        return {
-            number: limit
-            for number, sign in product(range(len(values)), (-1, 1))
-            if (
-                limit := self.limits.crossed(
-                    values, number, values[number] + sign * reaches[number]
-                )
-            )
-        }
+        held: dict[int, Limit] = {}
+        while True:
+            values, found = best.values, residuals(best.curves)
+            jacobian, sizes = self._slopes.jacobian(values, residuals), self._slopes.sizes
+            jacobian[:, [*held]] = 0
+            shifts = Linearized(jacobian, found, sizes).shift(found)
+            ahead = [
+                (abs((limit.value - values[k]) / shift), k, limit)
+                for k, shift in enumerate(shifts)
+                if shift and (limit := self._limits.crossed(values, k, values[k] + shift, sizes[k]))
+            ]
+            if not ahead:
+                return best, held
+            _, number, limit = min(ahead)  # holding the first may keep the others inside
+            start = moved(values, number, limit.value)
+            if isinstance(self._trials.solved(start), Error):
+                return best, held
+            there = self.descend(start, residuals, [*held, number])
+            if there.cost > _AS_GOOD * (found @ found):
+                return best, held
+            best, held[number] = there, limit
 
     def _minimise(self, residuals: Residuals, free: list[int]) -> None:
-        """SciPy's first stride is the length of its starting vector, so the origin is moved."""
-        origin, bounds = self._best.values, self.limits.bounds
-        strides, count = self.slopes.strides(origin), len(residuals(self._best.curves))
+        """In strides. SciPy's first step is as long as its starting vector, so that is all 1."""
+        origin, bounds, slopes = self._best.values, self._limits.bounds, self._slopes
+        self._trials.latest.clear()
+        strides, sizes = slopes.strides(origin, free), slopes.sizes.copy()
+        for values, curves in self._trials.latest:  # no slope leads off a flat curve, or a jump
+            is_free = not np.delete(values - origin, free).any()
+            if is_free and np.sum(residuals(curves) ** 2) < _BETTER * self._best.cost:
+                self._judged(values, curves, residuals)
+        if self._best.values is not origin:
+            raise _Restart
 
         def unscaled(scaled: Array) -> Array:
-            if np.allclose(scaled, _FIRST_STRIDE, 0, 1e-9):  # SciPy moves a start off its bound
+            if np.allclose(scaled, 1, 0, 1e-9):  # SciPy moves a start off its bound
                 return origin
             values = origin.copy()
-            values[free] += (scaled - _FIRST_STRIDE) * strides[free]
+            values[free] += (scaled - 1) * strides[free]
             return np.clip(values, *bounds.T)
 
         def tried(scaled: Array) -> Array:
             values = unscaled(scaled)
-            curves = self._solved(values)
+            curves = self._trials.solved(values, self.ahead(values))
             if isinstance(curves, Curves):
                 return self._judged(values, curves, residuals)
-            if isinstance(curves, InputError) and self.limits.learn(self._best.values, values):
-                raise _NewLimit
-            return np.full(count, np.inf)  # SciPy then takes a shorter step
+            if not isinstance(curves, InputError):
+                self._trials.failures.append(str(curves))
+            elif self._limits.learn(self._best.values, values, sizes):
+                raise _Restart
+            return np.full_like(residuals(self._best.curves), np.inf)  # SciPy then steps shorter
+
+        def jacobian(scaled: Array) -> Array:
+            found = slopes.jacobian(unscaled(scaled), residuals)
+            if np.abs(np.log(slopes.sizes / sizes))[free].max() > math.log(_OUTGROWN):
+                self._limits.forget()
+                raise _Restart
+            return (found * strides)[:, free]
 
         with np.errstate(all="ignore"):
             least_squares(
                 tried,
-                np.full(len(free), _FIRST_STRIDE),
-                lambda scaled: (self.slopes.jacobian(unscaled(scaled), residuals) * strides)[
-                    :, free
-                ],
-                bounds=((bounds.T - origin) / strides)[:, free] + _FIRST_STRIDE,
+                np.ones(len(free)),
+                jacobian,
+                bounds=((bounds.T - origin) / strides)[:, free] + 1,
                 xtol=_SETTLED,
                 ftol=_SETTLED,
                 gtol=1e-14,
                 max_nfev=_MOST_TRIALS,
             )
-
-    def _solved(self, values: Array) -> Curves | Error:
-        """Ranks that would be idle start on the differences."""
-        ahead = self.slopes.neighbours(values)[: self._trials.at_once - 1]
-        return self._trials.solved([values, *ahead])[0]
 
     def _judged(self, values: Array, curves: Curves, residuals: Residuals) -> Array:
         found = residuals(curves)

@@ -1,12 +1,9 @@
 """A whole fit: read its input, search, and judge what was found."""
 
 import math
-import tempfile
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,36 +12,38 @@ from mpi4py import MPI
 from wsld_mpi.case.data.observations import read_observations
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.source import Source
-from wsld_mpi.case.variants import doubled
-from wsld_mpi.errors import Error, InputError, Interrupted
+from wsld_mpi.case.variants import doubled, with_walls
+from wsld_mpi.errors import Error, InputError, Interrupted, RunError
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg import options
 from wsld_mpi.parallel.faults import on_root, together
-from wsld_mpi.results.destination import Target
-from wsld_mpi.results.records import Estimate
-from wsld_mpi.running.job import Job, Observer, build_together
+from wsld_mpi.running.job import build_together
 from wsld_mpi.running.schedule import Schedule
-from wsld_mpi.studies.estimate import estimate_error
 from wsld_mpi.studies.fitting import verdict
 from wsld_mpi.studies.fitting.curves import Curves, choose_gauges
+from wsld_mpi.studies.fitting.limits import Limits
 from wsld_mpi.studies.fitting.misfit import Misfit
 from wsld_mpi.studies.fitting.search import Best, Search
+from wsld_mpi.studies.fitting.slopes import Slopes
 from wsld_mpi.studies.fitting.trials import Trials
 from wsld_mpi.studies.fitting.uncertainty import Linearized
 from wsld_mpi.studies.fitting.unknowns import read_unknowns
 
 _KEPT_DIGITS = 7  # of an unknown's size; the search settles to 5
 _STILL_MOVING = 0.01  # of its size
+_MOST_REBASES = 4  # of a background that is an unknown; each gains a digit or more
+_REMAINDER = 1.5  # an error over its difference from a finer run: 2 at order 1, 4/3 at order 2
 
 
 @dataclass
 class Fitted:
     values: Array
     curves: Curves
+    sizes: Array
     errors: Array | None = None  # once the search has ended
     linear: Linearized | None = None
     grid_shifts: Array | None = None  # of the values, with twice the cells and steps
-    estimate: Estimate | None = None
+    curve_error: float | None = None  # that the grid leaves, as a share of a peak
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -81,60 +80,69 @@ class Fitting:
         found = on_root(comm, lambda: read_observations(observed, setup, len(self.gauges.labels)))
         self.misfit, self.notes = Misfit(found, log, weights), found.notes
         self._doubts = found.warnings
-        if self.misfit.count <= len(self.unknowns.names):
-            raise InputError(
-                f"observed: {self.misfit.count} {'positive ' * log}value(s) cannot fix "
-                f"{len(self.unknowns.names)} unknown(s); a fit needs more values than unknowns"
-            )
         self.trials = Trials(self.unknowns, setup, self.gauges, comm, schedule)
         self._best: Best | None = None
 
-    def run(self, watcher: Watcher, scratch: Path) -> Fitted:
-        """Raises `Interrupted` only if not even the start was solved.
-
-        A large case's result passes through the folder `scratch`.
-        """
+    def run(self, watcher: Watcher) -> Fitted:
+        """Raises `Interrupted` only if not even the start was solved."""
         with options.adjusted({}, options.printing_options()):
             fitted = self.trials.lead(lambda: self._searched(watcher))
             if fitted.is_finished:
-                self._check_accuracy(fitted, scratch)
+                self._check_accuracy(fitted)
         fitted.warnings += self._doubts
-        if self.misfit.dropped:
-            fitted.warnings.append(
-                f"{self.misfit.dropped} observation(s) are 0 or negative, so they have no "
-                "logarithm and are left out"
-            )
         return fitted
 
     def _searched(self, watcher: Watcher) -> Fitted:
-        misfit, start = self.misfit, self.unknowns.start
+        misfit, start, trials = self.misfit, self.unknowns.start, self.trials
 
         def improved(found: Best) -> None:
             if self._best is None or misfit.cost(found.curves) < misfit.cost(self._best.curves):
                 self._best = found
-                watcher.improved(Fitted(found.values, found.curves))
+                watcher.improved(Fitted(found.values, found.curves, slopes.sizes))
+
+        def descend(values: Array) -> Best:
+            for _ in range(_MOST_REBASES):
+                search.descend(values, misfit.residuals)
+                assert self._best is not None
+                if not self._rebase(self._best.curves):
+                    break
+                values = self._best.values
+            assert self._best is not None
+            return self._best
 
         accuracy = self._setup.time.tolerance or self._setup.solver.rtol
+        slopes = Slopes(self.unknowns, trials, misfit, accuracy)
+        limits = Limits(self.unknowns.bounds, trials.refusal)
+        search = Search(trials, slopes, limits, improved)
         try:
-            search = Search(self.unknowns, self.trials, accuracy, improved)
-            found = search.descend(start, misfit.residuals)
-            if misfit.unexplained(found.curves).max() > verdict.POOR:
-                search.limits.forget()
-                search.descend(search.descend(start, misfit.arrivals).values, misfit.residuals)
-            assert self._best is not None
-            if misfit.rise_above_ripples(self._best.curves):
-                search.descend(self._best.values, misfit.residuals)
-            return self._judged(search, self._best)
+            self._rebase(trials.curves(start, search.ahead(start)))
+            best = descend(start)
+            if misfit.unexplained(best.curves).max() > verdict.POOR:
+                limits.forget()
+                best = descend(search.descend(start, misfit.arrivals).values)
+            if misfit.rise_above_ripples(best.curves):
+                best = descend(best.values)
+            return self._judged(search, slopes, best)
         except Interrupted:
             if self._best is None:
                 raise
-            return Fitted(self._best.values, self._best.curves)
+            return Fitted(self._best.values, self._best.curves, slopes.sizes)
 
-    def _judged(self, search: Search, best: Best) -> Fitted:
+    def _rebase(self, curves: Curves) -> bool:
+        misfit, unknowns = self.misfit, len(self.unknowns.names)
+        is_new = misfit.rebase(curves)
+        if misfit.count <= unknowns:
+            raise InputError(
+                f"observed: {misfit.count} {'positive ' * misfit.is_log}value(s) cannot fix "
+                f"{unknowns} unknown(s); a fit needs more values than unknowns"
+            )
+        return is_new
+
+    def _judged(self, search: Search, slopes: Slopes, best: Best) -> Fitted:
         names, misfit = self.unknowns.names, self.misfit
         (values, curves, _), limits = search.settle(best, misfit.residuals)
-        residuals, sizes = misfit.residuals(curves), search.slopes.sizes(values)
-        jacobian = search.slopes.jacobian(values, misfit.residuals)
+        jacobian = slopes.jacobian(values, misfit.residuals)
+        residuals, sizes = misfit.residuals(curves), slopes.sizes
         # A value at its bound stays there, so the others are judged without it.
         is_free = np.array([number not in limits for number in range(len(names))])
         linear = Linearized(jacobian * is_free, residuals, sizes)
@@ -142,14 +150,16 @@ class Fitting:
         is_moving = np.abs(linear.shift(residuals)) > np.maximum(errors, _STILL_MOVING * sizes)
         poor = [*verdict.poor_curves(self.gauges.labels, misfit.unexplained(curves))]
         warnings = [
-            *(verdict.at_limit(names[number], limit) for number, limit in limits.items()),
-            *verdict.unfinished(names, is_moving, self.trials.last_failure),
-            *verdict.undetermined(names, values, linear, is_free),
+            *(verdict.at_limit(names[k], limit, sizes[k]) for k, limit in limits.items()),
+            *verdict.unfinished(names, is_moving, self.trials.failures),
+            *verdict.undetermined(names, linear, is_free),
             *(poor or verdict.patterned(*misfit.pattern(curves), misfit.is_log)),
-            *verdict.outliers(self.gauges.labels, misfit.t, misfit.u, misfit.shares(curves)),
-            *verdict.hidden_tails(misfit.hidden_share),
+            *verdict.outliers(self.gauges.labels, misfit, curves),
+            *verdict.left_out(misfit),
+            *curves.warnings,
         ]
-        return Fitted(self._rounded(values, sizes), curves, errors, linear, warnings=warnings)
+        values = np.where(linear.has_effect, self._rounded(values, sizes), values)
+        return Fitted(values, curves, sizes, errors, linear, warnings=warnings)
 
     def _rounded(self, values: Array, sizes: Array) -> Array:
         places = (_KEPT_DIGITS - 1 - math.floor(math.log10(size)) for size in sizes)
@@ -157,47 +167,43 @@ class Fitting:
         rounded = np.clip(rounded + 0.0, *self.unknowns.bounds.T)
         return values if self.trials.refusal(rounded) else rounded
 
-    def _check_accuracy(self, fitted: Fitted, scratch: Path) -> None:
-        """Run the fitted case for its warnings and its estimate, and again on a finer grid."""
-        source = self.unknowns.case_at(fitted.values).override({"output.snapshots": 1})
-        fitted.estimate, warnings = self._estimated(source, scratch)
-        fitted.warnings += warnings
-        finer = doubled(build_together(source, self._comm))
+    def _check_accuracy(self, fitted: Fitted) -> None:
+        """Of the fitted curves alone: what the state does elsewhere cannot bias the values."""
+        setup = build_together(self.unknowns.case_at(fitted.values), self._comm)
         try:
-            if finer.is_small:
-                curves = on_root(self._comm, lambda: self._recorded(finer, MPI.COMM_SELF))
-            else:
-                curves = self._recorded(finer, self._comm)
+            finer, corrected = self._recorded(doubled(setup)), fitted.curves
+            # A plain wall's error barely changes with the grid. Not every case can correct it.
+            if setup.scheme.walls != "corrected" and not setup.is_conservative:
+                with suppress(InputError, RunError):
+                    corrected = self._recorded(with_walls(setup, "corrected"))
+        except RunError as error:
+            fitted.warnings.append(f"the fit may be wrong: on a finer grid the case fails: {error}")
         except Error as error:
             self.notes += (f"the values were not checked on a finer grid: {error}",)
-            return
-        fitted.grid_shifts, warnings = on_root(self._comm, lambda: self._against(fitted, curves))
-        fitted.warnings += warnings
+        else:
+            found = on_root(self._comm, lambda: self._against(fitted, finer, corrected))
+            fitted.grid_shifts, fitted.curve_error, warnings = found
+            fitted.warnings += warnings
 
-    def _against(self, fitted: Fitted, finer: Curves) -> tuple[Array, list[str]]:
+    def _against(
+        self, fitted: Fitted, finer: Curves, walls: Curves
+    ) -> tuple[Array, float, list[str]]:
         assert fitted.linear is not None and fitted.errors is not None
         misfit, residuals = self.misfit, self.misfit.residuals(fitted.curves)
         change = misfit.residuals(finer) - residuals
         shifts, grid_share = fitted.linear.shift(change), change @ change / (residuals @ residuals)
         is_noisy = misfit.size(fitted.curves) > verdict.NOISY
         names, has_tolerance = self.unknowns.names, bool(self._setup.time.tolerance)
-        warnings = verdict.coarse_grid(
-            names, fitted.values, fitted.errors, shifts, is_noisy, grid_share, has_tolerance
+        of_grid, of_walls = (misfit.distance(c, fitted.curves.at(misfit.t)) for c in (finer, walls))
+        coarse = verdict.coarse_grid(
+            names, fitted.sizes, fitted.errors, shifts, is_noisy, grid_share, has_tolerance
         )
-        return shifts, [*warnings]
+        of_grid *= _REMAINDER
+        return shifts, max(of_grid, of_walls), [*coarse, *verdict.inaccurate(of_grid, of_walls)]
 
-    def _recorded(self, setup: Setup, comm: MPI.Comm) -> Curves:
-        return self.gauges.record(setup, comm, self._schedule)
-
-    def _estimated(self, source: Source, scratch: Path) -> tuple[Estimate | None, list[str]]:
-        comm, observer = self._comm, Observer()
-        job = Job(source, self.trials.team, observer, estimate_error, self._schedule)
-        try:
-            if self._setup.is_small:
-                return on_root(comm, lambda: (job.run_in_memory().estimate, observer.warnings))
-            with ExitStack() as stack:
-                made = partial(tempfile.TemporaryDirectory, prefix=".fit-", dir=scratch)
-                folder = on_root(comm, lambda: stack.enter_context(made()))
-                return job.run_to_file(Target(Path(folder, "fit.h5"))).estimate, observer.warnings
-        except Error as error:
-            return None, [f"the fitted case could not be run for its error estimate: {error}"]
+    def _recorded(self, setup: Setup) -> Curves:
+        if setup.is_small:
+            return on_root(
+                self._comm, lambda: self.gauges.record(setup, MPI.COMM_SELF, self._schedule)
+            )
+        return self.gauges.record(setup, self._comm, self._schedule)

@@ -17,25 +17,21 @@ from wsld_mpi.studies.fitting.curves import Curves, Gauges
 from wsld_mpi.studies.fitting.unknowns import Unknowns
 
 T = TypeVar("T")
-_REMEMBERED = 64  # trials; a search returns only to the last few
+_REMEMBERED = 256  # trials; a search returns only to the last few
 
 
 class Trials:
     """A small case goes whole to each rank. A large one is solved by all ranks together."""
 
     def __init__(
-        self,
-        unknowns: Unknowns,
-        setup: Setup,
-        gauges: Gauges,
-        comm: MPI.Comm,
-        schedule: Schedule,
+        self, unknowns: Unknowns, setup: Setup, gauges: Gauges, comm: MPI.Comm, schedule: Schedule
     ) -> None:
         self._unknowns, self._gauges, self._comm, self._schedule = unknowns, gauges, comm, schedule
         self.team = MPI.COMM_SELF if setup.is_small else comm  # the ranks of one solve
         self.at_once = comm.size // self.team.size
-        self.solves = self.failures = 0
-        self.last_failure = ""
+        self.solves = 0
+        self.failures: list[str] = []  # of the search's own steps, not of those that measure sizes
+        self.latest: list[tuple[Array, Curves]] = []  # those solved since it was last cleared
         self._known: dict[bytes, Curves | Error] = {}
 
     def lead(self, work: Callable[[], T]) -> T:
@@ -51,37 +47,41 @@ class Trials:
         faults.agree()
         return self._comm.bcast(result)
 
-    def solved(self, points: Sequence[Array]) -> list[Curves | Error]:
-        """The curves at each point, or why there are none."""
-        found = {point.tobytes(): self._known.get(point.tobytes()) for point in points}
-        new = [np.frombuffer(key) for key, known in found.items() if known is None]
-        for point, outcome in zip(new, self._ask("_solve", new), strict=True):
-            if isinstance(outcome, Interrupted):
-                raise outcome
-            self._known[point.tobytes()] = outcome
+    def solved(self, point: Array, ahead: Sequence[Array] = ()) -> Curves | Error:
+        """The curves there, or why there are none. Those `ahead` are solved with it, for later."""
+        known, bounds = self._known, self._unknowns.bounds.T
+        inside = (each for each in (point, *ahead) if (each == each.clip(*bounds)).all())
+        new = [each for each in inside if each.tobytes() not in known]
+        for each, outcome in zip(new, self._ask("_solve", new), strict=True):
+            known[each.tobytes()] = outcome
             self.solves += not isinstance(outcome, InputError)
-            if isinstance(outcome, Error) and not isinstance(outcome, InputError):
-                self.failures, self.last_failure = self.failures + 1, str(outcome)
-        outcomes = [self._known[point.tobytes()] for point in points]
-        self._known = dict(list(self._known.items())[-_REMEMBERED:])
-        return outcomes
+            self.latest += [(each, outcome)] if isinstance(outcome, Curves) else []
+        self._known = dict([*known.items()][-_REMEMBERED:])
+        return known.get(point.tobytes(), InputError("beyond a bound"))
+
+    def curves(self, point: Array, ahead: Sequence[Array]) -> Curves:
+        if isinstance(outcome := self.solved(point, ahead), Error):
+            raise outcome
+        return outcome
 
     def refusal(self, point: Array) -> str | None:
         """Why the case is not valid there. It is checked, but not solved."""
         (outcome,) = self._ask("_check", [point])
-        if isinstance(outcome, Interrupted):
-            raise outcome
         return outcome and str(outcome)
 
     def _ask(self, method: str, points: list[Array]) -> list[Any]:
-        return self._share(*self._comm.bcast((method, points))) if points else []
+        outcomes = self._share(*self._comm.bcast((method, points))) if points else []
+        if any(isinstance(outcome, Interrupted) for outcome in outcomes):
+            raise Interrupted
+        return outcomes
 
     def _share(self, method: str, points: list[Array]) -> list[Any]:
         own: dict[int, Any] = {}
         for number in range(self._comm.rank // self.team.size, len(points), self.at_once):
             try:
                 setup = build_together(self._unknowns.case_at(points[number]), self.team)
-                own[number] = getattr(self, method)(setup)
+                with np.errstate(all="ignore"):  # a trial that is not finite gets an error
+                    own[number] = getattr(self, method)(setup)
             except Error as error:
                 own[number] = error
         parts = self._comm.gather(own if self.team.rank == 0 else {}) or []

@@ -22,7 +22,7 @@ class Linearized:
         left = left[:, is_seen]
         self._inverse = (right[is_seen].T / singular[is_seen] / lengths[:, None]) @ left.T
         self._leverages = np.minimum((left**2).sum(axis=1), _MOST_LEVERAGE)
-        self._residuals = residuals
+        self._residuals, self.sizes = residuals, sizes
 
     def shift(self, residuals: Array) -> Array:
         """The change of the values that would cancel `residuals` best: −J⁺ r."""

@@ -43,8 +43,8 @@ def read_unknowns(source: Source, vary: Any) -> Unknowns:
         low, high = _as_bounds(name, vary[name] if isinstance(vary, Mapping) else None)
         if not low <= value <= high:
             raise InputError(
-                f"vary {name}: starts at {value:g}, outside its bounds {low:g} to {high:g}. Change "
-                f"the bounds, or define.{name}"
+                f"vary {name}: starts at {value:.15g}, outside its bounds {low:.15g} to "
+                f"{high:.15g}. Change the bounds, or define.{name}"
             )
         start.append(value)
         bounds.append((low, high))
@@ -77,7 +77,7 @@ def _as_bounds(name: str, given: Any) -> tuple[float, float]:
         raise InputError(f"vary {name}: expected bounds (low, high), not {show(given)}") from None
     if not low < high:
         raise InputError(
-            f"vary {name}: the lower bound must be below the upper, not {low:g}:{high:g}"
+            f"vary {name}: the lower bound must be below the upper, not {low:.15g}:{high:.15g}"
         )
     return low, high
 

@@ -5,30 +5,34 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from wsld_mpi.grid import Array
+from wsld_mpi.studies.fitting.curves import Curves
 from wsld_mpi.studies.fitting.limits import Limit
+from wsld_mpi.studies.fitting.misfit import Misfit
 from wsld_mpi.studies.fitting.uncertainty import Linearized
+from wsld_mpi.units import position_text, text_within
 
 POOR = 0.25  # of a curve's own variation. A missed peak leaves about 1, a wrong α under 0.2
-_VAGUE = 0.5  # of a value: two standard errors then reach zero
+_VAGUE = 0.25  # of an unknown's size; for a pulse's dispersion, two such errors reach zero
 _CORRELATED = 0.95  # the others then inflate an error more than threefold
 _OUTLYING = 10  # times what nine in ten residuals stay below; normal noise never gets there
 NOISY = 0.01  # a residual from which the data count as measured
-_MATTERS = 0.02  # of a value; field data seldom fix one better
+_MATTERS = 0.01  # of a size: 2 or 3% of a pulse's dispersion; field data seldom fix it better
+_INACCURATE = 0.05  # of a peak: the error of which a run warns too
 # Of a peak, and of the values: above what a grid leaves that is good enough for a fit to 1%.
 _WAVY, _WAVY_LOG = 0.01, 0.05
 _NOT_CHANCE = 3  # standard deviations: independent noise gets there about once in a thousand fits
 
 
-def at_limit(name: str, limit: Limit) -> str:
-    cure = f"Beyond it, {limit.reason}" if limit.reason else "Widen the bound, or fix the value"
+def at_limit(name: str, limit: Limit, size: float) -> str:
+    ending = f"The model ends there: beyond it, {limit.reason}"
+    cure = ending if limit.reason else "Widen the bound, or fix the value"
     return (
-        f"{name} is at its bound, {limit.value:.6g}, so its standard error is only a guide. {cure}"
+        f"{name} is at its bound, {position_text(limit.value, limit.value - size)}, so its "
+        f"standard error is only a guide. {cure}"
     )
 
 
-def undetermined(
-    names: Sequence[str], values: Array, linear: Linearized, is_free: Array
-) -> Iterator[str]:
+def undetermined(names: Sequence[str], linear: Linearized, is_free: Array) -> Iterator[str]:
     listed, cure = np.array(names), "Fix one of them, or add data"
     for name in listed[is_free & ~linear.has_effect]:
         yield (
@@ -38,7 +42,7 @@ def undetermined(
     if linear.is_tied.any():
         yield f"the data cannot tell {_joined(listed[linear.is_tied])} apart. {cure}"
     errors = linear.errors
-    is_vague = np.isfinite(errors) & (errors > _VAGUE * np.abs(values))
+    is_vague = np.isfinite(errors) & (errors > _VAGUE * linear.sizes)
     is_linked = np.abs(linear.correlations[is_vague]) > _CORRELATED
     is_linked = is_linked[is_linked.sum(axis=1) > 1].any(axis=0)
     if is_linked.any():
@@ -64,37 +68,54 @@ def patterned(size: float, significance: float, is_log: bool) -> Iterator[str]:
         )
 
 
-def unfinished(names: Sequence[str], is_moving: Array, last_failure: str) -> Iterator[str]:
+def unfinished(names: Sequence[str], is_moving: Array, failures: list[str]) -> Iterator[str]:
     if is_moving.any():
-        cause = f"Trials failed: {last_failure}" if last_failure else "Fit again from these values"
+        cause = f"Trials failed: {failures[-1]}" if failures else "Fit again from these values"
         yield (
             f"the fit did not converge: {_joined(np.array(names)[is_moving])} would still change. "
             + cause
         )
 
 
-def outliers(labels: Sequence[str], t: Array, u: Array, shares: Array) -> Iterator[str]:
+def outliers(labels: Sequence[str], misfit: Misfit, curves: Curves) -> Iterator[str]:
+    shares = misfit.shares(curves)
     sizes = np.nan_to_num(np.abs(shares))
     usual = np.nanpercentile(np.abs(shares), 90)
     row, curve = np.unravel_index(sizes.argmax(), sizes.shape)
     if sizes[row, curve] > max(_OUTLYING * usual, POOR):
+        u = position_text(misfit.u[row, curve], misfit.baseline[curve])
+        span = curves.t[0], curves.t[-1]
         yield (
-            f"the observation {u[row, curve]:g} at t = {t[row]:g}, {labels[int(curve)]}, lies far "
-            "from the fit. If it is a fault, empty its cell or name it with --marker"
+            f"the observation {u} at t = {text_within(misfit.t[row], span)}, "
+            f"{labels[int(curve)]}, lies far from the fit. If it is a fault, empty its cell or "
+            "name it with --marker"
         )
 
 
-def hidden_tails(share: float) -> Iterator[str]:
-    if share > NOISY:
+def left_out(misfit: Misfit) -> Iterator[str]:
+    if misfit.hidden_share > NOISY:
         yield (
             "the grid is too coarse for a fit of logarithms: the model ripples around zero, so "
-            f"values below {share:.0%} of a peak barely count. Take more cells and steps"
+            f"values below {misfit.hidden_share:.0%} of a peak barely count. Take more cells and "
+            "steps"
         )
+    if misfit.dropped:
+        yield (
+            f"{misfit.dropped} observation(s) are 0 or negative, counted from the background, so "
+            "they have no logarithm and are left out"
+        )
+
+
+def inaccurate(of_grid: float, of_walls: float) -> Iterator[str]:
+    walls = 'The solution is singular at the walls: set scheme.walls = "corrected"'
+    for error, cure in (of_grid, "Take more cells and steps"), (of_walls, walls):
+        if error > _INACCURATE:
+            yield f"the fitted curves may be wrong by {error:.0%} of a peak. {cure}, and fit again"
 
 
 def coarse_grid(
     names: Sequence[str],
-    values: Array,
+    sizes: Array,
     errors: Array,
     shifts: Array,
     is_noisy: bool,
@@ -104,12 +125,9 @@ def coarse_grid(
     """`grid_share` is the part of the squared residuals that is due to the grid.
 
     Where that is large, the standard errors measure the grid and not the data. On exact data they
-    nearly vanish. In both cases, only the shift's share of its value counts.
+    nearly vanish. In both cases, only the shift's share of its size counts.
     """
-    is_large, is_significant = (
-        np.abs(shifts) > _MATTERS * np.abs(values),
-        np.abs(shifts) > 2 * errors,
-    )
+    is_large, is_significant = np.abs(shifts) > _MATTERS * sizes, np.abs(shifts) > 2 * errors
     matters = is_significant & (is_noisy | is_large) | is_large & (grid_share > POOR)
     if matters.any():
         moves = [f"{names[k]} by {shifts[k]:+.2g}" for k in np.flatnonzero(matters)]
