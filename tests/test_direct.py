@@ -137,8 +137,8 @@ def test_ranks_on_a_cold_cache_compile_once_even_if_the_install_is_read_only():
 def test_commands_that_solve_nothing_do_not_load_the_compiler():
     wsld("column", "--set", "time.steps=3", "--no-estimate", "--set", "time.end=0.1")
     for words in (
-        "check valley",
-        "check aquifer",
+        "check valley --set time.damped_steps=0",  # else it solves, to see if a small case rings
+        "check aquifer --set x.cells=300",
         "info column.h5",
         "export column.h5",
         "examples",

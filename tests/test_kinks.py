@@ -28,3 +28,11 @@ def test_an_american_put_keeps_between_its_payoff_and_its_strike(penalty):
     u = solve(case(axis, 1, 25, initial=payoff, reaction=reaction)).u[:]
     assert u.max() <= 50 and (u - u[0]).min() > -0.01
     assert u[-1, 320] == pytest.approx(4.613, rel=0.002)
+
+
+@pytest.mark.parametrize("reaction", ["-1e3 * u * abs(u)", "-1e3 * max(u, 0)**2"])
+def test_a_smooth_sink_that_is_written_with_a_branch_is_as_accurate_as_without(reaction):
+    """On a grid whose transport is stiffer than the sink."""
+    tables = case(line(0, 1, 200, 1.8, riesz=1), 0.5, 50, initial="sin(pi * x)**2", source="3 * x")
+    found, expected = (solve(tables, problem__reaction=r).u[-1] for r in (reaction, "-1e3 * u**2"))
+    assert distance(found, expected) < 1e-3 * expected.max()

@@ -23,6 +23,7 @@ from wsld_mpi.stepping.pointwise import (
 )
 
 _NUDGE = 1e-14  # of a node's size: a few roundings, so past the kink at which it rests
+_KINKED = 0.75  # a second difference over the first: up to 1 across a kink, and ½ for u² down to 0
 NOTHING = np.zeros(())  # a supply, a source or a trend that is not there
 
 
@@ -155,14 +156,17 @@ class NonlinearIntegrator(Integrator):
         """R(u), but no more than it can keep up over the span beside that `supply`.
 
         On a stiff floor R(u) is 0 or huge by round-off, and below it R soon stops. The transport
-        sees u + lag × (supply + R), which must not lie beyond where the node can get.
+        sees u + lag × (supply + R), which must not lie beyond where the node can get. The limit
+        takes the transport explicitly, which amplifies noise, so it acts only across a kink.
         """
         t, tau = span.middle, span.length
 
         def limited(rate: Rate, u: Array, supply: Array, lag: Array) -> Array:
             value = rate(u + np.sign(supply) * _NUDGE * (np.abs(u) + scale), t)
             seen = lag * (supply + value)
-            overshoots = np.sign(seen) * (tau * (supply + rate(u + seen, t)) - seen) < 0
+            halfway, there = rate(u + seen / 2, t), rate(u + seen, t)
+            overshoots = np.sign(seen) * (tau * (supply + there) - seen) < 0
+            overshoots &= np.abs(there - 2 * halfway + value) > _KINKED * np.abs(there - value)
             overshoots &= np.isfinite(seen) & (value * seen > 0)
             far = u + np.where(overshoots, seen, 0)
             reached = implicit_euler(lambda u, t: supply + rate(u, t), u, t, tau, far, scale)
