@@ -79,6 +79,7 @@ class Grid:
     ranges: tuple[tuple[float, float], ...]
     cells: tuple[int, ...]
     solved_ends: frozenset[tuple[int, int]] = frozenset()  # (axis, side) of ends that are unknowns
+    periodic: frozenset[int] = frozenset()  # axes whose last node repeats the first, an unknown
 
     @property
     def dimension(self) -> int:
@@ -109,7 +110,9 @@ class Grid:
     @property
     def unknowns(self) -> Block:
         nodes = (
-            range((axis, 0) not in self.solved_ends, n + ((axis, 1) in self.solved_ends))
+            range(n)
+            if axis in self.periodic
+            else range((axis, 0) not in self.solved_ends, n + ((axis, 1) in self.solved_ends))
             for axis, n in enumerate(self.cells)
         )
         return replace(self.whole, nodes=tuple(nodes))

@@ -42,12 +42,17 @@ def read_axis(table: Table, form: str, fields: FieldReader) -> Axis:
         scale = -1 / (2 * math.cos(math.pi * alpha / 2))
     else:
         left, right, scale = fields.read(table, "left"), fields.read(table, "right"), 1.0
-    if form == "flux" and table.resolved["cells"] < _FEWEST_FLUX_CELLS:
-        raise table.refuse("cells", f"the flux form needs at least {_FEWEST_FLUX_CELLS}")
     velocity = fields.read(table, "velocity")
-    return Axis(
+    axis = Axis(
         table.name, alpha, tempering, left, right, scale, velocity, form, *read_ends(table, fields)
     )
+    if (
+        axis.is_conservative
+        and not axis.is_periodic
+        and table.resolved["cells"] < _FEWEST_FLUX_CELLS
+    ):
+        raise table.refuse("cells", f"the flux form needs at least {_FEWEST_FLUX_CELLS}")
+    return axis
 
 
 def require_resolved_tempering(setup: Setup, axis: int, table: Table) -> None:

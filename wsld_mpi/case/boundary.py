@@ -3,24 +3,25 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from wsld_mpi.case.ends import End, GivenFlux, HeldValue, Outflow
+from wsld_mpi.case.ends import End, GivenFlux, HeldValue, Outflow, Periodic
 from wsld_mpi.case.field_reader import FieldReader, storable
 from wsld_mpi.case.fields import Field
 from wsld_mpi.case.table import Table, as_list, as_word
 from wsld_mpi.errors import InputError
 
 # The kinds of end besides a value: those written as a word, and as { key = datum }.
-_WORDS: dict[str, type[End]] = {"no-flux": GivenFlux, "outflow": Outflow}
+_WORDS: dict[str, type[End]] = {"no-flux": GivenFlux, "outflow": Outflow, "periodic": Periodic}
 _KEYS: dict[str, type[End]] = {"flux": GivenFlux}
 _CLOSED = 'write "no-flux" for a closed wall'
+_JOINED = 'write boundary = "periodic", which joins the two ends'
 _OTHER_WORDS = {
     "dirichlet": 'write the value itself, as in boundary = [1, 0], and "outflow" for a free outlet',
     "absorbing": "write 0 for a wall that absorbs",
     "neumann": f'{_CLOSED}, {{ flux = 1 }} for a given inflow, or "outflow" for a zero gradient',
     "robin": 'write { flux = "v * c" } for an inlet of concentration c',
-    "periodic": "there are no periodic ends",
     "flux": "write { flux = 1 }, with the total flux into the domain",
     **dict.fromkeys(("reflecting", "reflective", "closed", "noflux", "zeroflux"), _CLOSED),
+    **dict.fromkeys(("periodic", "cyclic", "wrap"), _JOINED),
     **dict.fromkeys(("outflow", "outlet", "open"), 'write "outflow" for a free outlet'),
 }
 
@@ -60,21 +61,36 @@ def read_ends(table: Table, fields: FieldReader) -> tuple[tuple[type[End], ...],
             _refuse_other_words(raw)
         return kind, fields.convert(table, "boundary", raw)
 
-    ends = table.read("boundary", lambda raw: [as_end(end) for end in as_list(raw, 2)], [0, 0])
-    table.resolved["boundary"] = [
-        _word(table, e) or storable(e) for e in table.resolved["boundary"]
-    ]
-    return tuple(kind for kind, _ in ends), tuple(field for _, field in ends)
+    def as_ends(raw: Any) -> list[tuple[type[End], Field]]:
+        if as_word(raw, ["periodic"]):
+            return [(Periodic, fields.convert(table, "boundary", 0))] * 2
+        if isinstance(raw, str) and _advice(raw) == _JOINED:
+            _refuse_other_words(raw)
+        return [as_end(end) for end in as_list(raw, 2)]
+
+    kinds, data = zip(*table.read("boundary", as_ends, [0, 0]), strict=True)
+    if kinds.count(Periodic) == 1:
+        raise table.refuse("boundary", f"one end alone cannot be periodic; {_JOINED}")
+    given = table.resolved["boundary"]
+    table.resolved["boundary"] = (
+        "periodic" if Periodic in kinds else [_word(table, e) or storable(e) for e in given]
+    )
+    return kinds, data
+
+
+def _advice(text: str) -> str | None:
+    return _OTHER_WORDS.get("".join(filter(str.isalpha, text.lower())))
 
 
 def _refuse_other_words(text: str) -> None:
-    if advice := _OTHER_WORDS.get("".join(filter(str.isalpha, text.lower()))):
+    if advice := _advice(text):
         raise InputError(f'"{text}" is not a kind of end; {advice}')
 
 
 def _needs_flux_form(table: Table) -> bool:
     ends = table.given.get("boundary")
-    return isinstance(ends, list | tuple) and any(_kind(table, e) is not HeldValue for e in ends)
+    kinds = {_kind(table, end) for end in ends} if isinstance(ends, list | tuple) else set()
+    return bool(kinds - {HeldValue, Periodic})
 
 
 def _kind(table: Table, raw: Any) -> type[End]:

@@ -142,3 +142,7 @@ class Outflow(End):
     @property
     def extra_mass(self) -> Array:
         return self.shape.half_cell[1:] + self.shape.half_cell[0] * self.shape.flat
+
+
+class Periodic(End):
+    """No end at all: the line goes on at the other one, and nothing enters or leaves."""

@@ -63,7 +63,7 @@ def as_point(table: Table, raw: Any, grid: Grid) -> Point:
 def _read_place(entry: Table, grid: Grid, what: str) -> Point:
     at = entry.read("at", lambda raw: as_point(entry, raw, grid))
     walls = {(k, ends.index(at[k])) for k, ends in enumerate(grid.ranges) if at[k] in ends}
-    if walls - grid.solved_ends:
+    if any(axis not in grid.periodic for axis, _ in walls - grid.solved_ends):
         raise InputError(
             f"{list(at)} lies on a wall, which would absorb the {what} at once. Only a wall that "
             "is closed or takes a flux can hold one"

@@ -50,7 +50,8 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
     forms = read_forms(axis_tables)
     axes = tuple(read_axis(*pair, fields) for pair in zip(axis_tables, forms, strict=True))
     solved = ((k, s) for k, axis in enumerate(axes) for s in (0, 1) if axis.kinds[s].takes_flux)
-    fields.grid = grid = replace(grid, solved_ends=frozenset(solved))
+    periodic = frozenset(k for k, axis in enumerate(axes) if axis.is_periodic)
+    fields.grid = grid = replace(grid, solved_ends=frozenset(solved), periodic=periodic)
     problem = read_problem(tables["problem"], fields, time)
     if time.damped_steps is None and any(each.time == time.start for each in problem.releases):
         time = replace(time, damped_steps=AUTO_DAMPED_STEPS)  # already certain, so it is shown

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from wsld_mpi.case.data.dataset import Data
-from wsld_mpi.case.ends import End
+from wsld_mpi.case.ends import End, Periodic
 from wsld_mpi.case.fields import Field
 from wsld_mpi.case.writing import as_toml
 from wsld_mpi.grid import Grid
@@ -36,6 +36,10 @@ class Axis:
     @property
     def is_conservative(self) -> bool:
         return self.form == "flux"
+
+    @property
+    def is_periodic(self) -> bool:
+        return Periodic in self.kinds
 
     @property
     def coefficients(self) -> tuple[Field, ...]:

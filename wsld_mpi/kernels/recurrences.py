@@ -11,6 +11,8 @@ where p_i and g_i are minus the terms' weights times their coefficients at row i
 
 L has the pivots on its diagonal, and q_j in place of e. U has ones, and ĝ_i in place of g_i.
 
+On a periodic line, each recurrence starts with the state that endless turns would leave it.
+
 Arrays hold groups of lines one after another, each of `size` rows. Where lines share their matrix,
 `coefficients`, `diagonal` and the factors have plain numbers and a single group.
 """
@@ -159,9 +161,54 @@ def _clear(state: Array) -> None:
         put(state, k, 0.0)
 
 
+@inlined
+def _begin(side: Triangle, seam: Array, first: int, state: Array) -> Any:
+    """Set the state for the start of a line. Returns the value that lies before that start."""
+    _clear(state)
+    if not len(seam):
+        return zero_of(state)
+    for k in range(side.states):
+        put(state, k, get(seam, first + k))
+    return get(seam, first + side.states)
+
+
+@inlined
+def _difference(x: Array, start: int, size: int, lag: float, i: int) -> Any:
+    return get(x, start + i % size) - lag * get(x, start + (i - 1) % size)
+
+
+@inlined
+def _keep_turns(side: Triangle, size: int, state: Array, seam: Array, first: int) -> None:
+    """From the sums over one turn to those over all: a geometric series."""
+    for k in range(side.states):
+        put(seam, first + k, get(state, k) * (1 / (1 - get(side.decays, k) ** size)))
+
+
+@kernel([(*_LINE, _REAL, given(data), data, data) for data in (_PLAIN, _WIDE)])
+def wind(
+    size: int, lower: Triangle, upper: Triangle, lag: float, x: Array, seam: Array, state: Array
+) -> None:
+    """What periodic lines carry across their seam: each triangle's state and its next value."""
+    mode = swap_mode(FLUSH_DENORMALS)
+    for start in range(0, len(x), size):
+        first = start // size * (lower.states + upper.states + 2)
+        _clear(state)
+        for i in range(-1 - size - lower.band, -1):
+            _push_onto(lower, lower.far, 0, state, _difference(x, start, size, lag, i))
+        _keep_turns(lower, size, state, seam, first)
+        put(seam, first + lower.states, _difference(x, start, size, lag, -1))
+        first += lower.states + 1
+        _clear(state)
+        for i in range(size + upper.band, 0, -1):
+            _push_onto(upper, upper.far, 0, state, _difference(x, start, size, lag, i))
+        _keep_turns(upper, size, state, seam, first)
+        put(seam, first + upper.states, get(x, start))
+    swap_mode(mode)
+
+
 @kernel(
     [
-        (*_LINE, _PLAIN, _REAL, _INTS, _PLAIN, own, own, _REAL, _REAL, given(data), data, data)
+        (*_LINE, _PLAIN, _REAL, _INTS, _PLAIN, own, own, _REAL, _REAL, given(data), *[data] * 3)
         for own, data in ((_PLAIN, _PLAIN), (_PLAIN, _WIDE), (_WIDE, _WIDE))
     ]
 )
@@ -178,18 +225,21 @@ def multiply(
     kept: float,
     sign: float,
     x: Array,
+    seam: Array,
     y: Array,
     state: Array,
 ) -> None:
     """y = kept x + sign A x. The stencils act on x_i − lag x_(i−1), and `edges` on x itself.
 
-    `edges` is (rows × terms × edge nodes,). `diagonal` may be empty.
+    `edges` is (rows × terms × edge nodes,). `diagonal` may be empty. So is `seam`, unless the
+    lines are periodic.
     """
     mode, terms, columns = swap_mode(FLUSH_DENORMALS), len(centres), len(edge_nodes)
     for start in range(0, len(x), size):
         first = start if coefficients.ndim == 2 else 0
-        _clear(state)
-        before = value = zero_of(x)
+        at_seam = start // size * (lower.states + upper.states + 2)
+        value = _begin(lower, seam, at_seam, state)
+        before = get(x, start + size - 1) if len(seam) else zero_of(x)
         for i in range(size):
             total = _push(lower, coefficients, first + i, state, value)
             own = get(x, start + i)
@@ -204,8 +254,7 @@ def multiply(
             if len(diagonal):
                 total += get(diagonal, first + i) * own
             put(y, start + i, total)
-        _clear(state)
-        after = zero_of(x)
+        after = _begin(upper, seam, at_seam + lower.states + 1, state)
         for i in range(size - 1, -1, -1):
             own = get(x, start + i)
             total = _push(upper, coefficients, first + i, state, after - lag * own)
@@ -312,22 +361,22 @@ def solve(
 
 @kernel(
     [
-        (_INT, _INTS, own, kept, data, data)
+        (_INT, given(data), own, kept, data, data)
         for own, kept, data in [(_PLAIN, _PLAIN, _WIDE), *((*pair, pair[0]) for pair in _FACTORS)]
     ]
 )
 def add_responses(
-    size: int, edge_nodes: Array, mixing: Array, responses: Array, x: Array, strengths: Array
+    size: int, picked: Array, mixing: Array, responses: Array, x: Array, strengths: Array
 ) -> None:
-    """x += responses × mixing × x[edge_nodes], where a group's responses are (rows × columns,)."""
-    mode, count = swap_mode(FLUSH_DENORMALS), len(edge_nodes)
+    """x += responses × mixing × picked, where a group's responses are (rows × columns,)."""
+    mode, count = swap_mode(FLUSH_DENORMALS), len(picked) * size // len(x)
     for start in range(0, len(x), size):
         first = start if mixing.ndim == 2 else 0
         for j in range(count):
             total = zero_of(x)
             for k in range(count):
                 share = get(mixing, (first // size * count + j) * count + k)
-                total += share * get(x, start + get(edge_nodes, k))
+                total += share * get(picked, start // size * count + k)
             put(strengths, j, total)
         for i in range(size):
             total = get(x, start + i)

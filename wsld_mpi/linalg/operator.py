@@ -23,7 +23,7 @@ class AxisOperator(ABC):
 
     axis: int
     depends_on_time: bool
-    mirror: Mirror  # of a solution in its two ends
+    mirror: Mirror  # of a solution in its two ends; empty if it has none
     is_open = False  # whether it counts a mass through its ends that depends on u
     is_closed = False  # whether its data alone change the mass
     peclet = 0.0  # the largest cell Péclet number so far on this rank, if that changes with time

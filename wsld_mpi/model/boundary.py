@@ -66,17 +66,14 @@ class Boundary:
     def extrapolate(self, values: Array, slab: Block, comm: MPI.Comm) -> None:
         """Write the end nodes that follow from their neighbours. Collective, and before `fill`."""
         for end in (end for pair in self.ends for end in pair if len(end.from_neighbours)):
-            face = self._grid.face(slab, end.axis, end.side)
-            total = np.zeros(face.shape)
-            for distance, weight in enumerate(end.from_neighbours, 1):
-                node = abs(face.nodes[end.axis].start - distance)
-                plane = slab.plane(end.axis, node).overlap(slab)
-                if plane.size:
-                    total += weight * values[slab.index(plane)]
-            if end.axis == slab.order[0]:  # the neighbours may lie on other ranks
-                comm.Allreduce(MPI.IN_PLACE, total)
-            if face.overlap(slab).size:
-                values[slab.index(face)] = total
+            node = end.side * self._grid.cells[end.axis]
+            weights = {abs(node - k): weight for k, weight in enumerate(end.from_neighbours, 1)}
+            _combine_planes(values, slab, end.axis, node, weights, comm)
+
+    def repeat(self, values: Array, slab: Block, comm: MPI.Comm) -> None:
+        """Write the last nodes of the periodic axes. Collective, and after `fill`."""
+        for axis in sorted(self._grid.periodic):
+            _combine_planes(values, slab, axis, self._grid.cells[axis], {0: 1.0}, comm)
 
     def lift(self, block: Block, t: float, axes: int | None = None) -> Array:
         """Gordon's transfinite interpolation of the values on the first `axes` axes."""
@@ -94,3 +91,18 @@ class Boundary:
             missing = self.values(end, face, t) - self.lift(face, t, axis)
             lifted = lifted + (along if end.side else 1 - along) ** power * missing
         return lifted
+
+
+def _combine_planes(
+    values: Array, slab: Block, axis: int, node: int, weights: Mapping[int, float], comm: MPI.Comm
+) -> None:
+    """Write the plane of `node` as a weighted sum of other planes."""
+    target = slab.plane(axis, node)
+    total = np.zeros(target.shape)
+    for other, weight in weights.items():
+        if (plane := slab.plane(axis, other).overlap(slab)).size:
+            total += weight * values[slab.index(plane)]
+    if axis == slab.order[0]:  # the others may lie on other ranks
+        comm.Allreduce(MPI.IN_PLACE, total)
+    if target.overlap(slab).size:
+        values[slab.index(target)] = total

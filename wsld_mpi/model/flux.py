@@ -28,7 +28,7 @@ from wsld_mpi.operators.stencil import flow_stencil, grunwald_stencil
 class Closure:
     """How an axis in the flux form is discretized."""
 
-    ends: tuple[End, ...]
+    ends: tuple[End, ...]  # none, if the axis is periodic
     is_monotone: bool = False  # of order 1, with the flow taken upwind
 
 
@@ -41,6 +41,7 @@ class FluxStencils:
         self._size, self._rows, self._is_monotone = size, rows, closure.is_monotone
         stencil = dispersion.stencil(resolve_shifts(1, None) if closure.is_monotone else shifts)
         flow = flow_stencil(shifts.order)
+        self._is_periodic = not closure.ends
         self._free_powers = tuple(end.free_powers for end in closure.ends)
         self._parts = {"left": dispersive_flux(stencil), "right": dispersive_flux(stencil).mirror()}
         if closure.is_monotone:
@@ -85,7 +86,15 @@ class FluxStencils:
             stencil = part.whole if is_whole else part.of_differences
             terms.append(Term(((1.0, stencil),), coefficient, self._edges[name][is_whole]))
         nodes, free = self._nodes[is_whole], self._free_powers
-        return LineOperator(self._size, lines, self._rows, tuple(terms), nodes, free_powers=free)
+        return LineOperator(
+            self._size,
+            lines,
+            self._rows,
+            tuple(terms),
+            nodes,
+            free_powers=free,
+            is_periodic=self._is_periodic,
+        )
 
 
 def _closing_columns(end: End, part: FaceStencil, corrections: Array, faces: Array) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from wsld_mpi.linalg.vector import Vector
 from wsld_mpi.model.boundary import Boundary
 from wsld_mpi.model.flux import FluxStencils
 from wsld_mpi.model.lines import FaceLines
-from wsld_mpi.model.staggering import Staggering
+from wsld_mpi.model.staggering import Ring, Staggering
 from wsld_mpi.operators.line import LineOperator
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
@@ -78,7 +79,7 @@ class FluxOperator(AxisOperator):
         scales_rows: bool,
     ) -> None:
         self.axis, self._settings, self._faults = axis, settings, faults
-        self._block, self._ends = layouts.blocks[axis], boundary.ends[axis]
+        self._block, self._ends = layouts.blocks[axis], boundary.closures[axis].ends
         self._faces = faces = FaceLines(setup, layouts, axis)
         self.depends_on_time, self._scales_rows = faces.given.depends_on_time, scales_rows
         self.mirror = tuple(-1 if end.holds_value else 1 for end in self._ends)
@@ -89,7 +90,7 @@ class FluxOperator(AxisOperator):
         self._stencils = FluxStencils(
             faces.dispersion, setup.scheme.shifts, boundary.closures[axis], faces.size, faces.rows
         )
-        self._staggering = Staggering(layouts, self._ends)
+        self._staggering = Staggering(layouts, self._ends) if self._ends else Ring(faces.comm)
         self._volumes = boundary.mass_rule.across(self._block)[: faces.count]
         self._budget_lines = np.eye(2, 2 * setup.grid.dimension + 1, 2 * axis)
 
@@ -101,13 +102,19 @@ class FluxOperator(AxisOperator):
     def on_nodes(self) -> LineOperator:
         if self._on_nodes is None:
             whole, unknowns, terms = self.lines.operator, self._unknowns, []
+            beyond: Any = "wrap" if whole.is_periodic else "edge"
             for term in whole.terms:
-                padded = np.pad(term.coefficient, ((0, 0), (1, 1)), "edge")
+                padded = np.pad(term.coefficient, ((0, 0), (1, 1)), beyond)
                 means = (padded[:, :-1] + padded[:, 1:])[:, unknowns.start : unknowns.stop] / 2
                 terms.append(replace(term, coefficient=means, edge=np.zeros((0, len(unknowns)))))
             size = len(unknowns)
             self._on_nodes = _OnNodes(
-                size, whole.lines, range(size), tuple(terms), exact=self._dense
+                size,
+                whole.lines,
+                range(size),
+                tuple(terms),
+                is_periodic=whole.is_periodic,
+                exact=self._dense,
             )
         return self._on_nodes
 

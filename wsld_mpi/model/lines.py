@@ -45,7 +45,7 @@ class Lines:
 
     @cached_property
     def packing(self) -> Packing:
-        return choose_packing(self.count, self.size, self.comm)
+        return choose_packing(self.count, self.size, self.comm, self.given.is_periodic)
 
     def sample(self, field: Field, t: float, block: Block) -> Array:
         """Checked values, which broadcast over `block`."""
@@ -117,16 +117,29 @@ class FaceLines(Lines):
         shifted = {data for data in field.data if self._misses_faces(data)}
         if not (shifted and isinstance(field, Formula)):
             return field.sampler(self.grid, block)
-        faces, is_flow, sides = block.nodes[self.axis], field is self.given.velocity, []
-        for side, offset in enumerate((-half, half)):
-            node = with_data_shifted(field.node, name, dict.fromkeys(shifted, offset))
-            nodes = block.with_nodes(self.axis, range(faces.start + side, faces.stop + side))
-            sides.append((replace(field, node=node).sampler(self.grid, block), nodes))
+        faces, is_flow = block.nodes[self.axis], field is self.given.velocity
+
+        def at_nodes(faces: range, step: int) -> Sampler:
+            """With the data of the node that lies `step` past each face's number."""
+            offsets = dict.fromkeys(shifted, (2 * step - 1) * half)
+            moved = replace(field, node=with_data_shifted(field.node, name, offsets))
+            sampler = moved.sampler(self.grid, block.with_nodes(self.axis, faces))
+            nodes = block.with_nodes(self.axis, range(faces.start + step, faces.stop + step))
+
+            def checked(t: float) -> Array:
+                values = sampler(t=t)
+                require_valid(field, values, self._node_grid, nodes, t, not is_flow)
+                return np.broadcast_to(values, (*values.shape[:-1], len(faces)))
+
+            return checked
+
+        lower, upper = at_nodes(faces, 0), [at_nodes(faces, 1)]
+        if self.given.is_periodic and self.whole[-1] in faces:  # the first node follows the last
+            upper = [at_nodes(faces[:-1], 1)] if len(faces) > 1 else []
+            upper.append(at_nodes(faces[-1:], 1 - self.size))
 
         def sample(t: float) -> Array:
-            below, above = found = [at_nodes(t=t) for at_nodes, _ in sides]
-            for values, (_, nodes) in zip(found, sides, strict=True):
-                require_valid(field, values, self._node_grid, nodes, t, not is_flow)
+            below, above = lower(t=t), np.concatenate([each(t=t) for each in upper], axis=-1)
             with np.errstate(divide="ignore"):
                 return (below + above) / 2 if is_flow else 2 / (1 / below + 1 / above)
 

@@ -22,8 +22,6 @@ from wsld_mpi.parallel.layouts import Layouts
 
 
 class PaperOperator(AxisOperator):
-    mirror = (-1, -1)
-
     def __init__(
         self,
         setup: Setup,
@@ -35,6 +33,10 @@ class PaperOperator(AxisOperator):
         self.axis, self._settings, self._faults = ends[0].axis, settings, faults
         self._points = points = Lines(setup, layouts, self.axis)
         self.depends_on_time, shifts = points.given.depends_on_time, setup.scheme.shifts
+        given = points.given
+        self.mirror = () if given.is_periodic else (-1, -1)
+        is_even = not any(given.name in field.variables for field in given.coefficients)
+        self.is_closed = given.is_periodic and is_even
         stencil = points.dispersion.stencil(shifts)
         stencils = {"left": stencil, "right": stencil.mirror(), "flow": flow_stencil(shifts.order)}
         self._stencils = {name: stencils[name] for name in points.parts}
@@ -51,7 +53,11 @@ class PaperOperator(AxisOperator):
             for name, part in self._stencils.items()
         }
         self._walls = None
-        if setup.scheme.walls == "corrected" and [*points.parts] != ["flow"]:
+        if (
+            setup.scheme.walls == "corrected"
+            and not given.is_periodic
+            and [*points.parts] != ["flow"]
+        ):
             smooth = tuple(side for side, weights in beyond.items() if len(weights) > 1)
             self._walls = WallCorrection(setup, self.axis, smooth, layouts.comm, points.comm)
 
@@ -64,7 +70,12 @@ class PaperOperator(AxisOperator):
             terms[name] = Term(((1.0, self._stencils[name]),), coefficient, edge)
         self.peclet = points.peclet
         operator = LineOperator(
-            points.size, points.count, points.rows, tuple(terms.values()), self._edge_nodes
+            points.size,
+            points.count,
+            points.rows,
+            tuple(terms.values()),
+            self._edge_nodes,
+            is_periodic=points.given.is_periodic,
         )
         if self._walls:
             operator = self._walls.apply(operator, list(terms), self._faults)

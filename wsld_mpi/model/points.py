@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from functools import reduce
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -19,16 +20,36 @@ def _lagrange(setup: Setup, axis: int, x: float, allowed: range) -> tuple[range,
     order, grid = setup.scheme.shifts.order, setup.grid
     width = 2 if order == 1 else 2 + order // 2 * 2  # at order 1 no weight is negative
     place = (x - grid.ranges[axis][0]) / grid.spacing[axis]
+    if axis in grid.periodic:
+        allowed = range(-width, grid.cells[axis] + width)  # `_pieces` brings them back
     first = max(allowed.start, min(math.floor(place) + 1 - width // 2, allowed.stop - width))
     near = range(first, min(first + width, allowed.stop))
     weights = [math.prod((place - j) / (i - j) for j in near if j != i) for i in near]
     return near, np.array(weights, dtype=float)
 
 
-def _product(setup: Setup, factors: list[tuple[range, Array]]) -> tuple[Block, Array]:
-    block = Block(tuple(nodes for nodes, _ in factors), setup.grid.whole.order)
-    along = (block.along(axis, weights) for axis, (_, weights) in enumerate(factors))
-    return block, reduce(np.multiply, along)
+def _pieces(setup: Setup, factors: list[tuple[range, Array]]) -> list[tuple[Block, Array]]:
+    """The product of each axis's weights, cut where it wraps around."""
+    grid, pieces = setup.grid, []
+    by_axis = [
+        _wrapped(*factor, grid.cells[axis]) if axis in grid.periodic else [factor]
+        for axis, factor in enumerate(factors)
+    ]
+    for parts in product(*by_axis):
+        block = Block(tuple(nodes for nodes, _ in parts), grid.whole.order)
+        along = (block.along(axis, weights) for axis, (_, weights) in enumerate(parts))
+        pieces.append((block, reduce(np.multiply, along)))
+    return pieces
+
+
+def _wrapped(nodes: range, weights: Array, cells: int) -> list[tuple[range, Array]]:
+    """Runs of nodes from 0 to `cells` − 1, none of which comes twice."""
+    if len(nodes) >= cells:
+        return [(range(cells), np.bincount(np.array(nodes) % cells, weights))]
+    first = nodes.start % cells
+    before, after = np.split(weights, [cells - first])
+    runs = (range(first, first + len(before)), before), (range(len(after)), after)
+    return [run for run in runs if run[0]]
 
 
 def _own_part(own: Block, block: Block, weights: Array) -> tuple[tuple[slice, ...], Array]:
@@ -49,7 +70,8 @@ class PointMass:
             x, spacing, share = point[axis], grid.spacing[axis], 1.0
             end = boundary.ends[axis][int(x > (lower + upper) / 2)]
             distance = abs(x - (lower, upper)[end.side]) / spacing
-            if distance < 1 and setup.axes[axis].has_diffusion and not end.takes_flux:
+            is_open = not (end.takes_flux or axis in grid.periodic)
+            if distance < 1 and setup.axes[axis].has_diffusion and is_open:
                 # Extrapolated weights could leave a negative mass. So the first node takes what
                 # would outlive the wall from here, which falls like a power of the distance.
                 x = upper - spacing if end.side else lower + spacing
@@ -60,9 +82,11 @@ class PointMass:
             factors.append((nodes, weights / spacing))
             kept = float(weights @ rule.weights(axis, nodes))
             self.masses[2 * axis + end.side], counted = counted * (kept - 1), counted * kept
-        block, density = _product(setup, factors)
-        self.index, self.density = _own_part(own, block, density)
-        self.masses *= all(a.start in b for a, b in zip(block.nodes, own.nodes, strict=True))
+        pieces = _pieces(setup, factors)
+        parts = (_own_part(own, block, density) for block, density in pieces)
+        self.pieces = [(index, density) for index, density in parts if density.size]
+        first = pieces[0][0]
+        self.masses *= all(a.start in b for a, b in zip(first.nodes, own.nodes, strict=True))
 
 
 def _survival_exponent(setup: Setup, point: Point, t: float, axis: int, end: int) -> float:
@@ -98,20 +122,21 @@ class Probes:
     def __init__(self, setup: Setup, own: Block, boundary: Boundary, reads_ends: bool) -> None:
         self._boundary = boundary
         self._near_ends = []
-        columns, entries = [np.zeros(0, int)], [np.zeros(0)]
+        columns, entries, starts = [np.zeros(0, int)], [np.zeros(0)], [0]
         for number, point in enumerate(setup.output.probes):
             factors = [
                 _probe_weights(setup, *pair) for pair in zip(boundary.ends, point, strict=True)
             ]
-            block, weights = _product(setup, factors)
-            index, part = _own_part(own, block, weights)
-            mesh = np.ix_(*(np.arange(each.start, each.stop) for each in index))
-            columns.append(np.ravel_multi_index(mesh, own.shape) if part.size else columns[0])
-            entries.append(part)
-            touches_end = block.overlap(setup.grid.unknowns).size < block.size
-            if reads_ends and setup.has_boundary_values and touches_end:
-                self._near_ends.append((number, block, weights))
-        starts = np.cumsum([each.size for each in entries])
+            starts.append(starts[-1])
+            for block, weights in _pieces(setup, factors):
+                index, part = _own_part(own, block, weights)
+                mesh = np.ix_(*(np.arange(each.start, each.stop) for each in index))
+                columns.append(np.ravel_multi_index(mesh, own.shape) if part.size else columns[0])
+                entries.append(part)
+                starts[-1] += part.size
+                touches_end = block.overlap(setup.grid.unknowns).size < block.size
+                if reads_ends and setup.has_boundary_values and touches_end:
+                    self._near_ends.append((number, block, weights))
         flat = [np.concatenate([each.ravel() for each in parts]) for parts in (entries, columns)]
         self._matrix = sparse.csr_matrix((*flat, starts), shape=(len(starts) - 1, own.size))
 

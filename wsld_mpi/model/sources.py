@@ -68,8 +68,8 @@ def released(
 
 def _at(setup: Setup, boundary: Boundary, at: Point, t: float, block: Block) -> _Profile:
     point = PointMass(setup, boundary, at, t, block)
-    pieces = [(point.index, point.density)] if point.density.size else []
-    return _Profile(pieces, point.masses, magnitude(point.density))
+    largest = max((magnitude(density) for _, density in point.pieces), default=0.0)
+    return _Profile(point.pieces, point.masses, largest)
 
 
 class Sources:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from mpi4py import MPI
 
 from wsld_mpi.case.ends import Datum, End
 from wsld_mpi.grid import Array, Block
@@ -80,6 +81,31 @@ class Staggering:
 
     def _ends_in(self, points: range, last: int) -> list[End]:
         return [end for end in self._ends if end.side * last in points]
+
+
+class Ring:
+    """The same for periodic lines, where a rank has the face above each of its nodes."""
+
+    def __init__(self, line_comm: MPI.Comm) -> None:
+        self._comm = line_comm
+
+    def to_faces(self, values: Array, data: Mapping[int, Datum]) -> tuple[Array, Array]:
+        return values, self._turned(values, 1)
+
+    def face_means(self, values: Array) -> Array:
+        return (values + self._turned(values, 1)) / 2
+
+    def to_nodes(self, q: Array, data: Mapping[int, Datum]) -> tuple[Array, Array]:
+        return q - self._turned(q, -1), np.zeros((2, len(q)))
+
+    def _turned(self, values: Array, step: int) -> Array:
+        """Those of the next points, or of the ones before."""
+        turned = np.roll(values, -step, axis=1)
+        if self._comm.size > 1:
+            firsts, rank = self._comm.allgather(values[0, ::step][:1]), self._comm.rank
+            others = (firsts[(rank + step * k) % len(firsts)] for k in range(1, len(firsts) + 1))
+            turned[0, ::step][-1:] = next(each for each in others if each.size)
+        return turned
 
 
 def _with_halo(part: Block, count: int) -> Block:

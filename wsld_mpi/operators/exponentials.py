@@ -11,6 +11,9 @@ from wsld_mpi.operators.stencil import Stencil
 _SAMPLES_PER_OCTAVE = 6  # a few for each exponential, of which an octave needs about two
 _LONGEST_HEAD = 48  # shifts span at most 32 entries, and the filter soon fades after them
 _HEADS_PAST_BEST = 3  # a longer head saves an exponential only for the first few entries
+# On a periodic line, a fit over this many turns has the symbol right to its tolerance at the grid's
+# frequencies. Over one turn it errs by 1e-7, and over 32 it is no better.
+TURNS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +39,35 @@ class ExponentialSum:
             return float(self.tail_weights(offset).sum())
         return float(self.head[offset - self.first]) if offset >= self.first else 0.0
 
+    def wrapped(self, size: int) -> Array:
+        """Σ entry(d + m × size) over all m, for d from 0 to size − 1."""
+        total, offsets = np.zeros(size), np.arange(size)
+        for weight, decay in zip(self.weights, self.decays, strict=True):
+            total += weight / (1 - decay**size) * decay**offsets
+        total = np.roll(total, self.stop)
+        np.add.at(total, np.arange(self.first, self.stop) % size, self.head)
+        return total
+
     def differenced(self) -> "ExponentialSum":
         """Times 1 − ζ."""
         head = np.diff(np.append(self.head, self.entry(self.stop)), prepend=0)
         return ExponentialSum(self.first, head, self.decays, self.weights * (self.decays - 1))
+
+
+def exact_tolerance(size: int) -> float:
+    """A hundredth of the default solver.rtol, or what the rounding of a slow decay allows."""
+    return max(1e-12, 1e-16 * size)
+
+
+@lru_cache(maxsize=8)
+def periodic_column(stencil: Stencil, size: int) -> Array:
+    """The first column of its circulant. An inverse FFT would drown the small entries.
+
+    Where the entries have no sum, it is right but for a constant.
+    """
+    if stencil.mirrored:
+        return np.roll(periodic_column(stencil.mirror(), size)[::-1], 1)
+    return fit_stencil(stencil, TURNS * size, exact_tolerance(size)).wrapped(size)
 
 
 def fit_stencil(stencil: Stencil, size: int, tolerance: float) -> ExponentialSum:

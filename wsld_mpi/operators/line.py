@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from wsld_mpi.grid import Array
+from wsld_mpi.operators.exponentials import periodic_column
 from wsld_mpi.operators.stencil import Stencil
 
 
@@ -19,10 +20,6 @@ class Term:
 
     def symbol(self, angles: Array) -> Array:
         return np.sum([weight * stencil.symbol(angles) for weight, stencil in self.stencils], 0)
-
-    def matrix(self, rows: Array, columns: Array) -> Array:
-        """Entries of the Toeplitz part."""
-        return np.sum([w * stencil.matrix(rows, columns) for w, stencil in self.stencils], 0)
 
     @property
     def norm(self) -> float:
@@ -41,6 +38,7 @@ class LineOperator:
     diagonal: Array | None = None  # shaped like a coefficient
     # For each end, how many powers of the distance it lets pass: none, constants, or slopes too.
     free_powers: tuple[int, ...] = (0, 0)
+    is_periodic: bool = False  # the stencils wrap around without end, and so are circulants
 
     @cached_property
     def norm(self) -> float:
@@ -52,7 +50,7 @@ class LineOperator:
         rows = np.array(self.rows, dtype=int)
         block = np.zeros((len(rows), self.size))
         for term in self.terms:
-            matrix = term.matrix(rows, np.arange(self.size))
+            matrix = self._entries(term, rows, np.arange(self.size))
             # On a short line both ends name the same nodes, and += would count each once.
             np.add.at(matrix.T, list(self.edge_nodes), term.edge)
             block += term.coefficient[line % len(term.coefficient), :, None] * matrix
@@ -64,6 +62,13 @@ class LineOperator:
         diagonal = np.zeros((self.lines, len(self.rows)))
         on_edge = np.equal.outer(self.edge_nodes, self.rows)
         for term in self.terms:
-            centre = term.matrix(np.array([0]), np.array([0]))
+            centre = self._entries(term, np.array([0]), np.array([0]))
             diagonal += term.coefficient * (centre + (term.edge * on_edge).sum(axis=0))
         return diagonal if self.diagonal is None else diagonal + self.diagonal
+
+    def _entries(self, term: Term, rows: Array, columns: Array) -> Array:
+        """Of a term's stencils."""
+        if not self.is_periodic:
+            return np.sum([w * stencil.matrix(rows, columns) for w, stencil in term.stencils], 0)
+        column = np.sum([w * periodic_column(part, self.size) for w, part in term.stencils], 0)
+        return column[np.subtract.outer(rows, columns) % self.size]

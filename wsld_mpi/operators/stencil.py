@@ -91,6 +91,10 @@ class Stencil:
         """Σ entry(d) e^(−iθd) for θ in [−π, π]: the generating function of Definition 2.8."""
         return self._left_symbol(angles).conj() if self.mirrored else self._left_symbol(angles)
 
+    def periodic_symbol(self, angles: Array) -> Array:
+        """With 0 for the mean, which a derivative ignores and differences do not have."""
+        return np.where(angles == 0, 0, self.symbol(np.where(angles == 0, np.pi, angles)))
+
     def _left_symbol(self, angles: Array) -> Array:
         step = np.exp(-1j * angles)
         filtered = np.zeros_like(step)

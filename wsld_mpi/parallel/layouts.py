@@ -49,7 +49,7 @@ class Layouts:
     def parts(self, points: range) -> list[Block]:
         """In 1D, each rank's share of the line's unknowns, or of its faces."""
         if self.is_line_split:
-            return ownership.line_parts(points, self.comm.size)
+            return ownership.line_parts(points, self.comm.size, 0 in self.grid.periodic)
         return [Block((points,), (0,))] + [Block((points[:0],), (0,))] * (self.comm.size - 1)
 
     def _blocks(self, axis: int) -> list[Block]:

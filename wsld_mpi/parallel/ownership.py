@@ -6,6 +6,8 @@ from scipy.fft import next_fast_len
 
 from wsld_mpi.grid import Block
 
+_MOST_OBLONG = 4  # of a square table's side over a table's width, which bounds the ranks in use
+
 
 def share(items: range, parts: int, index: int) -> range:
     """An even share; the first parts take the remainder, so rank 0 is never idle."""
@@ -41,14 +43,22 @@ def whole_lines(nodes: tuple[range, ...], axis: int, ranks: int) -> list[Block]:
     ]
 
 
-def fold(cells: int) -> tuple[int, int]:
-    """The width and height of the near-square table that holds one line, row after row."""
-    width = 1 << (cells.bit_length() // 2)
-    return width, next_fast_len(math.ceil(cells / width), real=True)
+def fold(points: int, is_periodic: bool = False) -> tuple[int, int]:
+    """The width and height of the near-square table that holds one line, row after row.
+
+    A periodic line fills it, if its length has the divisors for that. Any other leaves room.
+    """
+    if is_periodic:
+        side = math.isqrt(points)
+        for width in range(side, side // _MOST_OBLONG, -1):
+            if points % width == 0:
+                return width, points // width
+    width = 1 << ((points + 1).bit_length() // 2)
+    return width, next_fast_len(math.ceil((points + 1) / width), real=True)
 
 
-def line_parts(points: range, ranks: int) -> list[Block]:
+def line_parts(points: range, ranks: int, is_periodic: bool = False) -> list[Block]:
     """Split the points of a single line between rows of its folded table."""
-    width, height = fold(len(points) + 1)
+    width, height = fold(len(points), is_periodic)
     rows = (share(range(height), ranks, rank) for rank in range(ranks))
     return [Block((points[r.start * width : r.stop * width],), (0,)) for r in rows]

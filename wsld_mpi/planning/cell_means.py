@@ -89,6 +89,8 @@ def _missed(
             for axis in across:
                 first, width = _cells(setup, slab, axis)
                 inside = first[:, None] + np.outer(width, shares)
+                if axis in grid.periodic:  # half of the first cell lies at the upper end
+                    inside[inside < grid.ranges[axis][0]] += np.ptp(grid.ranges[axis])
                 points[grid.names[axis]], widths[axis] = slab.along(axis, inside.ravel()), width
             at_nodes, between = field.sampler(grid, slab), field.lenient.at_points(points)
             finer_widths = {axis: each.repeat(ratio) / ratio for axis, each in widths.items()}
@@ -114,7 +116,7 @@ def _cells(setup: Setup, block: Block, axis: int) -> tuple[Array, Array]:
     nodes, half = np.array(block.nodes[axis]), grid.spacing[axis] / 2
     edges = np.add.outer([-half, half], grid.positions(axis, block.nodes[axis]))
     for side, wall in enumerate(grid.ranges[axis]):
-        if not kinds[side].holds_value:
+        if not (kinds[side].holds_value or axis in grid.periodic):
             edges[side, nodes == grid.unknowns.nodes[axis][-side]] = wall
     return edges[0], edges[1] - edges[0]
 

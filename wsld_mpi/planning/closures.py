@@ -92,6 +92,9 @@ def choose_closures(
     for number, axis in enumerate(setup.axes):
         if not axis.is_conservative:
             continue
+        if axis.is_periodic:
+            closures[number] = Closure(ends=())
+            continue
         lines = FaceLines(setup, layouts, number)
         times = checked_times(setup.time, switches, *axis.coefficients)
         walls = [_survey(lines, layouts, side, times) for side in (0, 1)]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from wsld_mpi.case.ends import Absorbing, End, Extrapolated, HeldBeyond
+from wsld_mpi.case.ends import Absorbing, End, Extrapolated, HeldBeyond, Periodic
 from wsld_mpi.case.fields import Field, check_field
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.errors import InputError
@@ -29,7 +29,7 @@ def choose_ends(
     size = scales.typical + abs(scales.level)
     starts = np.zeros((grid.dimension, 2), bool)  # whether a fractional derivative does, at an end
     if setup.has_boundary_values:
-        if min(grid.cells) < _FEWEST_CELLS:
+        if any(n < _FEWEST_CELLS for k, n in enumerate(grid.cells) if k not in grid.periodic):
             raise InputError(f"boundary: values need at least {_FEWEST_CELLS} cells on each axis")
         with together(comm):
             for number, axis in enumerate(setup.axes):
@@ -43,14 +43,15 @@ def choose_ends(
     is_fitted = can_fit and setup.has_boundary_values and scales.at_ends > _FAINT * size
 
     def end(axis: int, side: int, datum: Field) -> End:
+        if axis in grid.periodic:
+            return Periodic(axis, side, datum)
+        if axis in closures:
+            return closures[axis].ends[side]
         if not starts[axis, side] and (is_fitted or _is_smooth(setup, axis)):
             return Extrapolated(axis, side, datum)
         return (Absorbing if starts[axis, side] or datum.is_zero else HeldBeyond)(axis, side, datum)
 
-    ends = [
-        closures[k].ends if k in closures else (end(k, 0, a.boundary[0]), end(k, 1, a.boundary[1]))
-        for k, a in enumerate(setup.axes)
-    ]
+    ends = [(end(k, 0, a.boundary[0]), end(k, 1, a.boundary[1])) for k, a in enumerate(setup.axes)]
     boundary = Boundary(grid, ends, closures, _ZERO * size)
     with together(comm):
         for t in np.linspace(time.start, time.end, _CHECKED_TIMES * setup.has_boundary_values):

@@ -34,7 +34,7 @@ def measure_scales(
 ) -> tuple[Setup, AllSwitches, Scales]:
     """Also gives the case less its background, where that is the same problem, and its switches."""
     least, most = _extremes(setup, layouts, [(setup.problem.initial, layouts.state, 0.0)])
-    background = _background(setup, layouts, most - least)
+    background = _background(setup, layouts, least, most)
     offset, own = _offset(setup, background), setup
     if offset:
 
@@ -64,7 +64,7 @@ def _shifted_fields(setup: Setup) -> list[Field]:
 
 def _faces(setup: Setup, layouts: Layouts) -> Iterator[tuple[int, int, Block]]:
     for axis in range(setup.grid.dimension):
-        for side in (0, 1):
+        for side in () if axis in setup.grid.periodic else (0, 1):
             yield axis, side, setup.grid.face(layouts.state, axis, side)
 
 
@@ -93,11 +93,15 @@ def _largest(
     return max(most - level, level - least, 0)
 
 
-def _background(setup: Setup, layouts: Layouts, spread: float) -> float:
-    """The least that the start has at the edges of the box, or that an end holds then."""
+def _background(setup: Setup, layouts: Layouts, least: float, most: float) -> float:
+    """The least that the start has at the edges of the box, or that an end holds then.
+
+    A box with no edges takes the value in the start's range that is nearest to its constant term.
+    """
     initial, faces, t = setup.problem.initial, list(_faces(setup, layouts)), setup.time.instant
     edge, _ = _extremes(setup, layouts, [(initial, face, 0.0) for *_, face in faces])
     plain = constant_term(initial.node) if isinstance(initial, Formula) else 0.0
+    edge, spread = edge if faces else min(max(plain, least), most), most - least
     if not _TAIL * spread < abs(edge - plain) < np.inf:
         edge = plain
     ends = [
@@ -112,7 +116,11 @@ def _background(setup: Setup, layouts: Layouts, spread: float) -> float:
 def _offset(setup: Setup, background: float) -> float:
     """What to subtract from u: its background, unless the problem is tied to another zero."""
     for axis in setup.axes:
-        if axis.is_conservative and axis.velocity.variables & {axis.name, "t"}:
+        if axis.is_conservative and axis.name in axis.velocity.variables:
+            return 0.0
+        if axis.is_periodic:
+            continue
+        if axis.is_conservative and "t" in axis.velocity.variables:
             return 0.0
         if not axis.is_conservative and axis.alpha < 2 and axis.has_diffusion:
             return 0.0

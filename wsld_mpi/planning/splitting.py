@@ -122,7 +122,8 @@ def _frozen_waves(setup: Setup, switches: Mapping[Field, Switches]) -> list[Arra
     nodes = np.unique(np.concatenate(samples), axis=0).reshape(-1, 3, 3, 1)
     waves, shifts = [], setup.scheme.shifts
     for number, (axis, spacing) in enumerate(zip(setup.axes, grid.spacing, strict=True)):
-        angles = np.geomspace(np.pi / grid.cells[number], np.pi, _ANGLES)
+        longest = (2 if axis.is_periodic else 1) * np.pi / grid.cells[number]
+        angles = np.geomspace(longest, np.pi, _ANGLES)
         left, right, flow = (nodes[:, number] * np.c_[[*axis.per_cell(spacing)]]).swapaxes(0, 1)
         symbol = setup.dispersion(number).stencil(shifts).symbol(angles)
         wave = (

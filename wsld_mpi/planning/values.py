@@ -52,7 +52,7 @@ def check_values(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switch
                 rates = problem.reaction.sampler(grid, slab)(u=u, t=time.at(0.5))
                 require_valid(problem.reaction, rates, grid, slab, time.at(0.5))
     for lines in _all_lines(setup, layouts) if setup.scheme.walls == "corrected" else ():
-        if not lines.given.is_conservative:
+        if not (lines.given.is_conservative or lines.given.is_periodic):
             _check_corrected_walls(setup, layouts, lines, switches)
 
 

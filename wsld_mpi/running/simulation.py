@@ -197,6 +197,7 @@ class Simulation:
         boundary.extrapolate(slab, layouts.slab, self.comm)
         with together(self.comm):
             boundary.fill(slab, layouts.slab, self._elapsed)
+        boundary.repeat(slab, layouts.slab, self.comm)
         slab += self.plan.model.scales.offset
         return slab
 

@@ -175,7 +175,10 @@ class Rerun:
         for axis, x in enumerate(coordinates.values()):
             (lower, upper), cells = grid.ranges[axis], min(grid.cells[axis], self._cells[axis])
             reach = min(_POINT_REACH / cells, _WIDEST_REACH) * (upper - lower)
-            is_near = is_near & (np.abs(x - point[axis]) < reach)
+            distance = np.abs(x - point[axis])
+            if axis in grid.periodic:
+                distance = np.minimum(distance, upper - lower - distance)
+            is_near = is_near & (distance < reach)
         return is_near
 
 

@@ -6,9 +6,11 @@ from wsld_mpi.grid import Array
 from wsld_mpi.linalg import options
 from wsld_mpi.linalg.circulant.anchors import interpolate
 from wsld_mpi.linalg.circulant.preconditioner import (
+    EXACT,
     CirculantSum,
     describe,
     eigenvalues,
+    is_circulant,
     is_stale,
     mean_coefficient,
     precision,
@@ -32,17 +34,20 @@ class GridCirculants(Preconditioner):
 
     def refresh(self) -> None:
         operators = [each.on_nodes for each in self._operator.axes]
-        if is_stale(self._built_for, operators, self._operator.comm):
-            self._build(operators)
+        if is_circulant(operators, self._operator.comm):
+            self._build(operators, "strang", np.float64)  # that of a circulant is itself
+            self._built_for, self.description = [], f"{len(operators)}-level {EXACT}"
+        elif is_stale(self._built_for, operators, self._operator.comm):
+            dtype = precision(self._operator.norm(), options.is_flexible())
+            self._build(operators, self._kind, dtype)
             self._built_for = operators
 
     def apply(self, batch: int, x: Array, y: Array) -> None:
         self._sum.apply(x, self._weights)
         y[...] = self._sum.transform.result
 
-    def _build(self, operators: list[LineOperator]) -> None:
-        whole, kind, comm = self._operator, self._kind, self._operator.comm
-        dtype = precision(whole.norm(), options.is_flexible())
+    def _build(self, operators: list[LineOperator], kind: str, dtype: type) -> None:
+        whole, comm = self._operator, self._operator.comm
         mirrors = [each.mirror for each in whole.axes] if kind == "circulant" else None
         transform = GridTransform(whole.layouts, dtype, mirrors)
         terms = [
@@ -60,7 +65,10 @@ class GridCirculants(Preconditioner):
             anchors = np.array([[mean_coefficient(each, comm) for each in coefficients]])
             self._weights = [np.ones((1, whole.shape[-1]), dtype)]
         lines = [PairTransform(1, 1, length, np.float64) for length in transform.lengths]
-        spectra = [transform.own_part(a, eigenvalues(kind, term, lines[a])) for a, term in terms]
+        spectra = [
+            transform.own_part(a, eigenvalues(kind, term, lines[a], operators[a].is_periodic))
+            for a, term in terms
+        ]
         self._sum = CirculantSum(transform, anchors, spectra)
         levels = len(operators)
         self.description = f"{levels}-level {describe(kind, len(anchors), dtype)}"
@@ -68,6 +76,8 @@ class GridCirculants(Preconditioner):
     def _sample_symbols(self, terms: list[tuple[int, Term]]) -> Array:
         cells = self._operator.layouts.grid.cells
         angles = [np.geomspace(np.pi / n, np.pi, _SAMPLE_ANGLES[len(cells)]) for n in cells]
+        for axis in self._operator.layouts.grid.periodic:  # its mean is a wave too
+            angles[axis] = np.append(0, angles[axis])
         # Turning all angles only conjugates a symbol, so one axis needs no negative ones.
         mesh = np.meshgrid(angles[0], *(np.concatenate([-each, each]) for each in angles[1:]))
         return np.array([term.symbol(mesh[axis].ravel()) for axis, term in terms])

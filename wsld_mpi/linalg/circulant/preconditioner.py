@@ -2,7 +2,8 @@
 
 The default is P = Σ_k C_k⁻¹ diag(φ_k). Each C_k is the circulant of the step matrix with the
 coefficients frozen at one node, its *anchor*, and φ_k are weights; `anchors` chooses both. Then
-`ghosts` separates the ends, and `edges` adds the ends' own columns.
+`ghosts` separates the ends, and `edges` adds the ends' own columns. A periodic line needs
+neither, and with constant coefficients its one circulant is the inverse itself.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from mpi4py import MPI
 from wsld_mpi import kernels
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.circulant import edges, ghosts
-from wsld_mpi.linalg.circulant.anchors import interpolate, strength
+from wsld_mpi.linalg.circulant.anchors import Interpolation, interpolate, strength
 from wsld_mpi.linalg.fft.product import FFTProduct, wrapped_spectrum
 from wsld_mpi.linalg.fft.transforms import LineTransform, Transform, as_table
 from wsld_mpi.linalg.matrix import Preconditioner
@@ -26,6 +27,7 @@ _MEAN_LEAK = 1e-4  # of the slowest wave's decay: far above single precision, to
 _MOST_CIRCULANTS = 16  # bounds the cost, since each takes an FFT in every iteration
 _SINGLE_PRECISION_NORM = 2e5  # the matrix multiplies a preconditioner's round-off by its norm
 _TOLERATED_DRIFT = 0.15  # a little less than the error to which the preconditioner is fitted
+EXACT = "circulant preconditioner, the exact inverse, applied by FFT in float64"
 
 
 def precision(norm: float, flexible: bool) -> Any:
@@ -46,9 +48,18 @@ def is_stale(
     return comm.allreduce(not built_for or max(changes, default=0) > _TOLERATED_DRIFT, op=MPI.LOR)
 
 
-def eigenvalues(kind: str, term: Term, transform: LineTransform) -> Array:
+def is_circulant(operators: Sequence[LineOperator], comm: MPI.Comm) -> bool:
+    """Whether they are periodic, with constant coefficients. Collective."""
+    if not all(each.is_periodic for each in operators):
+        return False
+    coefficients = (term.coefficient for each in operators for term in each.terms)
+    own = [(-each.min(initial=np.inf), each.max(initial=-np.inf)) for each in coefficients]
+    return not np.max(comm.allgather(own), axis=0).sum(axis=1).any()
+
+
+def eigenvalues(kind: str, term: Term, transform: LineTransform, is_periodic: bool) -> Array:
     """Of the circulant that stands for a term's Toeplitz matrix."""
-    if kind == "circulant":
+    if kind == "circulant" or is_periodic:
         return term.symbol(transform.angles())
     length = transform.length
     share = (lambda j: 2 * j < length) if kind == "strang" else (lambda j: 1 - j / length)
@@ -110,13 +121,19 @@ class LineCirculants(Preconditioner):
         self._product, self._packing = product, product.packing
         self._kind, self._flexible, self.description = kind, flexible, "circulant preconditioner"
         self._built_for: list[LineOperator] = []
+        self._corrections: list[ghosts.Correction] = []
 
     def refresh(self) -> None:
         product, kind = self._product, self._kind
+        if product.batches and is_circulant([product.operator], product.comm):
+            self._built_for, self._corrections = [], []
+            self._average(product, kind, np.float64)
+            self.description = EXACT
+            return
         if not (product.batches and is_stale(self._built_for, [product.operator], product.comm)):
             return
         self._built_for, dtype = [product.operator], precision(product.norm(), self._flexible)
-        self._corrections: list[ghosts.Correction] = []
+        self._corrections = []
         if kind == "circulant":
             self._interpolate(product, dtype)
         else:
@@ -137,7 +154,7 @@ class LineCirculants(Preconditioner):
         packing, terms = self._packing, product.terms
         means = [mean_coefficient(term.coefficient, packing.comm) for term in terms]
         exact = packing.transform(packing.size + 1, np.float64)
-        spectra = [eigenvalues(kind, term, exact) for term in terms]
+        spectra = [eigenvalues(kind, term, exact, product.operator.is_periodic) for term in terms]
         transform = packing.transform(packing.size + 1, dtype)
         self._sum = CirculantSum(transform, np.array([means]), spectra)
         self._weights = [(np.ones((1, packing.shape[1]), dtype),)] * len(packing.batches)
@@ -156,13 +173,19 @@ class LineCirculants(Preconditioner):
         self._weights = list(zip(*weights, strict=True))
         spectra = [_leaky_symbol(term, transform.angles(), transform.length) for term in terms]
         self._sum = CirculantSum(transform, fit.anchors, spectra)
+        if not product.operator.is_periodic:
+            self._correct_ends(product, transform, fit)
+
+    def _correct_ends(
+        self, product: FFTProduct, transform: LineTransform, fit: Interpolation
+    ) -> None:
         if product.lines_differ:
             at_walls = fit.table.T[fit.kinds[:, [0, -1]]]
             correction = ghosts.separation_by_line(product, transform, self._sum.inverses, at_walls)
         else:
             correction = ghosts.shared_separation(product, transform, self._sum.inverse_spectrum)
         self._corrections.append(correction)
-        if has_edges:
+        if product.operator.edge_nodes:
             make = (
                 edges.edge_correction_by_line
                 if product.lines_differ

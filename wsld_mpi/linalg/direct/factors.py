@@ -13,6 +13,8 @@ class Factors:
     """With the edge columns E on the nodes V, the rest B, and the responses Z = B⁻¹ E,
 
     (B − E Vᵀ)⁻¹ = (I + Z (I − Vᵀ Z)⁻¹ Vᵀ) B⁻¹.
+
+    On a periodic line, Vᵀ x is what the recurrences carry across the seam, and E what that adds.
     """
 
     def __init__(self, product: RecurrentProduct, generators: Generators, dtype: type) -> None:
@@ -20,7 +22,10 @@ class Factors:
         self._product, self.generators = product, generators
         self._shape = product.shape if product.lines_differ else (generators.size,)
         rows, *lanes = self._shape
-        count = len(product.edge_nodes)
+        self._is_periodic = product.operator.is_periodic
+        self._count = count = (
+            generators.seam_values if self._is_periodic else len(product.edge_nodes)
+        )
         self._factors = aligned((rows * (1 + generators.states), *lanes), dtype)
         self._responses = aligned((rows * count, *lanes), dtype)
         self._state = aligned((max(generators.states, count), *product.shape[1:]))
@@ -33,33 +38,56 @@ class Factors:
             *self.generators, *self._product.coefficients(batch), self._factors, work
         )
         if self._responses.size:
-            self._respond(batch, work)
+            self._respond(batch, aligned((self.generators.states, *self._shape[1:])))
 
     def solve(self, batch: int, b: Array, x: Array) -> None:
         self._solve_without_edges(batch, b, x, self._state)
         if self._responses.size:
-            size, nodes = self.generators.size, self._product.edge_nodes
+            size, picked = self.generators.size, self._pick(x, self._state)
             kernels.recurrences.add_responses(
-                size, nodes, self._mixing, self._responses, x, self._state
+                size, picked, self._mixing, self._responses, x, self._state
             )
 
     def _solve_without_edges(self, batch: int, b: Array, x: Array, state: Array) -> None:
         coefficients, _ = self._product.coefficients(batch)
         kernels.recurrences.solve(*self.generators[:3], coefficients, self._factors, b, x, state)
 
+    def _pick(self, x: Array, state: Array) -> Array:
+        """Vᵀ x, group after group."""
+        groups = x.reshape(-1, self.generators.size, *x.shape[1:])
+        if not self._is_periodic:
+            return groups.take(self._product.edge_nodes, axis=1).reshape(-1, *x.shape[1:])
+        seam = np.empty((len(groups) * self._count, *x.shape[1:]))
+        kernels.recurrences.wind(*self.generators[:3], 0, x, seam, state)
+        return seam
+
+    def _column(self, batch: int, number: int, state: Array) -> Array:
+        """Of E."""
+        size, lanes = self.generators.size, self._shape[1:]
+        own, terms = self._product.coefficients(batch), self._product.operator.terms
+        if not self._is_periodic:
+            coefficients = own[0].reshape(-1, size, len(terms), *lanes)
+            edges = np.array([term.edge[number] for term in terms])
+            column = np.einsum("git...,ti->gi...", coefficients, edges, order="C")
+            return column.reshape(self._shape)
+        seam = np.zeros((self._shape[0] // size * self._count, *lanes))
+        seam[number :: self._count] = 1
+        no_edges, (zero, column) = (np.zeros(0, np.intp), np.zeros(0)), np.zeros((2, *self._shape))
+        kernels.recurrences.multiply(
+            *self.generators, 0, *no_edges, *own, 0, 1, zero, seam, column, state
+        )
+        return column
+
     def _respond(self, batch: int, state: Array) -> None:
-        terms, nodes = self._product.operator.terms, self._product.edge_nodes
-        size, lanes = self.generators.size, (*self._shape, 1)[1]
-        coefficients = self._product.coefficients(batch)[0].reshape(-1, size, len(terms), lanes)
-        responses = self._responses.reshape(-1, size, len(nodes), lanes)
-        capacitance = np.tile(np.eye(len(nodes)), (len(responses), lanes, 1, 1))
-        response = np.empty((len(responses), size, lanes))
-        for column in range(len(nodes)):
-            edges = np.array([term.edge[column] for term in terms])
-            rhs = np.einsum("gitl,ti->gil", coefficients, edges, order="C").reshape(self._shape)
-            self._solve_without_edges(batch, rhs, response.reshape(self._shape), state)
-            responses[:, :, column] = response
-            capacitance[..., column] -= responses[:, nodes, column].swapaxes(1, 2)
+        size, count, lanes = self.generators.size, self._count, (*self._shape, 1)[1]
+        responses = self._responses.reshape(-1, size, count, lanes)
+        capacitance = np.tile(np.eye(count), (len(responses), lanes, 1, 1))
+        response = np.empty(self._shape)
+        for number in range(count):
+            self._solve_without_edges(batch, self._column(batch, number, state), response, state)
+            responses[:, :, number] = response.reshape(-1, size, lanes)
+            picked = self._pick(response, state).reshape(-1, count, lanes)
+            capacitance[..., number] -= picked.swapaxes(1, 2)
         try:
             mixing = np.linalg.inv(capacitance)
         except np.linalg.LinAlgError:  # the check of the residual reports it

@@ -6,8 +6,9 @@ from wsld_mpi.grid import Array
 from wsld_mpi.kernels.sizes import LANES
 from wsld_mpi.linalg.direct.factors import Factors
 from wsld_mpi.linalg.direct.product import RecurrentProduct
-from wsld_mpi.linalg.direct.triangles import exact_tolerance, generators_of
+from wsld_mpi.linalg.direct.triangles import generators_of
 from wsld_mpi.linalg.matrix import Preconditioner
+from wsld_mpi.operators.exponentials import exact_tolerance
 
 _SHORT_TOLERANCE = 1e-4  # three solves then reach the default solver.rtol
 _SPARE_BYTES = 1 << 27  # for exact factors of lines that differ; past it, each solve redoes them

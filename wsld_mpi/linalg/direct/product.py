@@ -12,9 +12,10 @@ from mpi4py import MPI
 from wsld_mpi import kernels
 from wsld_mpi.grid import Array
 from wsld_mpi.kernels.sizes import LANES, aligned
-from wsld_mpi.linalg.direct.triangles import exact_tolerance, generators_of
+from wsld_mpi.linalg.direct.triangles import generators_of
 from wsld_mpi.linalg.fft.packing import batches_of
 from wsld_mpi.linalg.matrix import LineMatrix
+from wsld_mpi.operators.exponentials import exact_tolerance
 from wsld_mpi.operators.line import LineOperator
 
 _BATCH_VALUES = 1 << 15  # a solve's vectors then stay in cache, and its calls cost little
@@ -39,6 +40,8 @@ class RecurrentProduct(LineMatrix):
         self._lag = all(stencil.power >= 1 for t in operator.terms for _, stencil in t.stencils)
         self._generators = generators_of(operator, exact_tolerance(size), self._lag)
         self._state = aligned((self._generators.states, *self.shape[1:]))
+        count = self.shape[0] // size * self._generators.seam_values * operator.is_periodic
+        self._seam = aligned((count, *self.shape[1:]))
         self.update(operator)
 
     def update(self, operator: LineOperator) -> None:
@@ -77,8 +80,10 @@ class RecurrentProduct(LineMatrix):
     def multiply(self, batch: int, x: Array, y: Array, kept: float = 1, sign: float = -1) -> None:
         """y = (kept I + sign A) x on one packed batch."""
         edges, own = (self.edge_nodes, self._edges), self.coefficients(batch)
+        if self.operator.is_periodic:
+            kernels.recurrences.wind(*self._generators[:3], self._lag, x, self._seam, self._state)
         kernels.recurrences.multiply(
-            *self._generators, self._lag, *edges, *own, kept, sign, x, y, self._state
+            *self._generators, self._lag, *edges, *own, kept, sign, x, self._seam, y, self._state
         )
 
     def times_batch(self, batch: int, lines: Array, out: Array | None = None) -> Array:

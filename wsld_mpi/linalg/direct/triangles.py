@@ -8,7 +8,7 @@ import numpy as np
 
 from wsld_mpi.grid import Array
 from wsld_mpi.kernels.sizes import Triangle
-from wsld_mpi.operators.exponentials import ExponentialSum, fit_stencil
+from wsld_mpi.operators.exponentials import TURNS, ExponentialSum, fit_stencil
 from wsld_mpi.operators.line import LineOperator
 from wsld_mpi.operators.stencil import Stencil
 
@@ -25,25 +25,28 @@ class Generators(NamedTuple):
     def states(self) -> int:
         return self.lower.states + self.upper.states
 
-
-def exact_tolerance(size: int) -> float:
-    """A hundredth of the default solver.rtol, or what the rounding of a slow decay allows."""
-    return max(1e-12, 1e-16 * size)
+    @property
+    def seam_values(self) -> int:
+        """What each triangle carries across the seam of a periodic line: a state and a value."""
+        return self.states + 2
 
 
 def generators_of(operator: LineOperator, tolerance: float, lag: bool = False) -> Generators:
     """With `lag`, of the stencils that give the same result from x_i − x_(i−1)."""
     stencils = tuple(stencil for (stencil,) in (term.stencils for term in operator.terms))
-    return _generators(stencils, operator.size, tolerance, lag)
+    reach = operator.size * (TURNS if operator.is_periodic else 1)
+    return _generators(stencils, operator.size, reach, tolerance, lag)
 
 
 @lru_cache(maxsize=64)
-def _generators(stencils: _Stencils, size: int, tolerance: float, lag: bool) -> Generators:
+def _generators(
+    stencils: _Stencils, size: int, reach: int, tolerance: float, lag: bool
+) -> Generators:
     # Each term's entry at the offset d is factor × fit.entry(direction × d − shift).
     terms = []
     for weight, stencil in stencils:
         fit = fit_stencil(
-            replace(stencil, power=stencil.power - lag, mirrored=False), size, tolerance
+            replace(stencil, power=stencil.power - lag, mirrored=False), reach, tolerance
         )
         is_turned = stencil.mirrored and lag
         terms.append((-weight if is_turned else weight, fit, 1 - 2 * stencil.mirrored, is_turned))

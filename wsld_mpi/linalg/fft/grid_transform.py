@@ -20,15 +20,15 @@ class GridTransform(Transform):
     """From the layout of the last axis to a spectrum in whole lines along x.
 
     `mirrors` gives for each axis the signs of the data's images in its two ends. An odd image
-    keeps a wall at zero, and an even one keeps it closed.
+    keeps a wall at zero, and an even one keeps it closed. A periodic axis has no images.
     """
 
     def __init__(self, layouts: Layouts, dtype: Any, mirrors: Sequence[Mirror] | None) -> None:
         comm, last = layouts.comm, layouts.last
         self._sizes = [len(nodes) for nodes in layouts.grid.unknowns.nodes]
-        self._mirrors = mirrors
+        self._mirrors = mirrors or [()] * len(self._sizes)
         self.lengths = [
-            _period(size, mirrors[axis]) if mirrors else fft.next_fast_len(size + 1, real=True)
+            size if axis in layouts.grid.periodic else _period(size, self._mirrors[axis])
             for axis, size in enumerate(self._sizes)
         ]
         self.length = math.prod(self.lengths)
@@ -69,7 +69,7 @@ class GridTransform(Transform):
         size = self._sizes[axis]
         extended = np.zeros((*lines.shape[:-1], self.lengths[axis]), lines.dtype)
         extended[..., :size] = lines
-        if self._mirrors:
+        if self._mirrors[axis]:
             lower, upper = self._mirrors[axis]
             start, half = size + (upper < 0), self.lengths[axis] // 2
             np.multiply(lines[..., ::-1], upper, out=extended[..., start : start + size])
@@ -80,4 +80,6 @@ class GridTransform(Transform):
 
 def _period(size: int, mirror: Mirror) -> int:
     """An odd image has a zero between it and the data. Unlike images repeat only after four."""
+    if not mirror:
+        return fft.next_fast_len(size + 1, real=True)
     return (2 * size + mirror.count(-1)) * len(set(mirror))

@@ -11,6 +11,7 @@ from scipy.fft import next_fast_len
 
 from wsld_mpi import kernels
 from wsld_mpi.grid import Array
+from wsld_mpi.linalg.fft.chirp import ChirpTransform
 from wsld_mpi.linalg.fft.transforms import LineTransform, PairTransform, SplitTransform
 from wsld_mpi.parallel import ownership
 from wsld_mpi.parallel.transpose import Transpose
@@ -35,11 +36,16 @@ class Packing(ABC):
     batches: list[slice]
     description: str
 
-    def __init__(self) -> None:
+    def __init__(self, is_periodic: bool) -> None:
+        self._is_periodic = is_periodic
         self._transforms: dict[tuple[int, Any], LineTransform] = {}
 
     def transform(self, shortest: int, dtype: Any) -> LineTransform:
-        """One of a fast length, `shortest` or more. Its buffers are shared by all who ask."""
+        """One of a fast length, `shortest` or more; for periodic lines, of their own length.
+
+        Its buffers are shared by all who ask.
+        """
+        shortest = self.size if self._is_periodic else shortest
         if (shortest, dtype) not in self._transforms:
             self._transforms[shortest, dtype] = self._plan(shortest, dtype)
         return self._transforms[shortest, dtype]
@@ -76,8 +82,8 @@ class Packing(ABC):
 class PairedLines(Packing):
     """A rank's own lines, interleaved two by two."""
 
-    def __init__(self, lines: int, size: int) -> None:
-        super().__init__()
+    def __init__(self, lines: int, size: int, is_periodic: bool) -> None:
+        super().__init__(is_periodic)
         self.comm = MPI.COMM_SELF
         self.size = size
         batch, self.batches = batches_of(lines, _BATCH_VALUES // size, multiple=2)
@@ -85,7 +91,7 @@ class PairedLines(Packing):
         self.description = f"{min(batch, lines)} line(s) of {size} unknowns at a time"
 
     def _plan(self, shortest: int, dtype: Any) -> LineTransform:
-        length = next_fast_len(shortest, real=True)
+        length = self.size if self._is_periodic else next_fast_len(shortest, real=True)
         return PairTransform(self.shape[0], self.size, length, dtype, len(self.batches))
 
     def pack(self, lines: Array, packed: Array) -> None:
@@ -124,26 +130,33 @@ class PairedLines(Packing):
 class SplitLine(Packing):
     """One line folded into a table: a rank owns rows of it naturally, and columns when packed."""
 
-    def __init__(self, comm: MPI.Comm, size: int) -> None:
-        super().__init__()
+    def __init__(self, comm: MPI.Comm, size: int, is_periodic: bool) -> None:
+        super().__init__(is_periodic)
         self.comm = comm
         self.size = size
         self.batches = [slice(0, 1)]
-        self._width, self._height = ownership.fold(size + 1)
+        self._width, self._height = ownership.fold(size, is_periodic)
         nodes = range(self._width), range(self._height)
         by_row, by_column = (ownership.whole_lines(nodes, axis, comm.size) for axis in (0, 1))
         self._to_columns = Transpose(comm, by_row, by_column)
         self._to_rows = Transpose(comm, by_column, by_row)
         self._columns = by_column[comm.rank].nodes[0]
         self.shape = len(self._columns), self._height
-        indices = np.add.outer(np.array(self._columns), self._width * np.arange(self._height))
-        self._padding = np.nonzero(indices >= size)
+        self._indices = np.add.outer(np.array(self._columns), self._width * np.arange(self._height))
+        self._padding = np.nonzero(self._indices >= size)
         self.description = (
             f"one line of {size} unknowns, numbered by the columns of a {self._height} x "
             f"{self._width} table for a four-step FFT on {comm.size} rank(s)"
         )
 
     def _plan(self, shortest: int, dtype: Any) -> LineTransform:
+        if not self._is_periodic:
+            return self._padded(shortest, dtype)
+        if self._width * self._height == self.size:
+            return SplitTransform(self.comm, self._width, self._height, self._height, dtype)
+        return ChirpTransform(self._padded(2 * self.size, dtype), self._indices, self.size)
+
+    def _padded(self, shortest: int, dtype: Any) -> SplitTransform:
         height = next_fast_len(math.ceil(shortest / self._width), real=True)
         return SplitTransform(self.comm, self._width, self._height, height, dtype)
 
@@ -178,11 +191,14 @@ class SplitLine(Packing):
         packed[self._padding] = 0
 
 
-def choose_packing(lines: int, size: int, line_comm: MPI.Comm) -> Packing:
+def choose_packing(
+    lines: int, size: int, line_comm: MPI.Comm, is_periodic: bool = False
+) -> Packing:
     """`line_comm` holds the ranks that share each line."""
-    if line_comm.size > 1 or (lines == 1 and size > _LONGEST_UNFOLDED):
-        return SplitLine(line_comm, size)
-    return PairedLines(lines, size)
+    folds_well = not is_periodic or math.prod(ownership.fold(size, True)) == size
+    if line_comm.size > 1 or (lines == 1 and size > _LONGEST_UNFOLDED and folds_well):
+        return SplitLine(line_comm, size, is_periodic)
+    return PairedLines(lines, size, is_periodic)
 
 
 def _as_pairs(packed: Array) -> Array:

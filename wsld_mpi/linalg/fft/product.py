@@ -31,7 +31,7 @@ def wrapped_spectrum(
 
 
 class FFTProduct(LineMatrix):
-    """Embeds each Toeplitz matrix in a circulant of twice its size."""
+    """Embeds each Toeplitz matrix in a circulant of twice its size. A periodic line's is one."""
 
     def __init__(self, operator: LineOperator, packing: Packing) -> None:
         self.packing, self.comm, self.batches = packing, packing.comm, packing.batches
@@ -99,7 +99,10 @@ class FFTProduct(LineMatrix):
     def _spectrum(self, stencil: Stencil) -> Array:
         if stencil.mirrored:
             return self._spectrum(stencil.mirror()).conj()
-        if stencil not in self._known_spectra:
+        if stencil not in self._known_spectra and self.operator.is_periodic:
+            symbol = stencil.periodic_symbol(self._transform.angles())
+            self._known_spectra[stencil] = symbol / self._transform.length
+        elif stencil not in self._known_spectra:
             # Applying (1 − ζ)² analytically keeps the digits of the small eigenvalues, which
             # carry the solution on a fine grid.
             angles, size = self._transform.angles(), self.packing.size
