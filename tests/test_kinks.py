@@ -36,3 +36,11 @@ def test_a_smooth_sink_that_is_written_with_a_branch_is_as_accurate_as_without(r
     tables = case(line(0, 1, 200, 1.8, riesz=1), 0.5, 50, initial="sin(pi * x)**2", source="3 * x")
     found, expected = (solve(tables, problem__reaction=r).u[-1] for r in (reaction, "-1e3 * u**2"))
     assert distance(found, expected) < 1e-3 * expected.max()
+
+
+@pytest.mark.parametrize(
+    "push", ["1e6 * max(1 + t - u, 0)", "1e12 * max(1 + t - u, 0)", "1e5 * (u < 1 + t)"]
+)
+def test_a_floor_that_rises_pushes_the_state_along(push):
+    u = solve(case(CLOSED, 0.25, 1, initial=1, reaction=f"0.05 + {push}")).u[-1]
+    assert distance(u, 1.25) < 2e-6

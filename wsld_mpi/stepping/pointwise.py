@@ -32,6 +32,7 @@ _OFF_BEAT = 0.618  # the golden ratio, which no period of a rate divides evenly
 _NEAR = (
     0.1  # of a node's size: two points of rest seldom lie closer, and a kink must be met by then
 )
+_DROP = 0.5  # of a rate; a smooth one seldom falls so far within _NEAR, and bisection is dear
 _ROUND_OFF = 1e-15
 _MILD = 0.05  # |hJ|; the classical method then errs by 3e-9 of u in a step, far tails included
 _MILD_TOLERANCE = 1e-5  # on the terms of third order, which are 1e4 times that error
@@ -106,7 +107,8 @@ def in_substeps(
         for share in (0.25, 0.75, 1) if timed else (1,):  # the rate may change in between
             if rests.any():
                 when = t + (share - _INSET) * step
-                rest, rests = _at_rest(rate, rest, when, (share - elapsed) * step, scale, rests)
+                part = (share - elapsed) * step
+                rest, rests = _at_rest(rate, rest, when, part, scale, rests, timed)
             elapsed = share
         u = np.where(rests, rest, np.where(accepted, new, u))
         done = done + (accepted | rests) * step
@@ -126,18 +128,24 @@ def _allowed(u: Array, new: Array, scale: float) -> Array:
 
 
 def _at_rest(
-    rate: Rate, u: Array, t: Any, h: Any, scale: float, asked: Array
+    rate: Rate, u: Array, t: Any, h: Any, scale: float, asked: Array, timed: bool
 ) -> tuple[Array, Array]:
-    """Where nodes come to rest within h, and which of those `asked` do."""
+    """Where nodes come to rest within h, and which of those `asked` do.
+
+    A kink that moves pushes a node along, whose rate then only drops there, without turning.
+    """
     move = h * rate(u, t)
     toward, near = np.sign(move), _NEAR * (np.minimum(np.abs(u), scale) + _TOLERANCE * scale)
     far = u + toward * np.minimum(np.abs(move), near)
-    turns = asked & (toward * rate(far, t) <= 0)
+    turns = asked & (toward * rate(far, t) <= timed * _DROP * np.abs(move) / h)
     if not turns.any():
         return u, turns
     rest = implicit_euler(rate, u, t, h, np.where(turns, far, u), scale)
     margin = _allowed(rest, rest, scale)
-    return rest, turns & (rate(rest - margin, t) >= 0) & (rate(rest + margin, t) <= 0)
+    below, above, change = h * rate(rest - margin, t), h * rate(rest + margin, t), rest - u
+    # Where the rate falls by more than the node's own, implicit Euler errs by about the margin.
+    is_pushed = timed & (above < change) & (change < below) & (below - above > np.abs(change))
+    return rest, turns & (is_pushed | ((below >= 0) & (above <= 0)))
 
 
 def _substep(
