@@ -42,7 +42,7 @@ def plume(cells: int, factor: str = "1", steps: int | None = None) -> Tables:
             "initial": "exp(-((x - 1.2)**2 + (y - 0.9)**2 - (x - 1.2) * (y - 0.9)) / 0.025)",
             "source": "cos(2 * t) * exp(-((x - 0.6)**2 + (y - 1.3)**2) / 0.03)",
         },
-        "time": {"end": steps * 2 / cells, "steps": steps},
+        "time": {"end": steps * 2 / cells, "steps": steps, "damped_steps": 0},  # as the rivals
         "solver": {"method": "gmres"},
         "output": {"snapshots": 1},
     }
