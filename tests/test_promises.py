@@ -36,3 +36,22 @@ def test_what_release_1_1_added_opens_and_resumes(name, step, more):
     assert_same_run(stopped, finished)
     for entry in ("diagnostics/inflow", "diagnostics/end_flux", "diagnostics/added"):
         np.testing.assert_allclose(read(stopped, entry), read(finished, entry), rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("name, ranks", [("plain", 3), ("order-4", 1), ("tolerance", 3)])
+def test_a_checkpoint_of_format_2_resumes_on_other_ranks(name, ranks):
+    shutil.copytree(ROOT / "tests/format-2", ".", dirs_exist_ok=True)
+    finished, stopped = f"{name}-finished.h5", f"{name}-stopped.h5"
+    with h5py.File(stopped, "r+") as file:  # a run that starts over would write this row again
+        file["probes/u"][0] = 7
+    done = run(f"{name}.toml", "--output", stopped, "--resume", ranks=ranks)
+    assert "damaged" not in done.stderr and (read(stopped, "probes/u")[0] == 7).all()
+    assert distance(read(stopped, "probes/u")[1:], read(finished, "probes/u")[1:]) < 1e-8
+    with wsld_mpi.open_result(stopped) as found, wsld_mpi.open_result(finished) as expected:
+        assert found.status == "finished" and distance(found.u[:], expected.u[:]) < 1e-8
+        for entry in {"mass", "inflow", "end_flux", "substeps", "time_error"} & {
+            *expected.diagnostics
+        }:
+            np.testing.assert_allclose(
+                found.diagnostics[entry], expected.diagnostics[entry], rtol=0, atol=1e-8
+            )
