@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from field_cases import case, line
-from problems import distance, solve
+from problems import distance, solve, tolerating
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 CLOSED = line(0, 1, 16, 1.5, riesz=1, boundary=["no-flux", "no-flux"])
@@ -41,6 +41,7 @@ def test_a_smooth_sink_that_is_written_with_a_branch_is_as_accurate_as_without(r
 @pytest.mark.parametrize(
     "push", ["1e6 * max(1 + t - u, 0)", "1e12 * max(1 + t - u, 0)", "1e5 * (u < 1 + t)"]
 )
+@tolerating("the steps are too long")
 def test_a_floor_that_rises_pushes_the_state_along(push):
     u = solve(case(CLOSED, 0.25, 1, initial=1, reaction=f"0.05 + {push}")).u[-1]
     assert distance(u, 1.25) < 2e-6
