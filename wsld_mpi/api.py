@@ -128,29 +128,24 @@ def _states(case: Case, comm: Any) -> Generator[tuple[State, list[str]], None, N
 
 def fit(
     case: Case,
-    observed: Any,
-    vary: Sequence[str] | Mapping[str, Any],
+    observed: Any = None,
+    vary: Sequence[str] | Mapping[str, Any] = (),
     *,
     log: bool = False,
     comm: Any = None,
     flux: str | Sequence[str] = (),
     weights: Sequence[float] | None = None,
+    profiles: Any = None,
 ) -> Fit:
-    """Vary numbers of the case's `define` until its probes match `observed`: a path, or (t, u)."""
+    """Vary numbers of the case's `define` until it matches `observed` curves and `profiles`."""
     with launch.turn_on(comm) as comm:
         from wsld_mpi.running.schedule import Schedule
+        from wsld_mpi.studies.fitting.measurements import Measurements
         from wsld_mpi.studies.fitting.study import Fitting, Watcher
 
-        fitting = Fitting(
-            case._source,
-            observed,
-            vary,
-            comm,
-            log=log,
-            fluxes=[flux] if isinstance(flux, str) else flux,
-            weights=weights,
-            schedule=Schedule(),
-        )
+        fluxes = [flux] if isinstance(flux, str) else flux
+        given = Measurements(observed, profiles, fluxes, log, weights)
+        fitting = Fitting(case._source, given, vary, comm, Schedule())
         fitted = fitting.run(Watcher())
     _warn(fitted.warnings, comm)
     assert fitted.errors is not None

@@ -14,7 +14,7 @@ COMMANDS = {
     "run": "solve a case (the default command)",
     "check": "validate a case, and estimate its memory and file size",
     "examples": "list the bundled cases, or print one to start from",
-    "fit": "vary numbers of a case until it matches measured curves",
+    "fit": "vary numbers of a case until it matches measurements",
     "converge": "refine a case, and measure its order of accuracy",
     "paper": "recompute the paper's tables and figures",
     "stability": "say whether a set of shifts is stable",
@@ -170,7 +170,9 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
     text = "a CSV file: the times, then a column for each probe"
-    add("--observed", dest="file", required=True, metavar="FILE", help=text)
+    add("--observed", dest="file", metavar="FILE", help=text)
+    text = "a CSV file of samples, one a row: t, x (and y, z) and the value"
+    add("--profiles", metavar="FILE", help=text)
     text = "numbers of [define], which start from their values there"
     add("--vary", required=True, metavar="NAME[=LOW:HIGH]", help=text, **several)
     add("--log", action="store_true", help="fit logarithms, so that the tails count")

@@ -19,6 +19,7 @@ from wsld_mpi.cli.outputs import choose_output
 from wsld_mpi.errors import InputError, Interrupted
 from wsld_mpi.parallel.faults import on_root
 from wsld_mpi.results.paths import numbered
+from wsld_mpi.studies.fitting.measurements import Measurements
 from wsld_mpi.studies.fitting.study import Fitting
 
 
@@ -27,16 +28,8 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
     source = read_source(options, comm)
     source = replace(source, text=source.text.replace(UNFINISHED, ""))
     output = on_root(comm, lambda: _choose_output(options, source.name))
-    observed = {key: value for key in KEYS if (value := getattr(options, key)) is not None}
     fitting = Fitting(
-        source,
-        observed,
-        _read_vary(options.vary),
-        comm,
-        log=options.log,
-        fluxes=options.flux,
-        weights=options.weights and _words(options.weights),
-        schedule=options.schedule,
+        source, _measurements(options), _read_vary(options.vary), comm, options.schedule
     )
     writer = Writer(fitting, output, options.quiet)
     try:
@@ -53,6 +46,19 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
         )
     on_root(comm, lambda: writer.conclude(fitted, time.monotonic() - options.began))
     return 0 if fitted.is_finished else STOPPED
+
+
+def _measurements(options: argparse.Namespace) -> Measurements:
+    keys = {key: value for key in KEYS if (value := getattr(options, key)) is not None}
+    # Of two files, the names of columns are for the curves.
+    shared = {k: v for k, v in keys.items() if options.file is None or "column" not in k}
+    return Measurements(
+        None if options.file is None else keys,
+        None if options.profiles is None else shared | {"file": options.profiles},
+        flux=options.flux,
+        log=options.log,
+        weights=options.weights and _words(options.weights),
+    )
 
 
 def _choose_output(options: argparse.Namespace, name: str) -> Path:

@@ -24,7 +24,7 @@ class Writer(Watcher):
     def improved(self, fitted: Fitted) -> None:
         self._save_case(fitted, announces=False)
         if not self._is_quiet:
-            size = self._fitting.misfit.size(fitted.curves)
+            size = self._fitting.misfit.size(fitted.readings)
             print(
                 f"[{time.strftime('%H:%M:%S')}] solve {self._fitting.trials.solves}: residual "
                 f"{100 * size:.3g}% at {self._values_text(fitted)}"
@@ -36,22 +36,20 @@ class Writer(Watcher):
         for warning in fitted.warnings:
             progress.Warnings(speaks=True).warn(warning)
         self._save_case(fitted, announces=not self._is_quiet)
-        from wsld_mpi.figures.fit import fit_figure  # slow to load, so after the case is safe
+        from wsld_mpi.figures.fit import Compared, fit_figure  # slow, so after the case is safe
 
-        misfit, gauges = self._fitting.misfit, self._fitting.gauges
+        misfit, shown = self._fitting.misfit, []
+        for part, trace in misfit.parts(fitted.readings):
+            series, quantity, u, model = part.series, part.series.quantity, part.u, trace.course
+            if misfit.is_log and (part.baseline or u.max() <= 0):
+                quantity, u, model = f"|{quantity} − background|", *map(part.excess, (u, model))
+            rows = series.observed.t, series.observed.places, u, -part.shares(trace.u)
+            if part.is_used.any():
+                t, places, u, residuals = (each[part.is_used] for each in rows)
+                course = (series.times, model) if series.is_curve else (t, model[part.is_used])
+                shown.append(Compared(series.label, quantity, t, places, u, residuals, *course))
         title = ("" if fitted.is_finished else "interrupted at ") + self._values_text(fitted)
-        quantity, u, model = "mass per time" if gauges.ends else "u", misfit.u, fitted.curves.u
-        if misfit.is_log and misfit.baseline.any():
-            quantity, u, model = f"|{quantity} − background|", *map(misfit.excess, (u, model))
-        figure = fit_figure(
-            (misfit.t, u),
-            (fitted.curves.t, model),
-            -misfit.shares(fitted.curves),
-            gauges.labels,
-            title=textwrap.fill(title, 70),
-            quantity=quantity,
-            log=misfit.is_log,
-        )
+        figure = fit_figure(shown, title=textwrap.fill(title, 70), log=misfit.is_log)
         save_figure(self._output.with_suffix(".png"), figure, announces=not self._is_quiet)
 
     def _save_case(self, fitted: Fitted, announces: bool) -> None:
@@ -97,12 +95,16 @@ class Writer(Watcher):
         if failures := trials.failures:
             notes.append(f"{len(failures)} trial(s) failed, the last with: {failures[-1]}")
         errors = [] if fitted.curve_error is None else [fitted.curve_error]
-        measure = "of the values" if misfit.is_log else "of each curve's peak"
-        residual = f"{100 * misfit.size(fitted.curves):.3g}% {measure}"
+        has_samples = not all(part.series.is_curve for part, _ in misfit.parts(fitted.readings))
+        peak, what = (
+            ("a peak", "what was fitted") if has_samples else ("each curve's peak", "the curves")
+        )
+        measure = "of the values" if misfit.is_log else f"of {peak}"
+        residual = f"{100 * misfit.size(fitted.readings):.3g}% {measure}"
         return [
             ("status", f"{status} after {trials.solves} solves in {duration_text(seconds)}"),
             *(("" if number else "values", row) for number, row in enumerate(rows)),
             ("residual", f"{residual}, as the root mean square of {misfit.count} observations"),
-            *(("estimate", f"an error of about {e:.1e} of a peak in the curves") for e in errors),
+            *(("estimate", f"an error of about {e:.1e} of a peak in {what}") for e in errors),
             *(("note", note) for note in notes),
         ]

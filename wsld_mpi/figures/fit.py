@@ -1,6 +1,7 @@
-"""The picture of a fit: the data and the fitted curves, and their residuals."""
+"""The picture of a fit: the data beside the model, and their residuals."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,35 +10,69 @@ from wsld_mpi.figures.curves import MOST_LABELS
 from wsld_mpi.figures.scales import scale_of, set_range
 from wsld_mpi.grid import Array
 
-Series = tuple[Array, Array]  # times, and values as (times, curves)
+_FEWEST_IN_A_PROFILE = 5  # samples of one time, for a line through them to show a shape
 
 
-def fit_figure(
-    observed: Series,
-    model: Series,
-    residuals: Array,
-    labels: Sequence[str],
-    *,
-    title: str,
-    quantity: str,
-    log: bool,
-) -> Figure:
-    figure = Figure(figsize=(7.5, 6), layout="constrained")
-    above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
-    shown = [number for number in range(len(labels)) if np.isfinite(observed[1][:, number]).any()]
-    for number in shown:
-        style = {"color": f"C{number}", "markersize": 3.5, "alpha": 0.6}
-        above.plot(observed[0], observed[1][:, number], "o", **style)
-        above.plot(model[0], model[1][:, number], color=f"C{number}", label=labels[number])
-        below.plot(observed[0], 100 * residuals[:, number], "o", **style)
-    values = observed[1][np.isfinite(observed[1])]
-    lowest = values.min() / 3 if log else values.min() - np.ptp(values)
-    in_view = np.clip(model[1][:, shown], lowest, values.max() + np.ptp(values))
-    set_range(above, scale_of([values, in_view], log))
-    above.set(ylabel=quantity, title=title)
-    if len(shown) <= MOST_LABELS:
-        above.legend(title="points: data, lines: fit")
-    below.axhline(0, color="black", linewidth=0.7)
-    below.set(xlabel="t", ylabel=f"data − fit\n({'% of the value' if log else '% of the peak'})")
-    below.grid(alpha=0.3)
+class Compared(NamedTuple):
+    """A curve, or samples."""
+
+    label: str
+    quantity: str
+    t: Array
+    places: Array  # (observations, axes), with no axis for a curve
+    u: Array
+    residuals: Array
+    model_t: Array  # for samples, the same as `t`
+    model: Array
+
+
+def fit_figure(series: Sequence[Compared], *, title: str, log: bool) -> Figure:
+    curves = [each for each in series if not each.places.shape[1]]
+    columns = [curves] * bool(curves) + [[each] for each in series if each.places.shape[1]]
+    figure = Figure(figsize=(2 + 5.5 * len(columns), 6), layout="constrained")
+    panels = figure.subplots(2, len(columns), sharex="col", height_ratios=(3, 1), squeeze=False)
+    figure.suptitle(title)
+    for shown, (above, below) in zip(columns, panels.T, strict=True):
+        (_draw_curves if shown is curves else _draw_samples)(shown, above, below, log)
+        values = np.concatenate([each.u for each in shown])
+        lowest = values.min() / 3 if log else values.min() - np.ptp(values)
+        in_view = [each.model.clip(lowest, values.max() + np.ptp(values)) for each in shown]
+        set_range(above, scale_of([values, *in_view], log))
+        above.set(ylabel=shown[0].quantity)
+        below.axhline(0, color="black", linewidth=0.7)
+        below.set(ylabel=f"data − fit\n({'% of the value' if log else '% of the peak'})")
+        below.grid(alpha=0.3)
     return figure
+
+
+def _draw_curves(curves: Sequence[Compared], above: Any, below: Any, log: bool) -> None:
+    for number, curve in enumerate(curves):
+        style = {"color": f"C{number}", "markersize": 3.5, "alpha": 0.6}
+        above.plot(curve.t, curve.u, "o", **style)
+        above.plot(curve.model_t, curve.model, color=f"C{number}", label=curve.label)
+        below.plot(curve.t, 100 * curve.residuals, "o", **style)
+    if len(curves) <= MOST_LABELS:
+        above.legend(title="points: data, lines: fit")
+    below.set(xlabel="t")
+
+
+def _draw_samples(shown: Sequence[Compared], above: Any, below: Any, log: bool) -> None:
+    """Profiles on a line are drawn along it. Other samples are drawn against the fit."""
+    (samples,) = shown
+    times = np.unique(samples.t)
+    are_profiles = len(times) <= min(MOST_LABELS, len(samples.t) / _FEWEST_IN_A_PROFILE)
+    is_along = are_profiles and samples.places.shape[1] == 1
+    across = samples.places[:, 0] if is_along else samples.model
+    points = above.scatter(across, samples.u, 12, samples.t, alpha=0.7)
+    below.scatter(across, 100 * samples.residuals, 12, samples.t, alpha=0.7)
+    above.figure.colorbar(points, ax=[above, below], label="t")
+    if is_along:
+        for t in times:
+            is_then = samples.t == t
+            above.plot(across[is_then], samples.model[is_then], color=points.to_rgba(t))
+        above.set(title="points: samples, lines: fit")
+        below.set(xlabel="x")
+    else:
+        above.plot(*[[samples.u.min(), samples.u.max()]] * 2, color="black", linewidth=0.7)
+        above.set(title="samples against the fit")
+        below.set(xlabel=f"fitted {samples.quantity}", xscale="log" if log else "linear")

@@ -1,6 +1,5 @@
 """Points between the nodes: releases and wells put mass there, and probes read the solution."""
 
-import math
 from collections import defaultdict
 from functools import reduce
 from itertools import product
@@ -12,20 +11,14 @@ from wsld_mpi.case.ends import End
 from wsld_mpi.case.setup import Point, Setup
 from wsld_mpi.grid import Array, Block
 from wsld_mpi.model.boundary import Boundary
+from wsld_mpi.model.samples import lagrange_weights
 from wsld_mpi.operators.walls import wall_exponent
 
 
 def _lagrange(setup: Setup, axis: int, x: float, allowed: range) -> tuple[range, Array]:
     """The nodes of `allowed` around a position, with their weights."""
-    order, grid = setup.scheme.shifts.order, setup.grid
-    width = 2 if order == 1 else 2 + order // 2 * 2  # at order 1 no weight is negative
-    place = (x - grid.ranges[axis][0]) / grid.spacing[axis]
-    if axis in grid.periodic:
-        allowed = range(-width, grid.cells[axis] + width)  # `_pieces` brings them back
-    first = max(allowed.start, min(math.floor(place) + 1 - width // 2, allowed.stop - width))
-    near = range(first, min(first + width, allowed.stop))
-    weights = [math.prod((place - j) / (i - j) for j in near if j != i) for i in near]
-    return near, np.array(weights, dtype=float)
+    (nodes,), (weights,) = lagrange_weights(setup, axis, np.array([x]), allowed)
+    return range(int(nodes[0]), int(nodes[-1]) + 1), weights
 
 
 def _pieces(setup: Setup, factors: list[tuple[range, Array]]) -> list[tuple[Block, Array]]:

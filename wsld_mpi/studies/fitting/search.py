@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 
 from wsld_mpi.errors import Error, InputError
 from wsld_mpi.grid import Array
-from wsld_mpi.studies.fitting.curves import Curves
+from wsld_mpi.studies.fitting.gauges import Readings
 from wsld_mpi.studies.fitting.limits import Limit, Limits, moved
 from wsld_mpi.studies.fitting.slopes import Residuals, Slopes
 from wsld_mpi.studies.fitting.trials import Trials
@@ -25,7 +25,7 @@ _AS_GOOD = 1.001  # of the squared misfit: well above what a descent leaves unse
 
 class Best(NamedTuple):
     values: Array
-    curves: Curves
+    readings: Readings
     cost: float
 
 
@@ -41,9 +41,9 @@ class Search:
 
     def descend(self, start: Array, residuals: Residuals, held: Collection[int] = ()) -> Best:
         """The unknowns in `held` keep their starting values."""
-        curves = self._trials.curves(start, self.ahead(start))
-        self._best = Best(start, curves, math.inf)
-        self._judged(start, curves, residuals)
+        readings = self._trials.readings(start, self.ahead(start))
+        self._best = Best(start, readings, math.inf)
+        self._judged(start, readings, residuals)
         free = [number for number in range(len(start)) if number not in held]
         for _ in range(_MOST_RESTARTS if free else 0):
             try:
@@ -65,7 +65,7 @@ class Search:
         """
         held: dict[int, Limit] = {}
         while True:
-            values, found = best.values, residuals(best.curves)
+            values, found = best.values, residuals(best.readings)
             jacobian, sizes = self._slopes.jacobian(values, residuals), self._slopes.sizes
             jacobian[:, [*held]] = 0
             shifts = Linearized(jacobian, found, sizes).shift(found)
@@ -90,10 +90,10 @@ class Search:
         origin, bounds, slopes = self._best.values, self._limits.bounds, self._slopes
         self._trials.latest.clear()
         strides, sizes = slopes.strides(origin, free), slopes.sizes.copy()
-        for values, curves in self._trials.latest:  # no slope leads off a flat curve, or a jump
+        for values, readings in self._trials.latest:  # no slope leads off a flat curve, or a jump
             is_free = not np.delete(values - origin, free).any()
-            if is_free and np.sum(residuals(curves) ** 2) < _BETTER * self._best.cost:
-                self._judged(values, curves, residuals)
+            if is_free and np.sum(residuals(readings) ** 2) < _BETTER * self._best.cost:
+                self._judged(values, readings, residuals)
         if self._best.values is not origin:
             raise _Restart
 
@@ -106,14 +106,14 @@ class Search:
 
         def tried(scaled: Array) -> Array:
             values = unscaled(scaled)
-            curves = self._trials.solved(values, self.ahead(values))
-            if isinstance(curves, Curves):
-                return self._judged(values, curves, residuals)
-            if not isinstance(curves, InputError):
-                self._trials.failures.append(str(curves))
+            readings = self._trials.solved(values, self.ahead(values))
+            if isinstance(readings, Readings):
+                return self._judged(values, readings, residuals)
+            if not isinstance(readings, InputError):
+                self._trials.failures.append(str(readings))
             elif self._limits.learn(self._best.values, values, sizes):
                 raise _Restart
-            return np.full_like(residuals(self._best.curves), np.inf)  # SciPy then steps shorter
+            return np.full_like(residuals(self._best.readings), np.inf)  # SciPy then steps shorter
 
         def jacobian(scaled: Array) -> Array:
             found = slopes.jacobian(unscaled(scaled), residuals)
@@ -134,9 +134,9 @@ class Search:
                 max_nfev=_MOST_TRIALS,
             )
 
-    def _judged(self, values: Array, curves: Curves, residuals: Residuals) -> Array:
-        found = residuals(curves)
+    def _judged(self, values: Array, readings: Readings, residuals: Residuals) -> Array:
+        found = residuals(readings)
         if (cost := float(found @ found)) < self._best.cost:
-            self._best = Best(values, curves, cost)
+            self._best = Best(values, readings, cost)
             self._improved(self._best)
         return found

@@ -1,6 +1,6 @@
-"""How the curves change with each unknown, by finite differences. For rank 0.
+"""How the readings change with each unknown, by finite differences. For rank 0.
 
-Each unknown has a *size*: the change of it that, at its present slope, would alter the curves by
+Each unknown has a *size*: the change of it that, at its present slope, would alter the readings by
 as much as they vary. It is measured, since the value says nothing of it: that may be 0, a time on
 a Unix clock or a map coordinate. The value only suggests the first step to try.
 """
@@ -12,13 +12,13 @@ import numpy as np
 
 from wsld_mpi.errors import Error, InputError
 from wsld_mpi.grid import Array, magnitude
-from wsld_mpi.studies.fitting.curves import Curves
+from wsld_mpi.studies.fitting.gauges import Readings
 from wsld_mpi.studies.fitting.limits import moved
 from wsld_mpi.studies.fitting.misfit import Misfit
 from wsld_mpi.studies.fitting.trials import Trials
 from wsld_mpi.studies.fitting.unknowns import Unknowns
 
-Residuals = Callable[[Curves], Array]
+Residuals = Callable[[Readings], Array]
 
 _LEEWAY = 4  # by which a step's effect may miss its aim; a slope's error then stays below 1e-3
 _LEAP, _MOST_TRIES = 1e4, 16  # 8 leaps span any choice of units, and 8 halvings then narrow one
@@ -29,13 +29,13 @@ _STRIDE = 0.2  # of a size: a peak's height or place is still nearly linear over
 
 class Slopes:
     def __init__(self, unknowns: Unknowns, trials: Trials, misfit: Misfit, accuracy: float) -> None:
-        """`accuracy` is that to which the curves follow the unknowns smoothly."""
+        """`accuracy` is that to which the readings follow the unknowns smoothly."""
         self._names, self._trials, self._misfit = unknowns.names, trials, misfit
         # Balances a forward difference's two errors, with a margin for the tails in a log fit.
         self._aim = float(np.clip(math.sqrt(accuracy), 1e-4, 1e-2))
         self.sizes = np.where(unknowns.start == 0, 1.0, np.abs(unknowns.start))
         self._steps = self._aim * self.sizes
-        self._idle: dict[int, Curves] = {}  # unknowns with no effect, and where that was found
+        self._idle: dict[int, Readings] = {}  # unknowns with no effect, and where that was found
         for number in range(len(self.sizes)):
             self._require_room(unknowns.start, number)
 
@@ -48,57 +48,59 @@ class Slopes:
         return np.column_stack([(residuals(c) - residuals(centre)) / step for step, c in besides])
 
     def strides(self, values: Array, free: list[int]) -> Array:
-        """Changes over which the curves follow their slope: a mass may cross any gap at once."""
+        """Changes over which the readings follow their slope: a mass may cross any gap at once."""
         (centre, besides), change = self._differences(values), self._misfit.change
         strides = _STRIDE * self.sizes * max(1, self._misfit.gap(centre))
         for number in free:
             step, beside = besides[number]
             while beside is not centre and strides[number] > _LEEWAY * abs(step):
-                taken, curves = self._either_side(values, number, strides[number])
-                if isinstance(curves, Curves):
+                taken, readings = self._either_side(values, number, strides[number])
+                if isinstance(readings, Readings):
                     expected = change(beside, centre) * taken / step
-                    if magnitude(change(curves, centre) - expected) < magnitude(expected) / 2:
+                    if magnitude(change(readings, centre) - expected) < magnitude(expected) / 2:
                         break
                 strides[number] /= _LEEWAY
         return strides
 
-    def _differences(self, values: Array) -> tuple[Curves, list[tuple[float, Curves]]]:
-        centre = self._trials.curves(values, self.neighbours(values))
+    def _differences(self, values: Array) -> tuple[Readings, list[tuple[float, Readings]]]:
+        centre = self._trials.readings(values, self.neighbours(values))
         return centre, [self._beside(values, number, centre) for number in range(len(values))]
 
-    def _beside(self, values: Array, number: int, centre: Curves) -> tuple[float, Curves]:
-        """A step with about the effect aimed at, and the curves there; or else `centre`."""
+    def _beside(self, values: Array, number: int, centre: Readings) -> tuple[float, Readings]:
+        """A step with about the effect aimed at, and the readings there; or else `centre`."""
         step, short, long, found = self._steps[number], 0.0, math.inf, (0.0, 0.0, centre)
         was_idle = number in self._idle and self._effect(self._idle[number], centre) < _STRIDE
         for _ in range(_MOST_TRIES):
-            taken, curves = self._either_side(values, number, step)
-            ratio = self._effect(curves, centre) / self._aim
-            if isinstance(curves, Curves) and ratio <= _LEEWAY:
-                short, found = step, (ratio, taken, curves)
+            taken, readings = self._either_side(values, number, step)
+            ratio = self._effect(readings, centre) / self._aim
+            if isinstance(readings, Readings) and ratio <= _LEEWAY:
+                short, found = step, (ratio, taken, readings)
                 if ratio >= 1 / _LEEWAY or (was_idle and ratio < _FAINT):
                     break
             else:
                 long = step
             leap = min(max(ratio, 1 / _LEAP), _LEAP)
             step = math.sqrt(short * long) if short and long < math.inf else step / leap
-        ratio, taken, curves = found
+        ratio, taken, readings = found
         if ratio < _FAINT:
             self._idle[number] = self._idle[number] if was_idle else centre
             return self._steps[number], centre
         self._steps[number], self.sizes[number] = short, abs(taken) / (ratio * self._aim)
-        return taken, curves
+        return taken, readings
 
-    def _effect(self, curves: Curves | Error, centre: Curves) -> float:
-        if isinstance(curves, Error):
+    def _effect(self, readings: Readings | Error, centre: Readings) -> float:
+        if isinstance(readings, Error):
             return math.inf
-        return magnitude(self._misfit.change(curves, centre))
+        return magnitude(self._misfit.change(readings, centre))
 
-    def _either_side(self, values: Array, number: int, step: float) -> tuple[float, Curves | Error]:
+    def _either_side(
+        self, values: Array, number: int, step: float
+    ) -> tuple[float, Readings | Error]:
         """Forward, or backward where the case fails ahead."""
         for value in values[number] + step, values[number] - step:
-            if isinstance(curves := self._trials.solved(moved(values, number, value)), Curves):
+            if isinstance(readings := self._trials.solved(moved(values, number, value)), Readings):
                 break
-        return value - values[number], curves
+        return value - values[number], readings
 
     def _require_room(self, values: Array, number: int) -> None:
         """Before any solve, so that nothing is written for a number that cannot vary."""

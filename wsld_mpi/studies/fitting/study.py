@@ -1,15 +1,14 @@
 """A whole fit: read its input, search, and judge what was found."""
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.case.data.observations import read_observations
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.source import Source
 from wsld_mpi.case.variants import doubled, with_walls
@@ -20,8 +19,9 @@ from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.running.job import build_together
 from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.studies.fitting import verdict
-from wsld_mpi.studies.fitting.curves import Curves, choose_gauges
+from wsld_mpi.studies.fitting.gauges import Readings, record
 from wsld_mpi.studies.fitting.limits import Limits
+from wsld_mpi.studies.fitting.measurements import Measurements
 from wsld_mpi.studies.fitting.misfit import Misfit
 from wsld_mpi.studies.fitting.search import Best, Search
 from wsld_mpi.studies.fitting.slopes import Slopes
@@ -38,7 +38,7 @@ _REMAINDER = 1.5  # an error over its difference from a finer run: 2 at order 1,
 @dataclass
 class Fitted:
     values: Array
-    curves: Curves
+    readings: Readings
     sizes: Array
     errors: Array | None = None  # once the search has ended
     linear: Linearized | None = None
@@ -62,25 +62,18 @@ class Fitting:
     """The constructor and `run` are collective."""
 
     def __init__(
-        self,
-        source: Source,
-        observed: Any,
-        vary: Any,
-        comm: MPI.Comm,
-        *,
-        log: bool,
-        fluxes: Sequence[str],
-        weights: Any,
-        schedule: Schedule,
+        self, source: Source, given: Measurements, vary: Any, comm: MPI.Comm, schedule: Schedule
     ) -> None:
         self._comm, self._schedule = comm, schedule
         self._setup = setup = build_together(source, comm)
         with together(comm):
-            self.unknowns, self.gauges = read_unknowns(source, vary), choose_gauges(setup, fluxes)
-        found = on_root(comm, lambda: read_observations(observed, setup, len(self.gauges.labels)))
-        self.misfit, self.notes = Misfit(found, log, weights), found.notes
-        self._doubts = found.warnings
-        self.trials = Trials(self.unknowns, setup, self.gauges, comm, schedule)
+            self.unknowns = read_unknowns(source, vary)
+        self._gauges, tables = given.read(setup, comm)
+        series = [each for gauge in self._gauges for each in gauge.series]
+        self.misfit = Misfit(series, given.log, given.weights)
+        self.notes = tuple(dict.fromkeys(note for table in tables for note in table.notes))
+        self._doubts = dict.fromkeys(doubt for table in tables for doubt in table.warnings)
+        self.trials = Trials(self.unknowns, setup, self._gauges, comm, schedule)
         self._best: Best | None = None
 
     def run(self, watcher: Watcher) -> Fitted:
@@ -96,15 +89,15 @@ class Fitting:
         misfit, start, trials = self.misfit, self.unknowns.start, self.trials
 
         def improved(found: Best) -> None:
-            if self._best is None or misfit.cost(found.curves) < misfit.cost(self._best.curves):
+            if self._best is None or misfit.cost(found.readings) < misfit.cost(self._best.readings):
                 self._best = found
-                watcher.improved(Fitted(found.values, found.curves, slopes.sizes))
+                watcher.improved(Fitted(found.values, found.readings, slopes.sizes))
 
         def descend(values: Array) -> Best:
             for _ in range(_MOST_REBASES):
                 search.descend(values, misfit.residuals)
                 assert self._best is not None
-                if not self._rebase(self._best.curves):
+                if not self._rebase(self._best.readings):
                     break
                 values = self._best.values
             assert self._best is not None
@@ -115,22 +108,22 @@ class Fitting:
         limits = Limits(self.unknowns.bounds, trials.refusal)
         search = Search(trials, slopes, limits, improved)
         try:
-            self._rebase(trials.curves(start, search.ahead(start)))
+            self._rebase(trials.readings(start, search.ahead(start)))
             best = descend(start)
-            if misfit.unexplained(best.curves).max() > verdict.POOR:
+            if max(misfit.unexplained(best.readings).values()) > verdict.POOR:
                 limits.forget()
                 best = descend(search.descend(start, misfit.arrivals).values)
-            if misfit.rise_above_ripples(best.curves):
+            if misfit.rise_above_ripples(best.readings):
                 best = descend(best.values)
             return self._judged(search, slopes, best)
         except Interrupted:
             if self._best is None:
                 raise
-            return Fitted(self._best.values, self._best.curves, slopes.sizes)
+            return Fitted(self._best.values, self._best.readings, slopes.sizes)
 
-    def _rebase(self, curves: Curves) -> bool:
+    def _rebase(self, readings: Readings) -> bool:
         misfit, unknowns = self.misfit, len(self.unknowns.names)
-        is_new = misfit.rebase(curves)
+        is_new = misfit.rebase(readings)
         if misfit.count <= unknowns:
             raise InputError(
                 f"observed: {misfit.count} {'positive ' * misfit.is_log}value(s) cannot fix "
@@ -140,26 +133,26 @@ class Fitting:
 
     def _judged(self, search: Search, slopes: Slopes, best: Best) -> Fitted:
         names, misfit = self.unknowns.names, self.misfit
-        (values, curves, _), limits = search.settle(best, misfit.residuals)
+        (values, readings, _), limits = search.settle(best, misfit.residuals)
         jacobian = slopes.jacobian(values, misfit.residuals)
-        residuals, sizes = misfit.residuals(curves), slopes.sizes
+        residuals, sizes = misfit.residuals(readings), slopes.sizes
         # A value at its bound stays there, so the others are judged without it.
         is_free = np.array([number not in limits for number in range(len(names))])
         linear = Linearized(jacobian * is_free, residuals, sizes)
         errors = np.where(is_free, linear.errors, Linearized(jacobian, residuals, sizes).errors)
         is_moving = np.abs(linear.shift(residuals)) > np.maximum(errors, _STILL_MOVING * sizes)
-        poor = [*verdict.poor_curves(self.gauges.labels, misfit.unexplained(curves))]
+        poor = [*verdict.poorly_fitted(misfit.unexplained(readings))]
         warnings = [
             *(verdict.at_limit(names[k], limit, sizes[k]) for k, limit in limits.items()),
             *verdict.unfinished(names, is_moving, self.trials.failures),
             *verdict.undetermined(names, linear, is_free),
-            *(poor or verdict.patterned(*misfit.pattern(curves), misfit.is_log)),
-            *verdict.outliers(self.gauges.labels, misfit, curves),
+            *(poor or verdict.patterned(*misfit.pattern(readings), misfit.is_log)),
+            *verdict.outliers(self._setup, misfit, readings),
             *verdict.left_out(misfit),
-            *curves.warnings,
+            *readings.warnings,
         ]
         values = np.where(linear.has_effect, self._rounded(values, sizes), values)
-        return Fitted(values, curves, sizes, errors, linear, warnings=warnings)
+        return Fitted(values, readings, sizes, errors, linear, warnings=warnings)
 
     def _rounded(self, values: Array, sizes: Array) -> Array:
         places = (_KEPT_DIGITS - 1 - math.floor(math.log10(size)) for size in sizes)
@@ -168,10 +161,10 @@ class Fitting:
         return values if self.trials.refusal(rounded) else rounded
 
     def _check_accuracy(self, fitted: Fitted) -> None:
-        """Of the fitted curves alone: what the state does elsewhere cannot bias the values."""
+        """Of the fitted readings alone: what the state does elsewhere cannot bias the values."""
         setup = build_together(self.unknowns.case_at(fitted.values), self._comm)
         try:
-            finer, corrected = self._recorded(doubled(setup)), fitted.curves
+            finer, corrected = self._recorded(doubled(setup)), fitted.readings
             # A plain wall's error barely changes with the grid. Not every case can correct it.
             if setup.scheme.walls != "corrected" and not setup.is_conservative:
                 with suppress(InputError, RunError):
@@ -186,24 +179,23 @@ class Fitting:
             fitted.warnings += warnings
 
     def _against(
-        self, fitted: Fitted, finer: Curves, walls: Curves
+        self, fitted: Fitted, finer: Readings, walls: Readings
     ) -> tuple[Array, float, list[str]]:
         assert fitted.linear is not None and fitted.errors is not None
-        misfit, residuals = self.misfit, self.misfit.residuals(fitted.curves)
+        misfit, residuals = self.misfit, self.misfit.residuals(fitted.readings)
         change = misfit.residuals(finer) - residuals
-        shifts, grid_share = fitted.linear.shift(change), change @ change / (residuals @ residuals)
-        is_noisy = misfit.size(fitted.curves) > verdict.NOISY
+        shifts = fitted.linear.shift(change)
+        is_grids = change @ change > verdict.POOR * (residuals @ residuals)
+        is_noisy = misfit.size(fitted.readings) > verdict.NOISY
         names, has_tolerance = self.unknowns.names, bool(self._setup.time.tolerance)
-        of_grid, of_walls = (misfit.distance(c, fitted.curves.at(misfit.t)) for c in (finer, walls))
+        of_grid, of_walls = (misfit.distance(each, fitted.readings) for each in (finer, walls))
         coarse = verdict.coarse_grid(
-            names, fitted.sizes, fitted.errors, shifts, is_noisy, grid_share, has_tolerance
+            names, fitted.sizes, fitted.errors, shifts, is_noisy, is_grids, has_tolerance
         )
         of_grid *= _REMAINDER
         return shifts, max(of_grid, of_walls), [*coarse, *verdict.inaccurate(of_grid, of_walls)]
 
-    def _recorded(self, setup: Setup) -> Curves:
-        if setup.is_small:
-            return on_root(
-                self._comm, lambda: self.gauges.record(setup, MPI.COMM_SELF, self._schedule)
-            )
-        return self.gauges.record(setup, self._comm, self._schedule)
+    def _recorded(self, setup: Setup) -> Readings:
+        comm = MPI.COMM_SELF if setup.is_small else self._comm
+        solve = partial(record, self._gauges, setup, comm, self._schedule)
+        return on_root(self._comm, solve) if setup.is_small else solve()

@@ -13,7 +13,7 @@ from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.planning.plan import make_plan
 from wsld_mpi.running.job import build_together
 from wsld_mpi.running.schedule import Schedule
-from wsld_mpi.studies.fitting.curves import Curves, Gauges
+from wsld_mpi.studies.fitting.gauges import Gauge, Readings, record
 from wsld_mpi.studies.fitting.unknowns import Unknowns
 
 T = TypeVar("T")
@@ -24,15 +24,20 @@ class Trials:
     """A small case goes whole to each rank. A large one is solved by all ranks together."""
 
     def __init__(
-        self, unknowns: Unknowns, setup: Setup, gauges: Gauges, comm: MPI.Comm, schedule: Schedule
+        self,
+        unknowns: Unknowns,
+        setup: Setup,
+        gauges: list[Gauge],
+        comm: MPI.Comm,
+        schedule: Schedule,
     ) -> None:
         self._unknowns, self._gauges, self._comm, self._schedule = unknowns, gauges, comm, schedule
         self.team = MPI.COMM_SELF if setup.is_small else comm  # the ranks of one solve
         self.at_once = comm.size // self.team.size
         self.solves = 0
         self.failures: list[str] = []  # of the search's own steps, not of those that measure sizes
-        self.latest: list[tuple[Array, Curves]] = []  # those solved since it was last cleared
-        self._known: dict[bytes, Curves | Error] = {}
+        self.latest: list[tuple[Array, Readings]] = []  # those solved since it was last cleared
+        self._known: dict[bytes, Readings | Error] = {}
 
     def lead(self, work: Callable[[], T]) -> T:
         """Collective. Rank 0 does `work`, which may call the other methods. All get its result."""
@@ -47,19 +52,19 @@ class Trials:
         faults.agree()
         return self._comm.bcast(result)
 
-    def solved(self, point: Array, ahead: Sequence[Array] = ()) -> Curves | Error:
-        """The curves there, or why there are none. Those `ahead` are solved with it, for later."""
+    def solved(self, point: Array, ahead: Sequence[Array] = ()) -> Readings | Error:
+        """The readings there, or why there are none. Those `ahead` are solved too, for later."""
         known, bounds = self._known, self._unknowns.bounds.T
         inside = (each for each in (point, *ahead) if (each == each.clip(*bounds)).all())
         new = [each for each in inside if each.tobytes() not in known]
         for each, outcome in zip(new, self._ask("_solve", new), strict=True):
             known[each.tobytes()] = outcome
             self.solves += not isinstance(outcome, InputError)
-            self.latest += [(each, outcome)] if isinstance(outcome, Curves) else []
+            self.latest += [(each, outcome)] if isinstance(outcome, Readings) else []
         self._known = dict([*known.items()][-_REMEMBERED:])
         return known.get(point.tobytes(), InputError("beyond a bound"))
 
-    def curves(self, point: Array, ahead: Sequence[Array]) -> Curves:
+    def readings(self, point: Array, ahead: Sequence[Array]) -> Readings:
         if isinstance(outcome := self.solved(point, ahead), Error):
             raise outcome
         return outcome
@@ -88,8 +93,8 @@ class Trials:
         outcomes = {number: outcome for part in parts for number, outcome in part.items()}
         return [outcomes[number] for number in sorted(outcomes)]
 
-    def _solve(self, setup: Setup) -> Curves:
-        return self._gauges.record(setup, self.team, self._schedule)
+    def _solve(self, setup: Setup) -> Readings:
+        return record(self._gauges, setup, self.team, self._schedule)
 
     def _check(self, setup: Setup) -> None:
         if self.team.allreduce(bool(self._schedule.requests().stop), op=MPI.LOR):

@@ -35,7 +35,8 @@ class Linearized:
         The usual one, from s² (JᵀJ)⁻¹, needs equal noise on all residuals. But noise often grows
         with the signal. HC3 (MacKinnon and White, 1985) allows that, and needs more data.
         """
-        unknowns, count = self._inverse.shape
+        unknowns = len(self._inverse)
+        count = max(np.count_nonzero(self._residuals), unknowns + 1)  # 0 is of one that is left out
         usual = (self._inverse**2).sum(axis=1) * (self._residuals**2).sum() / (count - unknowns)
         robust = self._inverse**2 @ (self._residuals / (1 - self._leverages)) ** 2
         return np.where(self.has_effect & ~self.is_tied, np.sqrt(np.maximum(usual, robust)), np.inf)

@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.grid import Array
-from wsld_mpi.studies.fitting.curves import Curves
+from wsld_mpi.studies.fitting.gauges import SAMPLES, Readings, place_text
 from wsld_mpi.studies.fitting.limits import Limit
 from wsld_mpi.studies.fitting.misfit import Misfit
 from wsld_mpi.studies.fitting.uncertainty import Linearized
@@ -49,12 +50,13 @@ def undetermined(names: Sequence[str], linear: Linearized, is_free: Array) -> It
         yield f"the data can barely tell {_joined(listed[is_linked])} apart. {cure}"
 
 
-def poor_curves(labels: Sequence[str], unexplained: Array) -> Iterator[str]:
-    if (is_poor := unexplained > POOR).any():
+def poorly_fitted(unexplained: dict[str, float]) -> Iterator[str]:
+    if labels := [label for label, share in unexplained.items() if share > POOR]:
+        which = "the curve(s) " * (labels[0] != SAMPLES) + "; ".join(labels)
         yield (
-            f"the fit is poor for the curve(s) {'; '.join(np.array(labels)[is_poor])}: it misses "
-            f"{unexplained.max():.0%} of the data's variation, so the values mean little. Check "
-            "the units, the mass and the time origin, or try another start"
+            f"the fit is poor for {which}: it misses {max(unexplained.values()):.0%} of the "
+            "data's variation, so the values mean little. Check the units, the mass and the time "
+            "origin, or try another start"
         )
 
 
@@ -77,18 +79,17 @@ def unfinished(names: Sequence[str], is_moving: Array, failures: list[str]) -> I
         )
 
 
-def outliers(labels: Sequence[str], misfit: Misfit, curves: Curves) -> Iterator[str]:
-    shares = misfit.shares(curves)
-    sizes = np.nan_to_num(np.abs(shares))
-    usual = np.nanpercentile(np.abs(shares), 90)
-    row, curve = np.unravel_index(sizes.argmax(), sizes.shape)
-    if sizes[row, curve] > max(_OUTLYING * usual, POOR):
-        u = position_text(misfit.u[row, curve], misfit.baseline[curve])
-        span = curves.t[0], curves.t[-1]
+def outliers(setup: Setup, misfit: Misfit, readings: Readings) -> Iterator[str]:
+    sizes = {part: np.abs(part.shares(trace.u)) for part, trace in misfit.parts(readings)}
+    usual = np.percentile(np.concatenate([each[p.is_used] for p, each in sizes.items()]), 90)
+    part = max(sizes, key=lambda each: sizes[each].max())
+    series, row = part.series, sizes[part].argmax()
+    if sizes[part][row] > max(_OUTLYING * usual, POOR):
+        t = text_within(series.observed.t[row], (setup.time.start, setup.time.end))
+        where = place_text(setup.grid, series.observed.places[row]) or series.label
         yield (
-            f"the observation {u} at t = {text_within(misfit.t[row], span)}, "
-            f"{labels[int(curve)]}, lies far from the fit. If it is a fault, empty its cell or "
-            "name it with --marker"
+            f"the observation {position_text(part.u[row], part.baseline)} at t = {t}, {where}, "
+            "lies far from the fit. If it is a fault, empty its cell or name it with --marker"
         )
 
 
@@ -110,7 +111,7 @@ def inaccurate(of_grid: float, of_walls: float) -> Iterator[str]:
     walls = 'The solution is singular at the walls: set scheme.walls = "corrected"'
     for error, cure in (of_grid, "Take more cells and steps"), (of_walls, walls):
         if error > _INACCURATE:
-            yield f"the fitted curves may be wrong by {error:.0%} of a peak. {cure}, and fit again"
+            yield f"what was fitted may be wrong by {error:.0%} of a peak. {cure}, and fit again"
 
 
 def coarse_grid(
@@ -119,16 +120,16 @@ def coarse_grid(
     errors: Array,
     shifts: Array,
     is_noisy: bool,
-    grid_share: float,
+    is_grids: bool,
     has_tolerance: bool,
 ) -> Iterator[str]:
-    """`grid_share` is the part of the squared residuals that is due to the grid.
+    """`is_grids` says that much of the residuals is due to the grid.
 
-    Where that is large, the standard errors measure the grid and not the data. On exact data they
+    Then the standard errors measure the grid and not the data. On exact data they
     nearly vanish. In both cases, only the shift's share of its size counts.
     """
     is_large, is_significant = np.abs(shifts) > _MATTERS * sizes, np.abs(shifts) > 2 * errors
-    matters = is_significant & (is_noisy | is_large) | is_large & (grid_share > POOR)
+    matters = is_significant & (is_noisy | is_large) | is_large & is_grids
     if matters.any():
         moves = [f"{names[k]} by {shifts[k]:+.2g}" for k in np.flatnonzero(matters)]
         yield (

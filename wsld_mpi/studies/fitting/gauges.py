@@ -1,0 +1,205 @@
+"""What is measured on a run, to be compared with observations.
+
+Each observation belongs to a *series*: the curve of a probe or of an outflow, or all the samples of
+a file. A *gauge* reads its series from a run. The rest of a fit knows only series and their traces.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from scipy.interpolate import PchipInterpolator
+
+from wsld_mpi.case.data.observations import Observations
+from wsld_mpi.case.setup import Setup, Time
+from wsld_mpi.errors import InputError
+from wsld_mpi.grid import Array, Grid
+from wsld_mpi.model.samples import Points
+from wsld_mpi.running.schedule import Schedule
+from wsld_mpi.running.simulation import Simulation
+from wsld_mpi.units import text_within
+
+SAMPLES = "the samples"  # their label
+_CUBIC = 4  # the steps around a time on which a monotone cubic depends
+
+
+@dataclass(frozen=True)
+class Series:
+    label: str
+    quantity: str
+    observed: Observations  # one column with no gaps, oldest first
+    times: Array  # of its trace's course
+
+    @property
+    def is_curve(self) -> bool:
+        return not self.observed.places.shape[1]
+
+
+class Trace(NamedTuple):
+    """What a run gives for a series."""
+
+    u: Array  # at its observations
+    course: Array  # wherever it is known: a curve is at each step, observed or not
+    level: float  # the background from which it varies
+
+
+class Readings(NamedTuple):
+    traces: list[Trace]
+    warnings: list[str]  # of the run
+
+
+class Gauge(ABC):
+    """Its methods are collective."""
+
+    series: list[Series]
+
+    @abstractmethod
+    def reader(self, simulation: Simulation) -> Callable[[], Array]:
+        """It gives a row at the start, and after each step."""
+
+    @abstractmethod
+    def traces(self, rows: list[Array], simulation: Simulation) -> list[Trace]: ...
+
+
+def record(gauges: Sequence[Gauge], setup: Setup, comm: MPI.Comm, schedule: Schedule) -> Readings:
+    """Solve the case. Collective."""
+    simulation = Simulation(setup, comm)
+    with simulation.running():
+        readers = [gauge.reader(simulation) for gauge in gauges]
+        steps = {step: [read() for read in readers] for step in simulation.steps(schedule)}
+        warnings = simulation.new_warnings(is_over=True)
+    traces = []
+    for number, gauge in enumerate(gauges):
+        traces += gauge.traces([rows[number] for rows in steps.values()], simulation)
+    return Readings(traces, warnings)
+
+
+class Curves(Gauge):
+    """A column of the observations for each label."""
+
+    quantity = "u"
+
+    def __init__(self, labels: list[str], time: Time) -> None:
+        self.labels, self._times = labels, time.at(np.arange(time.steps + 1))
+
+    def observe(self, found: Observations) -> None:
+        self.series = [
+            Series(label, self.quantity, found.column(number), self._times)
+            for number, label in enumerate(self.labels)
+        ]
+
+    def _traces(self, t: Array, u: Array, levels: Array) -> list[Trace]:
+        cubics, times = (_cubics(t, curve) for curve in u.T), self._times.clip(t[0], t[-1])
+        return [
+            Trace(cubic(series.observed.t), cubic(times), level)
+            for series, cubic, level in zip(self.series, cubics, levels, strict=True)
+        ]
+
+
+class Probes(Curves):
+    def __init__(self, setup: Setup) -> None:
+        if not setup.output.probes:
+            raise InputError(
+                "output.probes: the case has none to compare with the observations. Add the points "
+                "at which they were measured, or name an end with --flux"
+            )
+        super().__init__([place_text(setup.grid, at) for at in setup.output.probes], setup.time)
+
+    def reader(self, simulation: Simulation) -> Callable[[], Array]:
+        return lambda: simulation.probe_shares
+
+    def traces(self, rows: list[Array], simulation: Simulation) -> list[Trace]:
+        t, u = simulation.setup.time.at(np.arange(len(rows))), np.array(rows)
+        return self._traces(t, simulation.comm.allreduce(u), np.full(u.shape[1], simulation.level))
+
+
+class Outflows(Curves):
+    quantity = "mass per time"
+
+    def __init__(self, setup: Setup, places: Sequence[str]) -> None:
+        """`places` name ends, as in "x=30"."""
+        if setup.time.steps < 2:
+            raise InputError("time.steps: a curve of fluxes needs two or more")
+        self._ends = [_end_named(setup, text) for text in places]  # each as 2 × axis + side
+        super().__init__([f"out at {_place(setup, end)}" for end in self._ends], setup.time)
+
+    def reader(self, simulation: Simulation) -> Callable[[], Array]:
+        return lambda: simulation.budget.totals[self._ends]
+
+    def traces(self, rows: list[Array], simulation: Simulation) -> list[Trace]:
+        time = simulation.setup.time
+        u = -np.diff(rows, axis=0) / time.tau  # a step's mean outflow belongs to its middle
+        return self._traces(time.at(np.arange(len(u)) + 0.5), u, u[0] * bool(simulation.level))
+
+
+class Samples(Gauge):
+    """Each is read like a probe, but only at the steps around its time."""
+
+    def __init__(self, found: Observations) -> None:
+        self._observed = found.column(0)
+        self.series = [Series(SAMPLES, "u", self._observed, self._observed.t)]
+
+    def reader(self, simulation: Simulation) -> Callable[[], Array]:
+        setup, slab = simulation.setup, simulation.plan.model.layouts.slab
+        points, (_, _, due) = Points(setup, self._observed.places, slab), self._steps(setup.time)
+
+        def read() -> Array:
+            start, stop = due[simulation.step]
+            if start == stop:
+                return np.zeros(0)
+            return points.read(simulation.solution(), slice(start, stop))
+
+        return read
+
+    def traces(self, rows: list[Array], simulation: Simulation) -> list[Trace]:
+        first, since, due = self._steps(simulation.setup.time)
+        near = np.zeros((min(_CUBIC, len(rows)), len(first)))
+        for step, (row, ends) in enumerate(zip(rows, due, strict=True)):
+            samples = np.arange(*ends)
+            near[step - first[samples], samples] = row
+        cubics = _cubics(np.arange(len(near)), simulation.comm.allreduce(near))
+        piece = since.astype(int).clip(0, len(near) - 2)
+        u = np.polyval(cubics.c[:, piece, np.arange(len(first))], since - piece)
+        return [Trace(u, u, simulation.level)]
+
+    def _steps(self, time: Time) -> tuple[Array, Array, Array]:
+        """Each sample's first step, and its time in steps since then; and each step's samples."""
+        place, steps = (self._observed.t - time.start) / time.tau, np.arange(time.steps + 1)
+        first = (place.astype(int) - 1).clip(0, max(len(steps) - _CUBIC, 0))
+        return first, place - first, first.searchsorted(steps[:, None] + [1 - _CUBIC, 1])
+
+
+def place_text(grid: Grid, point: Sequence[float]) -> str:
+    return ", ".join(map("{} = {}".format, grid.names, map(text_within, point, grid.ranges)))
+
+
+def _cubics(t: Array, u: Array) -> PchipInterpolator:
+    """Monotone ones, which do not ring beside a front or a release."""
+    with np.errstate(all="ignore"):  # their harmonic means overflow on a vanishing tail
+        return PchipInterpolator(t, u)
+
+
+def _end_named(setup: Setup, text: str) -> int:
+    ends = [end for end in range(2 * len(setup.axes)) if setup.axes[end // 2].is_conservative]
+    if not ends:
+        raise InputError(f'flux {text}: only the flux form has one; write x.form = "flux"')
+    name, _, place = str(text).partition("=")
+    try:
+        position = float(place)
+    except ValueError:
+        position = math.nan
+    for end in ends:
+        axis, side = divmod(end, 2)
+        distance = abs(position - setup.grid.ranges[axis][side])
+        if name.strip() == setup.grid.names[axis] and distance < setup.grid.spacing[axis] / 2:
+            return end
+    raise InputError(f"flux {text}: choose one of {', '.join(_place(setup, e) for e in ends)}")
+
+
+def _place(setup: Setup, end: int) -> str:
+    ends = setup.grid.ranges[end // 2]
+    return f"{setup.grid.names[end // 2]}={text_within(ends[end % 2], ends)}"
