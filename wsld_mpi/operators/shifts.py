@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from math import factorial
 
 import numpy as np
@@ -57,9 +58,14 @@ class Shifts:
         return weights
 
     def stencil(self, alpha: float) -> Stencil:
-        if self.order == 1:
-            return grunwald_stencil(alpha, self.values[0])
-        return wsld_stencil(alpha, self.weights(alpha))
+        return _stencil(self, alpha)
+
+
+@lru_cache(maxsize=16)  # a run asks for it many times, and the weights are checked in fractions
+def _stencil(shifts: Shifts, alpha: float) -> Stencil:
+    if shifts.order == 1:
+        return grunwald_stencil(alpha, shifts.values[0])
+    return wsld_stencil(alpha, shifts.weights(alpha))
 
 
 def working_shifts(order: int) -> str:

@@ -1,6 +1,7 @@
 """Choose a splitting in 3D, where none is both always stable and accurate."""
 
 import itertools
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -147,10 +148,10 @@ def _is_stable(setup: Setup, waves: list[Array], corrected: bool) -> bool:
     for tau in time.tau / 4.0 ** np.arange(12 if time.tolerance else 1):
         for node in zip(*waves, strict=True):
             x, y, z = np.ix_(*(tau * each for each in node))
-            total, implicit = x + y + z, (1 - theta * x) * (1 - theta * y) * (1 - theta * z)
-            change = total / implicit
+            total, inverse = x + y + z, math.prod(1 / (1 - theta * each) for each in (x, y, z))
+            change = total * inverse
             if corrected:
-                change += (total + (total / 2 - 1) * change) / implicit
+                change += (total + (0.5 * total - 1) * change) * inverse
             if np.abs(1 + change).max() > _HARMLESS_GROWTH ** (tau / time.duration):
                 return False
     return True

@@ -115,7 +115,7 @@ class PairedLines(Packing):
         return list(packed)
 
     def pick(self, packed: Array, indices: Sequence[int]) -> Array:
-        return np.ascontiguousarray(_as_pairs(packed)[:, indices])
+        return _as_pairs(packed).take(indices, axis=1)
 
     def first_line(self, packed: Array) -> Array:
         return packed[0, ::2].copy()
