@@ -12,6 +12,7 @@ from wsld_mpi.grid import Array, Block
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.planning.values import checked_times
+from wsld_mpi.units import text_within
 
 _MISSED = 0.1  # the edges of a box ten cells wide can miss this much
 _POINTS = 1 << 20  # of the finer grid: some tens of milliseconds
@@ -35,9 +36,10 @@ def unseen(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switches]) -
     for axis, given in enumerate(setup.axes if grid.dimension > 1 else ()):
         for side, field in enumerate(given.boundary):
             if missed := _missed(setup, layouts, switches, field, (axis, side)):
+                wall = text_within(grid.ranges[axis][side], grid.ranges[axis])
                 warnings.append(
                     f"the grid is too coarse for {field.key}: its integral over the wall at "
-                    f"{given.name} = {grid.ranges[axis][side]:g} is {missed[0]:.3g}, but "
+                    f"{given.name} = {wall} is {missed[0]:.3g}, but "
                     f"{missed[1]:.3g} at the nodes. Use more cells along that wall"
                 )
     return warnings
@@ -58,8 +60,9 @@ def points_beside_outlets(setup: Setup) -> list[str]:
             if given.has_diffusion and distance < _WARNED_REACH * grid.spacing[axis]:
                 warnings.append(
                     f"the release or well at {list(at)} lies within {_WARNED_REACH} cells of the "
-                    f"outflow end at {given.name} = {wall:g}, which lets the wrong share of it "
-                    f"out. Move that end further away, or set {given.name}.cells = {cells:.0f}"
+                    f"outflow end at {given.name} = {text_within(wall, grid.ranges[axis])}, which "
+                    "lets the wrong share of it out. Move that end further away, or set "
+                    f"{given.name}.cells = {cells:.0f}"
                 )
     return warnings
 
