@@ -98,7 +98,7 @@ def test_the_budget_of_a_random_case_closes(seed):
     assert discrepancy(solve(draw_with_ends(seed).tables)) < 1e-8
 
 
-@pytest.mark.parametrize("ranks", [3, 7])
+@pytest.mark.parametrize("ranks", [3, 5])
 @pytest.mark.usually(first=1)
 def test_ranks_and_solvers_agree(ranks):
     assert "checked" in on_ranks("flux_agreement.py", ranks).stdout

@@ -17,5 +17,7 @@ def test_snapshots_that_cannot_fit_are_refused_with_the_cure():
         wsld_mpi.solve(case)
 
 
-def test_every_rank_gets_whole_snapshots():
-    on_ranks("kept_snapshots.py", 4)
+@pytest.mark.parametrize("ranks", [3, 4])
+@pytest.mark.usually(first=1)
+def test_every_rank_gets_whole_snapshots(ranks):
+    on_ranks("kept_snapshots.py", ranks)
