@@ -145,3 +145,13 @@ def test_axes_may_differ_in_form():
     tables = changed(AQUIFER, y__form="paper", y__boundary=[0, 0], problem__releases=[])
     assert "the rest" in run(write_case(tables)).stdout
     assert np.isnan(read("case.h5", "diagnostics/inflow")[-1]).tolist() == [[False] * 2, [True] * 2]
+
+
+@pytest.mark.parametrize("start, level", [(1, 0), (1.7e9, 0), (0, 300)])
+def test_a_value_that_has_yet_to_flow_in_is_counted_alike_from_any_zero(start, level):
+    def masses(start, level):
+        axis = line(0, 1, 8, 2, riesz=1, boundary=[level + 1, "no-flux"])
+        result = solve(case(axis, start + 1, 4, initial=level), time__start=start)
+        return result.diagnostics["mass"] - level
+
+    assert masses(start, level) == pytest.approx(masses(0, 0), abs=1e-8)

@@ -211,11 +211,11 @@ class Simulation:
         model, method = self.plan.model, self.plan.method
         kernels.load_for("direct" if method.solver.is_direct else "gmres")
         self._guard = Guard(self.plan, self._findings, self._faults)
-        self._keeper = BudgetKeeper(self.setup, model.layouts, model.boundary, self._faults)
+        self._keeper = BudgetKeeper(model.setup, model.layouts, model.boundary, self._faults)
         self._carried = self._keeper.of_offset(model.scales.offset)
         with together(self.comm):
             self._probes = Probes(
-                self.setup, model.layouts.state, model.boundary, self.comm.rank == 0
+                model.setup, model.layouts.state, model.boundary, self.comm.rank == 0
             )
         with np.errstate(all="ignore"):
             self._control = method.control(model, method, self._faults)
