@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from commands import finish, kill, python, ranks_of, read, started, wait_until, write_case, wsld
 from field_cases import HEAT, RIVER, STEADY, case, line, spill
-from problems import DIRECT, changed, manufactured, pulse
+from problems import DIRECT, changed, manufactured, pulse, solve
 
 import wsld_mpi
 from wsld_mpi import examples
@@ -30,17 +30,17 @@ def estimated(tables, **settings):
         (manufactured([1.5], 81, 27), 3, 5),
         (manufactured([1.3, 1.7, 1.5], 32, 32), 3, 5),
         (changed(manufactured([1.5], 200, 2), time__tolerance=1e-6), 3, 9),
-        # Over 1%, so a finer run decides: 1.5 (1 − 2^−p), with p from 2 to 4.
-        (manufactured([1.3, 1.7], 45, 31, reaction="-{u}**2"), 1.125, 1.41),
+        # Over 5%, so a finer run decides: 1.5 (1 − 2^−p), with p from 2 to 4.
+        (manufactured([1.3, 1.7], 21, 31, reaction="-{u}**2"), 1.125, 1.41),
     ],
 )
 def test_the_estimate_is_near_the_error_of_a_resolved_case(tables, least, most):
-    result = estimated(tables)
+    result = estimated(tables, output__snapshots=1)
     error = result.diagnostics["max_error"][-1] / np.abs(result.u[-1]).max()
     assert least < result.diagnostics["error_estimate"] / error < most
 
 
-@pytest.mark.parametrize("tables", [STEADY[1], STEADY[2], RIVER])
+@pytest.mark.parametrize("tables", [changed(STEADY[1], time__damped_steps=0), STEADY[2], RIVER])
 def test_long_steps_are_named(tables):
     with pytest.warns(RuntimeWarning, match=r"steps are too long: set time.tolerance = 1e-05"):
         estimated(tables)
@@ -71,7 +71,7 @@ def test_the_grid_and_the_walls_are_named_and_the_cure_works(tables, cure):
         (1.9, {"left": 0.05, "right": 0.05, "velocity": 2.9}, 4, 2400),
         (1.3, {"left": 0.1}, 3, 2400),
     ],
-    ids=["order 6", "too large for a finer run", "with no flow"],
+    ids=["order 6", "many steps", "with no flow"],
 )
 def test_the_error_at_the_first_node_of_a_plain_wall_is_seen(alpha, terms, order, steps):
     tables = case(line(0, 1, 64, alpha, **terms), 3, steps, source=1)
@@ -83,9 +83,111 @@ def test_the_error_at_the_first_node_of_a_plain_wall_is_seen(alpha, terms, order
     assert 0.5 < result.diagnostics["error_estimate"] / error < 2
 
 
+def gaussian(t, at, variance):
+    """A plume of this variance at t = 0, after a drift of 1 and a dispersion of 0.02."""
+    now = f"({variance} + 0.04 * {t})"
+    return f"sqrt({variance} / {now}) * exp(-(x - {at} - {t})**2 / (2 * {now}))"
+
+
+@pytest.mark.parametrize("steps", [120, 137], ids=["even", "snapshots at odd steps"])
+def test_the_worst_snapshot_is_named_though_the_last_is_right(steps):
+    axis = line(0, 20, 500, 2, riesz=0.02, velocity=1, boundary=["no-flux", "outflow"])
+    tables = case(axis, 30, steps, initial=gaussian(0, 2, 0.1), exact=gaussian("t", 2, 0.1))
+    with pytest.warns(RuntimeWarning, match=r"result may be wrong.* 0\.0% in the final") as said:
+        result = estimated(tables, output__times=[4, 9, 14], **DIRECT)
+    errors = (result.diagnostics["max_error"] / result.u[:].max(axis=1))[:-1]
+    assert f"most at t = {result.t[errors.argmax()]:g}, x = " in str(said[0].message)
+    assert 0.9 < result.diagnostics["error_estimate"] / errors.max() < 1.41
+
+
+@pytest.mark.parametrize("steps", [10, 30], ids=["a third of a step", "a step and a half"])
+def test_the_steps_between_a_release_and_a_snapshot_are_judged(steps):
+    releases = [{"at": [0], "mass": 1, "time": 0.55 if steps == 30 else 0.57}]
+    tables = case(line(-3, 3, 240, 2, riesz=1), 1, steps, releases=releases)
+    with pytest.warns(RuntimeWarning, match="most at t = 0.6, x = 0.*steps are too long"):
+        result = estimated(tables, **DIRECT)
+    peak = (4 * np.pi * (0.6 - releases[0]["time"])) ** -0.5
+    assert result.u[6, 120] > 1.1 * peak
+
+
+@pytest.mark.parametrize(
+    "ends, problem",
+    [
+        ([0, 0], {"releases": [{"at": [0.5], "mass": 0.1, "time": 0.49999}]}),
+        (["t > 0.49999", 0], {}),
+    ],
+)
+def test_a_snapshot_that_chances_on_a_jump_raises_no_alarm(ends, problem):
+    tables = case(line(0, 1, 100, 2, riesz=0.1, boundary=ends), 1, 100, **problem)
+    assert estimated(tables, **DIRECT).diagnostics["error_estimate"] < 0.05
+
+
+@pytest.mark.parametrize("steps", [200, 5000])
+@pytest.mark.usually(first=1)
+def test_a_coarser_run_that_is_far_worse_raises_no_alarm_at_any_cost(steps):
+    """On 50 cells the probe is off by 12%. On these it is off by 0.6%."""
+    axis = line(0, 100, 100, 1.7, left=0.5, right=0.1)
+    tables = case(axis, 10, steps, initial="exp(-(x - 50)**2 / 20)")
+    summary = estimated(tables, output__probes=[[60]], **DIRECT).estimate.summary
+    assert 0.006 < float(re.search(r"(\S+) of a probe's peak", summary)[1]) < 0.012
+
+
+def test_a_background_hides_no_error():
+    def warning(background):
+        ends = [{"flux": 0.5 * background}, "outflow"]
+        axis = line(0, 1000, 500, 2, riesz=1, velocity=0.5, boundary=ends)
+        tables = case(axis, 1200, 30, initial=background, releases=spill(500, 100))
+        with pytest.warns(RuntimeWarning, match="steps are too long") as said:
+            estimated(tables, output__probes=[[500]], **DIRECT)
+        return [str(each.message) for each in said]
+
+    assert warning(500) == warning(0)
+
+
+def test_the_largest_error_is_named_of_the_state_or_of_a_probe():
+    axis = line(-2, 6, 1200, 1.44, right=0.0022, velocity=0.025)
+    tables = changed(case(axis, 200, 400, releases=spill(27, 0)), output__probes=[[3.1]], **DIRECT)
+    with pytest.warns(
+        RuntimeWarning, match=r"result may be wrong by .*t = 200, x = 5.9.*corrected"
+    ):
+        estimated(tables)
+    with pytest.warns(RuntimeWarning, match=r"curve of the probe at \[0.5\]") as said:
+        result = estimated(tables, time__steps=40, output__probes=[[0.5]], output__snapshots=1)
+    share = int(re.search(r"(\d+)%", str(said[0].message))[1]) / 100
+    assert 0.05 < result.diagnostics["error_estimate"] < share
+
+
+@pytest.mark.parametrize(
+    "lower, fault", [(0.5, "understates"), (0.504, "overstates"), (0, "understates")]
+)
+def test_a_barrier_thinner_than_a_cell_is_named_and_the_cure_works(lower, fault):
+    riesz = f"where((x > {lower}) * (x < {lower + 0.003}), 0.001, 1)"
+    tables = case(line(0, 1, 100, 2, riesz=riesz, form="flux", boundary=[1, 0]), 20, 40)
+    named = f"x.riesz: a layer at x = {lower + 0.0015:g} is only 0.003 wide, so the run {fault} it"
+    with pytest.warns(RuntimeWarning, match=f"{named}. Set x.cells = 3300"):
+        solve(tables)
+    flux = solve(tables, x__cells=3300, solver__rtol=1e-8, **DIRECT).diagnostics["end_flux"][-1, 0, 1]
+    assert -flux == pytest.approx(1 / (0.997 + 0.003 / 0.001), rel=0.02)
+
+
+def test_a_thin_channel_is_named():
+    axis = line(0, 1, 10, 2, riesz="where((y > 0.5) * (y < 0.503), 1000, 1)", boundary=[1, 0])
+    with pytest.warns(RuntimeWarning, match="x.riesz: a layer at y = 0.5015 .* width times its"):
+        solve(case(axis, 1, 2) | {"y": line(0, 1, 10, 2, riesz=1)})
+
+
+@pytest.mark.parametrize(
+    "riesz",
+    ["x**2", "(x - 0.5)**2", "where(x > 0.503, 0.001, 1)", "1 - 0.5 * (abs(x - 0.5) < 0.002)"],
+)
+def test_a_zero_an_edge_and_a_mild_layer_are_no_barriers(riesz):
+    assert solve(case(line(0, 1, 100, 2, riesz=riesz, form="flux"), 1, 1)).status == "finished"
+
+
 def test_a_plume_that_has_left_does_not_hide_a_wrong_curve():
     axis = line(0, 10, 400, 2, riesz=0.02, velocity=1)
     tables = case(axis, 60, 120, initial="exp(-((x - 1) / 0.2)**2)", reaction="-0.1 * u")
+    tables = changed(tables, output__snapshots=1)
     assert estimated(tables).diagnostics["error_estimate"] < 0.05
     with pytest.warns(RuntimeWarning, match=r"curve of the probe at \[5.0\]"):
         estimated(tables, output__probes=[[5]])
@@ -95,7 +197,7 @@ def test_a_plume_that_has_left_does_not_hide_a_wrong_curve():
 @pytest.mark.parametrize("end", [3, 300])
 def test_a_state_that_has_died_out_raises_no_alarm(end):
     tables = changed(HEAT, time__end=end, time__damped_steps=100, output__probes=[])
-    assert estimated(tables).diagnostics["error_estimate"] < 0.01
+    assert estimated(tables, output__snapshots=2).diagnostics["error_estimate"] < 0.01
 
 
 def test_points_do_not_alarm_for_the_nodes_beside_them():
@@ -113,8 +215,8 @@ def test_a_smooth_start_that_long_steps_never_damp(dimension, steps):
     tables = case(closed, 1e5, steps, initial="1 + cos(pi * x)", exact=1)
     if dimension == 2:
         tables = changed(tables | {"y": closed}, problem__initial="1 + cos(pi * x) * cos(pi * y)")
-    with pytest.warns(RuntimeWarning, match="may be wrong.*set time.tolerance"):
-        estimated(tables)
+    with pytest.warns(RuntimeWarning, match="may be wrong[^A-Z]*The steps.*set time.tolerance"):
+        estimated(tables, time__damped_steps=0)
     assert estimated(tables, time__tolerance=1e-3).diagnostics["max_error"][-1] < 1e-3
 
 
@@ -131,6 +233,7 @@ def test_the_flux_through_an_end_is_judged_too():
 def test_an_outlets_curve_is_judged_without_a_probe():
     axis = line(0, 10, 400, 2, riesz=0.02, velocity=1, boundary=["no-flux", "outflow"])
     tables = case(axis, 60, 240, initial="exp(-((x - 2) / 0.4)**2)", reaction="-0.1 * u")
+    tables = changed(tables, output__snapshots=1)
     with pytest.warns(RuntimeWarning, match="flux through the end at x = 10 .*steps"):
         estimated(tables)
     estimated(tables, time__steps=2000, **DIRECT)

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from wsld_mpi.case.data.dataset import Data
 from wsld_mpi.case.ends import End, Periodic
 from wsld_mpi.case.fields import Field
@@ -115,6 +117,7 @@ class Time:
     damped_steps: int | None  # None: where the case needs them
     tolerance: float | None
     origin: float = 0.0  # the time on the case's clock from which `start` and `end` are counted
+    half_steps: tuple[int, ...] = ()  # those of half the length, by which a run meets given times
 
     @property
     def duration(self) -> float:
@@ -122,7 +125,7 @@ class Time:
 
     @property
     def tau(self) -> float:
-        return self.duration / self.steps
+        return self.duration / (self.steps - len(self.half_steps) / 2)
 
     @property
     def instant(self) -> float:
@@ -140,8 +143,14 @@ class Time:
 
     def at(self, step: Any) -> Any:
         """The time after a number of steps, or after each of an array of them."""
-        share = step / self.steps
+        halves = self.half_steps
+        lost = np.searchsorted(halves, step) / 2 if halves else 0
+        share = (step - lost) / (self.steps - len(halves) / 2)
         return self.start * (1 - share) + self.end * share
+
+    def length(self, step: int) -> float:
+        """Of the step after so many others."""
+        return self.tau / 2 if step in self.half_steps else self.tau
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
-"""Whether the nodes see what feeds a case, or it lies between them."""
+"""Whether the grid sees what feeds a case and what hinders it, or that lies between its nodes."""
 
 from collections.abc import Mapping
-from functools import reduce
+from functools import partial, reduce
+from itertools import product
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from wsld_mpi.case.fields import Field
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.grid import Array, Block
-from wsld_mpi.parallel.faults import together
+from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.planning.values import checked_times
 from wsld_mpi.units import text_within
@@ -18,6 +19,11 @@ _MISSED = 0.1  # the edges of a box ten cells wide can miss this much
 _POINTS = 1 << 20  # of the finer grid: some tens of milliseconds
 _MOST_REFINEMENT = 256  # samples in a cell, along each axis
 _OFF_NODE = 0.88  # of the way through a node's cell, where a grid is too large to refine
+_LATTICE_NODES = 27  # the lines through them are searched for layers
+_LINE_POINTS = 1 << 17  # on all those lines: a few milliseconds
+_POINT_SAMPLES = 2  # a layer of no more is a coefficient that passes through 0, such as x²
+_THIN = 2  # a layer that is only a cell wide has this many times what both its neighbours have
+_SEALED = 1e-30  # of the largest coefficient; it stands in for 0, whose resistance is infinite
 # In cells. Measured at α = 2: what an outflow end keeps of a spike errs by 10% or more up to 7
 # cells away, and by 2% at most from 10.
 _OUTLET_REACH = 10
@@ -36,13 +42,79 @@ def unseen(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switches]) -
     for axis, given in enumerate(setup.axes if grid.dimension > 1 else ()):
         for side, field in enumerate(given.boundary):
             if missed := _missed(setup, layouts, switches, field, (axis, side)):
-                wall = text_within(grid.ranges[axis][side], grid.ranges[axis])
                 warnings.append(
                     f"the grid is too coarse for {field.key}: its integral over the wall at "
-                    f"{given.name} = {wall} is {missed[0]:.3g}, but "
+                    f"{_place(setup, axis, grid.ranges[axis][side])} is {missed[0]:.3g}, but "
                     f"{missed[1]:.3g} at the nodes. Use more cells along that wall"
                 )
     return warnings
+
+
+def thin_layers(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switches]) -> list[str]:
+    """The next grids may get such a layer just as wrong, so no estimate would tell. Collective."""
+    pairs = product(range(setup.grid.dimension), repeat=2)
+    found = (on_root(layouts.comm, partial(_layer, setup, switches, *pair)) for pair in pairs)
+    return list(filter(None, found))[:1]
+
+
+def _layer(setup: Setup, switches: Mapping[Field, Switches], own: int, axis: int) -> str:
+    """In the dispersion along `own`, across `axis`: a barrier if they are one, else a channel."""
+    grid, given, name = setup.grid, setup.axes[own], setup.grid.names[axis]
+    fields, cells, spacing = (given.left, given.right), grid.cells[axis], grid.spacing[axis]
+    others = {n: at for n, at in grid.lattice(_LATTICE_NODES).items() if n != name}
+    ratio = _LINE_POINTS // (cells * np.broadcast(0, 0, *others.values()).size)
+    sizes = [a.size for f in fields for data in f.data for a in data.space if a.name == name]
+    has_more = max(sizes, default=np.inf) > cells + 1  # data no finer than the grid hides nothing
+    if ratio < 2 or not (has_more and any(name in each.variables for each in fields)):
+        return ""
+    is_staggered = own == axis and given.is_conservative
+    taken = grid.ranges[axis][0] + spacing * np.arange(0.5 if is_staggered else 1, cells)
+    between = np.add.outer(taken, spacing * ((np.arange(ratio) + 0.5) / ratio - 0.5))
+
+    def weights(positions: Array, t: float) -> Array:
+        """As (lines, cells, samples). Along the flux, it is the resistances that add up."""
+        points = others | {name: grid.whole.along(axis, positions.ravel())}
+        values = np.add(*(each.lenient.at_points(points)(t=t) for each in fields))
+        values = np.moveaxis(values + 0 * points[name], grid.whole.order.index(axis), -1)
+        values = values.reshape(-1, len(taken), positions.size // len(taken))
+        return 1 / np.maximum(values, _SEALED * values.max()) if own == axis else values
+
+    for t in checked_times(setup.time, switches, *fields, count=3):
+        with np.errstate(all="ignore"):
+            inside, is_missed = _thin_part(
+                weights(taken, t)[..., 0], weights(between, t), is_staggered
+            )
+        if len(inside) > _POINT_SAMPLES:
+            keys = " and ".join(dict.fromkeys(each.key for each in fields if not each.is_zero))
+            place = _place(setup, axis, between.flat[inside].mean(), 4)
+            needed = float(f"{cells * ratio / len(inside) / _MISSED:.2g}")
+            return (
+                f"the grid is too coarse for {keys}: a layer at {place} is only "
+                f"{len(inside) * spacing / ratio:.2g} wide, so the run "
+                f"{'understates' if is_missed else 'overstates'} it. Set {name}.cells = "
+                f"{needed:.0f}, or widen the layer to whole cells and keep its width "
+                f"{'over' if own == axis else 'times'} its coefficient"
+            )
+    return ""
+
+
+def _thin_part(seen: Array, fine: Array, has_ends: bool) -> tuple[Array, bool]:
+    """A layer's samples, if it upsets the sum over the cells; and whether that sum is too low."""
+    beyond = 0 if has_ends else np.inf  # cells around nodes stop short of the walls
+    means, around = fine.mean(axis=-1), np.pad(seen, [(0, 0), (1, 1)], constant_values=beyond)
+    is_thin = np.maximum(seen, means) > _THIN * np.maximum(around[:, :-2], around[:, 2:])
+    is_near = is_thin | np.roll(is_thin, 1, axis=1) | np.roll(is_thin, -1, axis=1)
+    missed = ((means - seen) * is_near).sum(axis=0)
+    if not abs(missed.sum()) > _MISSED * min(seen.sum(), means.sum()):
+        return np.array([]), False
+    first = max(int(np.abs(missed).argmax()) - 1, 0)
+    profile = fine[:, first : first + 3].sum(axis=0).ravel()
+    inside = np.flatnonzero(profile > (profile.max() + profile.min()) / 2)
+    return first * fine.shape[-1] + inside, bool(missed.sum() > 0)
+
+
+def _place(setup: Setup, axis: int, x: float, digits: int = 6) -> str:
+    return f"{setup.grid.names[axis]} = {text_within(x, setup.grid.ranges[axis], digits)}"
 
 
 def points_beside_outlets(setup: Setup) -> list[str]:
@@ -60,9 +132,8 @@ def points_beside_outlets(setup: Setup) -> list[str]:
             if given.has_diffusion and distance < _WARNED_REACH * grid.spacing[axis]:
                 warnings.append(
                     f"the release or well at {list(at)} lies within {_WARNED_REACH} cells of the "
-                    f"outflow end at {given.name} = {text_within(wall, grid.ranges[axis])}, which "
-                    "lets the wrong share of it out. Move that end further away, or set "
-                    f"{given.name}.cells = {cells:.0f}"
+                    f"outflow end at {_place(setup, axis, wall)}, which lets the wrong share of it "
+                    f"out. Move that end further away, or set {given.name}.cells = {cells:.0f}"
                 )
     return warnings
 

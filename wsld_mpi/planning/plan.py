@@ -60,6 +60,7 @@ class Plan:
             *intent.constant_at_walls(self.given),
             *intent.unequal_clocks(setup),
             *cell_means.unseen(setup, layouts, switches),
+            *cell_means.thin_layers(setup, layouts, switches),
             *cell_means.points_beside_outlets(setup),
             *(
                 visibility.unseen_in_time(key, steps)

@@ -37,6 +37,6 @@ def decode_choices(stored: bytes) -> Choices:
 
 
 class Estimate(NamedTuple):
-    error: float  # the largest of the final state, over max|u|; NaN if there is no estimate
+    error: float  # of the worst snapshot, as a share of how much u varies; NaN if there is none
     summary: str  # in words, or why there is none
     warning: str = ""

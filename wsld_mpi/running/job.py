@@ -14,6 +14,7 @@ from wsld_mpi.case.source import Source
 from wsld_mpi.errors import Error
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.parallel.files import is_on_nfs
+from wsld_mpi.planning.plan import Plan
 from wsld_mpi.planning.sizing import require_memory
 from wsld_mpi.results import destination
 from wsld_mpi.results.checkpoint import Checkpoint, DamagedCheckpoint, SavedState, delete_checkpoint
@@ -29,8 +30,8 @@ from wsld_mpi.running.simulation import Simulation, Step
 
 _PETSC_VERSION = ".".join(map(str, PETSc.Sys.getVersion()))
 
-# From a case, its result, its ranks, whether it reaches a plain wall, and what may stop it.
-Estimator = Callable[[Setup, Result, MPI.Comm, bool, Schedule], Estimate]
+# From a run's plan, its result, and what may stop it.
+Estimator = Callable[[Plan, Result, Schedule], Estimate]
 
 
 class Observer:
@@ -124,12 +125,10 @@ class Job:
         with store.result() as result:
             estimate = result.estimate
             if estimate is None or math.isnan(estimate.error):
-                walls = self._reached_walls(store)
                 self._schedule.begin(math.inf)
-                estimate = self._estimator(
-                    self._setup, result, self._comm, bool(walls), self._schedule
-                )
-                outcome.notes = self._notes(walls if math.isnan(estimate.error) else [])
+                estimate = self._estimator(self.simulation.plan, result, self._schedule)
+                walls = self._reached_walls(store) if math.isnan(estimate.error) else []
+                outcome.notes = self._notes(walls)
                 with suppress(Error):  # it is still printed
                     store.put(estimate_rows(estimate) | status_rows(Status.FINISHED, outcome.notes))
         outcome.estimate = estimate

@@ -183,13 +183,6 @@ class Simulation:
             if step.started_over or (step.is_accepted and self.state.position.is_between_steps):
                 yield self.step
 
-    def damped_start(self) -> Array | None:
-        """Before the first step: its outcome if it were damped. None where it is, or is checked."""
-        with _fast_numpy():
-            u = self._control.damped_start(self.state)
-        self._faults.agree()
-        return u
-
     def solution(self) -> Array:
         """This rank's slab of the solution, end nodes included."""
         layouts, boundary = self.plan.model.layouts, self.plan.model.boundary

@@ -74,15 +74,6 @@ class Control:
         """Whether to accept, and where the run then stands. `error` is that of all ranks."""
         return True, attempt.state.position
 
-    def damped_start(self, state: RunState) -> Array | None:
-        """What a damped first step would give, if that step is not damped."""
-        timeline, stepper = self._timeline, self.steppers[0]
-        if timeline.damping(self._time.start, self._time.tau) is not Damping.NONE:
-            return None
-        for piece in timeline.pieces(0):
-            state = stepper.advance(stepper.begin(state, piece), piece, Damping.FIRST)
-        return state.u
-
     def _through(self, pieces: list[Span], state: RunState) -> RunState:
         return self._with(self.steppers[0], pieces, state)
 
@@ -138,9 +129,6 @@ class StepDoubling(Control):
 
     parts = 1, 2
     _rejections = 0
-
-    def damped_start(self, state: RunState) -> Array | None:
-        return None
 
     def attempt(self, state: RunState) -> Attempt:
         timeline, position, (coarse, fine) = self._timeline, state.position, self.steppers

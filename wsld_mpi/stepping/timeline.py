@@ -59,7 +59,7 @@ class Timeline:
             if 0 < len(optional := _within(times, *inside)) <= most:
                 cuts = np.union1d(cuts, optional)
         if not len(cuts):
-            return [Span(start, end, time.tau)]
+            return [Span(start, end, time.length(step))]
         cuts = cuts[np.diff(cuts, prepend=-np.inf) > time.instant]
         return [Span(a, b, b - a) for a, b in pairwise([start, *cuts.tolist(), end])]
 

@@ -1,212 +1,289 @@
-"""How far a finished result is from another run of its case. All functions are collective."""
+"""How far a finished result is from other runs of its case. All is collective.
 
-import math
-from dataclasses import dataclass
+Another run is compared with each stored snapshot as it passes that time, and none is kept.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Point, Setup
-from wsld_mpi.errors import Error
+from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Setup, Time
 from wsld_mpi.grid import Array, Block, Grid, magnitude
+from wsld_mpi.model.state import SMALLEST_SCALE
 from wsld_mpi.parallel.faults import together
+from wsld_mpi.planning.plan import Plan
 from wsld_mpi.results.reader import Result
+from wsld_mpi.running.measures import wall_contacts
 from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.running.simulation import Simulation
+from wsld_mpi.units import text_within
 
 # Of the most mass so far: a state with less is measured as if it had this much. It lies a margin
 # below the thousandth that still has to be judged in full.
 _FADED = 3e-4
-_FAINT_PROBE = 1e-2  # of the usual max|u|, or of the strongest probe
+_FAINT = 1e-2  # a snapshot is measured against this share of a later one, a probe of the usual one
 _FAINT_OUTLET = 0.1  # of the rate at which all the mass would leave during the run
-_RIPPLES = 1e-2  # of max|u| at that time; those around a spike two cells wide reach a fifth of it
-_POINT_REACH = 4  # cells, within which the stencil ripples around a point mass on any grid
+_RIPPLES = 1e-2  # of the variation; those around a spike two cells wide reach a fifth of it
+_REACH = 4  # cells, within which the stencil ripples around a point mass on any grid
 _WIDEST_REACH = 0.1  # of an axis; a grid on which that is fewer cells is too coarse anyway
+_FRESH = 0.01  # of the run; no likely number of steps would resolve what is younger
 
 
-class Rings(Error):
-    """The start has a part that decays within a step, which undamped steps would keep."""
+class Subject(NamedTuple):
+    """Something that may be wrong, in words."""
 
-
-@dataclass(frozen=True)
-class Outline:
-    """A run's final state as this rank's slab of some grid, and its curves in time."""
-
-    values: Array
-    times: Array
-    curves: Array  # (times, probes)
-    inflows: Array  # (times, ends in the flux form): the mass that has entered so far
+    name: str
+    size: str  # of which its error is a share
+    is_field: bool = False
 
 
 @dataclass(frozen=True)
-class Difference:
-    """Each is a share of what it is measured against."""
+class Errors:
+    """Row k is of snapshot k + 1, and of the curves since the one before. A column is a subject."""
 
-    state: float
-    place: str
-    probes: Array
-    ends: Array
+    subjects: list[Subject]
+    shares: Array
+    places: Array  # where each is largest, in words; empty for a curve
 
-    @property
-    def worst(self) -> float:
-        return max(self.state, magnitude(self.probes), magnitude(self.ends))
+    def scaled(self, factor: float) -> "Errors":
+        return replace(self, shares=factor * self.shares)
+
+    def revised(self, other: "Errors") -> "Errors":
+        """With the rows of another run, as far as that went."""
+        rows = len(other.shares)
+        shares = np.concatenate([other.shares, self.shares[rows:]])
+        return replace(self, shares=shares, places=np.vstack([other.places, self.places[rows:]]))
+
+    def raised(self, other: "Errors") -> "Errors":
+        """With the larger of both."""
+        other = self.revised(other)
+        places = np.where(other.shares > self.shares, other.places, self.places)
+        return replace(self, shares=np.maximum(self.shares, other.shares), places=places)
 
 
-class Rerun:
-    """A run that records nothing but its outline, and the sizes to measure differences against."""
+class _History(NamedTuple):
+    """Of a run, at its start and after each step."""
 
-    def __init__(
-        self,
-        setup: Setup,
-        result: Result,
-        comm: MPI.Comm,
-        schedule: Schedule,
-        most_ringing: float = math.inf,
-    ) -> None:
-        """Raises `Rings` if damping would change the first step by more than `most_ringing`."""
-        self.setup, self._result, self._comm = setup, result, comm
-        self._cells = [count - 1 for count in reversed(result.u.shape[1:])]
-        self._finer_axes = [
-            axis for axis, n in enumerate(self._cells) if setup.grid.cells[axis] > n
-        ]
-        simulation, rows, budgets = Simulation(setup, comm, result.choices), {}, {}
+    steps: Array  # of the result, at the same times
+    variations: Array
+    masses: Array  # of |u − level|
+    probes: Array  # (times, probes), less the level
+    inflows: Array  # (times, ends): the mass that has entered so far
+    carried: Array  # the share of that which is only the background
+
+
+class Comparison:
+    def __init__(self, plan: Plan, result: Result, schedule: Schedule) -> None:
+        self._setup, self._model, self._result = plan.given, plan.model, result
+        self._comm, self._schedule = plan.model.layouts.comm, schedule
+        self._level = plan.model.scales.offset + plan.model.scales.level
+        self._snapshot_steps = np.array(self._setup.output.snapshot_steps)
+        surveyed = np.array([self._survey(number) for number in range(len(result.t))])
+        self._variations, self._masses, heights = surveyed.T
+        later = np.maximum.accumulate(self._variations[::-1])[::-1]
+        self._sizes = np.maximum(self._variations, _FAINT * later)
+        # By row: the most that u has at the first node of a plain wall where it is singular.
+        self.wall_heights = _share(heights, self._sizes)[1:]
+
+    def against(self, setup: Setup, rows: int | None = None) -> Errors:
+        """Run that variant of the case, to its end or through so many rows of the errors."""
+        simulation = Simulation(setup, self._comm, self._result.choices)
+        time, stops = simulation.plan.model.setup.time, self._snapshot_steps[1:][:rows]
+        numbers = {step: number for number, step in enumerate(stops.tolist(), 1)}
+        shares, budgets, gaps = {}, {}, {}
         with simulation.running():
-            damped = simulation.damped_start() if most_ringing < math.inf else None
-            for step in simulation.steps(schedule):
-                state = simulation.state
-                rows[step] = [
-                    state.largest / comm.size,
-                    np.abs(state.u).sum(),
-                    *simulation.probe_shares,
-                ]
-                budgets[step] = simulation.budget
-                if damped is not None and step == 1:
-                    ringing, damped = magnitude(damped - state.u), None
-                    if comm.allreduce(ringing, op=MPI.MAX) > most_ringing:
-                        raise Rings
-            values = simulation.solution()
-        self.slab = simulation.plan.model.layouts.slab
-        history = comm.allreduce(np.array(list(rows.values())))
-        self._peaks, self._masses = history[:, 0], history[:, 1]
-        self._turnover = max(magnitude(np.append(b.totals, b.mass)) for b in budgets.values())
-        inflows = np.array([b.totals for b in budgets.values()])[:, _flux_ends(setup)]
-        times = setup.time.at(np.arange(len(history)))
-        self.outline = Outline(values, times, history[:, 2:], inflows)
+            for step in simulation.steps(self._schedule):
+                state, level = simulation.state, simulation.plan.model.scales.level
+                mass = np.abs(state.u - level).sum()
+                own_step = round(time.at(step) / self._setup.time.tau, 6)
+                shares[step] = [mass, *simulation.probe_shares]
+                budgets[step] = own_step, state.variation, simulation.budget, state.budget
+                if own_step in numbers:
+                    gaps[own_step] = self._gap(simulation, numbers[own_step])
+                if own_step == stops[-1]:
+                    break
+        summed = self._comm.allreduce(np.array(list(shares.values())))
+        steps, variations, *lines = zip(*budgets.values(), strict=True)
+        whole, own = (np.array([each.totals[:-1] for each in line]) for line in lines)
+        masses, probes = summed[:, 0] * np.prod(setup.grid.spacing), summed[:, 1:] - self._level
+        history = _History(np.array(steps), np.array(variations), masses, probes, own, whole - own)
 
-    @property
-    def has_faded(self) -> bool:
-        return bool(self._masses[-1] < _FADED * self._masses.max())
+        sizes, places = zip(*gaps.values(), strict=True)
+        columns = [
+            (Subject("the result", "how much u varies", True), self._of_field(sizes, history)),
+            *self._of_probes(setup, history),
+            *self._of_ends(history),
+        ]
+        subjects, found = zip(*columns, strict=True)
+        where = np.full((len(stops), len(columns)), "", dtype=object)
+        where[:, 0] = places
+        return Errors(list(subjects), np.transpose(found), where)
 
-    def stored_outline(self) -> Outline:
-        """The result's, at this run's nodes."""
+    def _survey(self, number: int) -> tuple[float, float, float]:
+        """A stored snapshot's variation, its mass, and its height beside plain walls."""
+        model, comm, planes = self._model, self._comm, self._model.layouts.slab.nodes[-1]
+        with together(comm):
+            values = self._result.u[number, planes.start : planes.stop]
+        contacts = wall_contacts(model, values) if model.setup.scheme.walls != "corrected" else []
+        values = values - model.scales.offset
+        own = np.array([model.scales.variation(values), magnitude(values)])
+        comm.Allreduce(MPI.IN_PLACE, own, op=MPI.MAX)
+        mass = np.abs(values - model.scales.level).sum() * np.prod(model.setup.grid.spacing)
+        height = max((each.height for each in contacts if each.is_singular), default=0.0)
+        return own[0], comm.allreduce(mass), height * own[1]
+
+    def _gap(self, simulation: Simulation, number: int) -> tuple[float, str]:
+        """The largest difference from that snapshot, and its place."""
+        grid, slab, own = (
+            simulation.setup.grid,
+            simulation.plan.model.layouts.slab,
+            self._setup.grid,
+        )
+        errors, time = simulation.solution(), self._model.setup.time
         with together(self._comm):
-            values = _resampled(self._result, self._cells, self.setup.grid, self.slab)
-            probes, found = self._result.probes, self._result.diagnostics
-            span = self.setup.time
-            times = np.linspace(span.start, span.end, len(found["iterations"]) + 1)
-            inflows = np.zeros((len(times), 2 * len(self._cells)))
-            if "end_flux" in found:
-                inflows[1:] = found["end_flux"].reshape(len(times) - 1, -1) * (times[1] - times[0])
-        curves = np.zeros((len(times), 0)) if probes is None else probes.u
-        return Outline(values, times, curves, inflows.cumsum(axis=0)[:, _flux_ends(self.setup)])
-
-    def difference(self, first: Outline, second: Outline, largest: float) -> Difference:
-        """Of two outlines on this run's grid. `largest` is max|u| of the result."""
-        time = self.setup.time
-        grid, slab, errors = self.setup.grid, self.slab, np.abs(first.values - second.values)
-        for well in self.setup.problem.wells if grid.dimension > 1 else ():
-            if well.rate.at_points({})(t=time.end - 2 * time.instant):
-                errors[self._is_near(grid.coordinates(slab), well.at)] = 0  # u is infinite there
-        for axis in self._finer_axes:  # the result has only every other node
-            errors *= slab.along(axis, np.array(slab.nodes[axis]) % 2 == 0)
+            errors -= _resampled(self._result, number, own, grid, slab)
+            t = np.array(time.at(self._snapshot_steps[number]))
+            fresh = fresh_steps(time) * time.tau
+            errors = np.abs(errors) * ~self._is_singular(grid, grid.coordinates(slab), t, fresh)
+        for axis, nodes in enumerate(slab.nodes):
+            if grid.cells[axis] > own.cells[axis]:  # the result has only every other node
+                errors *= slab.along(axis, np.array(nodes) % 2 == 0)
         size = magnitude(errors)
-        own = size, grid.locate(slab, errors >= size) if slab.size else ""
-        size, place = max(self._comm.allgather(own), key=lambda found: found[0])
-        most, left = self._masses.max(), self._masses[-1]
-        scale = max(largest, _FADED * self._peaks[-1] * most / left if left else self._peaks.max())
-        probes, ends = self._probe_differences(first, second), self._end_differences(first, second)
-        return Difference(_share(size, scale), place, probes, ends)
+        found = size, grid.locate(slab, errors >= size) if slab.size else ""
+        size, place = max(self._comm.allgather(found), key=lambda each: each[0])
+        return size, f"t = {time.text(float(t))}, {place}"
 
-    def _probe_differences(self, first: Outline, second: Outline) -> Array:
-        setup, differences, peaks, spikes = self.setup, [], [], []
-        sparse = min(first, second, key=lambda each: len(each.times))
+    def _of_field(self, gaps: tuple[float, ...], history: _History) -> Array:
+        rows = slice(1, len(gaps) + 1)
+        at = np.searchsorted(history.steps, self._snapshot_steps[rows])
+        most, left = np.maximum.accumulate(history.masses)[at], history.masses[at]
+        highest = np.maximum.accumulate(history.variations)[at]
+        unfaded = np.where(left > 0, _share(history.variations[at], left) * most, highest)
+        return _share(np.array(gaps), np.maximum(self._sizes[rows], _FADED * unfaded))
+
+    def _of_probes(self, setup: Setup, history: _History) -> Iterator[tuple[Subject, Array]]:
+        if not setup.output.probes:
+            return
+        with together(self._comm):
+            stored = self._result.probes.u - self._level  # type: ignore[union-attr]
+        steps, at, own = _shared(history.steps)
+        grid, time = self._setup.grid, self._model.setup.time
+        fresh = (AUTO_DAMPED_STEPS + 1) * max(time.tau, setup.time.tau) + time.instant
+        peaks, errors = [], np.abs(stored[own] - history.probes[at])
         for number, probe in enumerate(setup.output.probes):
-            at = dict(zip(setup.grid.names, np.array(probe), strict=True))
-            counts = sparse.times > setup.time.start
-            for release in (r for r in setup.problem.releases if self._is_near(at, r.at)):
-                age = (sparse.times - release.time) / setup.time.tau
-                counts &= (age < 0) | (age > AUTO_DAMPED_STEPS + 1)
-            if len(at) > 1 and any(self._is_near(at, well.at) for well in setup.problem.wells):
-                counts[:] = False
-            times = sparse.times[counts]
-            curve, other = (np.interp(times, o.times, o.curves[:, number]) for o in (first, second))
-            errors = np.abs(curve - other)
-            if not self._finer_axes:
-                # Ahead of a plume, a coarser run's ripples say nothing against a curve with none.
-                ripples = _RIPPLES * np.interp(times, self.outline.times, self._peaks)
-                errors = np.where(errors < ripples, np.minimum(errors, np.abs(curve)), errors)
-            differences.append(magnitude(errors))
-            peaks.append(max(magnitude(curve), magnitude(other)))
-            spikes.append(magnitude(first.curves[:, number]))
-        usual = max(np.median(self._peaks), _FADED * self._peaks.max(), *peaks)
-        scales = np.maximum(np.maximum(peaks, spikes), _FAINT_PROBE * usual)
-        return np.array([_share(*pair) for pair in zip(differences, scales, strict=True)])
-
-    def _end_differences(self, first: Outline, second: Outline) -> Array:
-        """Of the mass that has passed each end, and of an outlet's breakthrough curve."""
-        setup, times = self.setup, min(first.times, second.times, key=len)
-        differences, usual_rate = [], self._turnover / setup.time.duration
-        for column, end in enumerate(_flux_ends(setup)):
-            masses = np.array(
-                [np.interp(times, o.times, o.inflows[:, column]) for o in (first, second)]
+            point = dict(zip(grid.names, np.array(probe), strict=True))
+            is_judged = ~self._is_singular(
+                setup.grid, point, time.at(np.arange(len(stored))), fresh
             )
-            share = _share(magnitude(masses[0] - masses[1]), max(self._turnover, magnitude(masses)))
-            if setup.axes[end // 2].kinds[end % 2].is_outlet:
-                rates = np.diff(masses) / np.diff(times)
-                peak = max(magnitude(rates), _FAINT_OUTLET * usual_rate)
-                share = max(share, _share(magnitude(rates[0] - rates[1]), peak))
-            differences.append(share)
-        return np.array(differences)
+            errors[:, number] *= is_judged[own] & (steps > 0)
+            peaks.append(magnitude(stored[1:, number] * is_judged[1:]))
+        if setup.grid.unknowns.size < grid.unknowns.size:
+            # Ahead of a plume, a coarser run's ripples say nothing against a curve with none.
+            is_ripple = errors < _RIPPLES * history.variations[at, None]
+            errors = np.where(is_ripple, np.minimum(errors, np.abs(stored[own])), errors)
+        usual = max(np.median(self._variations[1:]), _FADED * self._variations.max(), *peaks)
+        for number, probe in enumerate(setup.output.probes):
+            peak = max(magnitude(stored[:, number]), _FAINT * usual)
+            subject = Subject(f"the curve of the probe at {list(probe)}", "a probe's peak")
+            yield subject, self._by_row(steps, _share(errors[:, number], peak))
 
-    def _is_near(self, coordinates: dict[str, Array], point: Point) -> Array:
-        """On the coarser of the two grids."""
-        grid, is_near = self.setup.grid, np.array(True)
-        for axis, x in enumerate(coordinates.values()):
-            (lower, upper), cells = grid.ranges[axis], min(grid.cells[axis], self._cells[axis])
-            reach = min(_POINT_REACH / cells, _WIDEST_REACH) * (upper - lower)
-            distance = np.abs(x - point[axis])
-            if axis in grid.periodic:
-                distance = np.minimum(distance, upper - lower - distance)
-            is_near = is_near & (distance < reach)
-        return is_near
+    def _of_ends(self, history: _History) -> Iterator[tuple[Subject, Array]]:
+        """Of the mass that has passed each end, and of an outlet's breakthrough curve."""
+        setup, time = self._setup, self._setup.time
+        if not setup.is_conservative:
+            return
+        with together(self._comm):
+            found = self._result.diagnostics
+        passed = np.nan_to_num(found["end_flux"]).reshape(time.steps, -1) * time.tau
+        passed -= history.carried[-1] / history.steps[-1]
+        stored = np.vstack([0 * passed[0], passed.cumsum(axis=0)])
+        turnover = max(map(magnitude, (stored, found["added"], self._masses)))
+        steps, at, own = _shared(history.steps)
+        for end, gap in enumerate((stored[own] - history.inflows[at]).T):
+            axis, side = divmod(end, 2)
+            if not setup.axes[axis].is_conservative:
+                continue
+            errors = _share(np.abs(gap[1:]), turnover)
+            if setup.axes[axis].kinds[side].is_outlet:
+                peak = max(magnitude(passed[:, end]), _FAINT_OUTLET * turnover / time.steps)
+                errors = np.maximum(errors, _share(np.abs(np.diff(gap) / np.diff(steps)), peak))
+            ends = setup.grid.ranges[axis]
+            place = f"{setup.grid.names[axis]} = {text_within(ends[side], ends)}"
+            subject = Subject(f"the flux through the end at {place}", "what passes an end")
+            yield subject, self._by_row(steps[1:], errors)
+
+    def _by_row(self, steps: Array, errors: Array) -> Array:
+        rows = np.searchsorted(self._snapshot_steps[1:], steps)
+        largest = np.zeros(rows[-1] + 1)
+        np.maximum.at(largest, rows, errors)
+        return largest
+
+    def _is_singular(
+        self, other: Grid, points: Mapping[str, Array], t: Array, fresh: float
+    ) -> Array:
+        """Where no grid has the value: at a pumping well, or beside a jump that is `fresh`."""
+        setup, switches, found = self._model.setup, self._model.switches, np.array(False)
+        grid, instant = setup.grid, setup.time.instant
+
+        def is_near(place: Mapping[int, float]) -> Array:
+            near = np.array(True)
+            for axis, x in place.items():
+                cells, (lower, upper) = min(grid.cells[axis], other.cells[axis]), grid.ranges[axis]
+                reach = min(_REACH / cells, _WIDEST_REACH) * (upper - lower)
+                near = near & (np.abs(points[grid.names[axis]] - x) < reach * (1 - 1e-9))
+            return near
+
+        def is_after(jumps: Array) -> Array:
+            return np.searchsorted(jumps, t - instant) > np.searchsorted(jumps, t - fresh)
+
+        singular = [
+            (dict(enumerate(r.at)), is_after(np.array([r.time]))) for r in setup.problem.releases
+        ]
+        for well in setup.problem.wells:
+            is_due = is_after(switches[well.rate].jumps)
+            if grid.dimension > 1:  # u is infinite there
+                is_due |= well.rate.at_points({})(t=t - 2 * instant) != 0
+            singular.append((dict(enumerate(well.at)), is_due))
+        for axis, given in enumerate(setup.axes):
+            for wall, datum in zip(grid.ranges[axis], given.boundary, strict=True):
+                singular.append(({axis: wall}, is_after(switches[datum].jumps)))
+        for place, is_due in singular:
+            if is_due.any():
+                found = found | (is_near(place) & is_due)
+        return np.broadcast_to(found, np.broadcast_shapes(found.shape, t.shape))
 
 
-def _flux_ends(setup: Setup) -> list[int]:
-    """Those of the axes in the flux form, each as 2 × axis + side."""
-    return [end for end in range(2 * len(setup.axes)) if setup.axes[end // 2].is_conservative]
+def fresh_steps(time: Time) -> float:
+    """A snapshot less than this after a jump has only chanced on it, and is not judged there."""
+    return min(1, _FRESH * time.steps) - 2 * time.instant / time.tau
 
 
-def end_place(setup: Setup, column: int) -> str:
-    """Of an entry of `Difference.ends`."""
-    axis, side = divmod(_flux_ends(setup)[column], 2)
-    return f"{setup.grid.names[axis]} = {setup.grid.ranges[axis][side]:g}"
+def _shared(steps: Array) -> tuple[Array, Array, Array]:
+    """The times that a history shares with the result, and their places in each."""
+    at = np.flatnonzero(steps % 1 == 0)
+    return steps[at], at, steps[at].astype(int)
 
 
-def _share(part: float, whole: float) -> float:
-    return part / whole if whole else float(part > 0)
+def _share(part: Array, whole: Array | float) -> Array:
+    with np.errstate(over="ignore"):
+        return part / np.maximum(whole, SMALLEST_SCALE)
 
 
-def _resampled(result: Result, cells: list[int], target: Grid, slab: Block) -> Array:
-    """The final state at the nodes of `slab`, by cubics. Only the planes it needs are read."""
+def _resampled(result: Result, number: int, own: Grid, target: Grid, slab: Block) -> Array:
+    """A snapshot at the nodes of `slab`, by cubics. Only the planes it needs are read."""
     if not slab.size:
         return np.zeros(slab.shape)
+    cells = own.cells
     stencils = [
         _cubics(np.array(slab.nodes[axis]) * cells[axis] / target.cells[axis], cells[axis])
         for axis in slab.order
     ]
     planes = stencils[0][0]
-    values = result.u[-1, planes.min() : planes.max() + 1]
+    values = result.u[number, planes.min() : planes.max() + 1]
     planes -= planes.min()
     for along, (nodes, weights) in enumerate(stencils):
         values = np.moveaxis(values, along, -1)

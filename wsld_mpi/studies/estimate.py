@@ -1,35 +1,29 @@
-"""Estimate a result's error from a coarser run, and if it is large, find its cause."""
+"""Estimate a result's error from a coarser run. If that leaves a doubt, settle it and find why."""
 
 import math
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
-from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Setup
-from wsld_mpi.case.switches import find_switches
-from wsld_mpi.case.variants import TOLERANCE_PER_OCTAVE, doubled, on_grid, with_time, with_walls
+from wsld_mpi.case.setup import Setup
+from wsld_mpi.case.variants import TOLERANCE_PER_OCTAVE, on_grid, with_time, with_walls
 from wsld_mpi.errors import Error, InputError, RunError
-from wsld_mpi.grid import magnitude
+from wsld_mpi.grid import Array
 from wsld_mpi.linalg import options
 from wsld_mpi.operators.stability import is_unstably_tempered
-from wsld_mpi.parallel import ownership
-from wsld_mpi.parallel.faults import on_root, together
+from wsld_mpi.planning.plan import Plan
 from wsld_mpi.results.reader import Result
 from wsld_mpi.results.records import Estimate
 from wsld_mpi.running.schedule import Schedule
-from wsld_mpi.studies.comparison import Difference, Outline, Rerun, Rings, end_place
+from wsld_mpi.studies.comparison import Comparison, Errors, fresh_steps
 
-_TOO_LARGE = 0.05  # badly wrong cases differ by 0.09 or more, the examples by up to 0.04
+_TOO_LARGE = 0.05  # badly wrong cases differ from a coarser run by more, the examples by less
 _RESOLVED = 0.01  # below this, the coarse run is taken to show the scheme's order
-_MOST_RINGING = 0.02  # of max|u|; what rings by less cannot bring the error near a warning
 _REMAINDER = 1.5  # the error over its difference from a finer run: 2 at order 1, 4/3 at order 2
-# Unknowns times steps that take a few seconds, and the unknowns that a step's overhead is worth.
-_SMALL_WORK, _STEP_OVERHEAD = 1e7, 2000
 _FEWEST_CELLS_TO_HALVE = 8  # half of it is the fewest that the flux form takes
-_FEWEST_STEPS_PER_JUMP = 4
+_FEWER_STEPS = 0.7  # two for every three still double the error of the steps
 _LOOSER_SOLVES = 64  # a large run's estimate then costs under a fifth; growth would amplify this
 _SUGGESTED_TOLERANCE = 1e-5
 _UNCHECKED = (
@@ -38,212 +32,160 @@ _UNCHECKED = (
 )
 
 
-def estimate_error(
-    setup: Setup,
-    result: Result,
-    comm: MPI.Comm,
-    reaches_walls: bool,
-    schedule: Schedule,
-) -> Estimate:
+class _Variant(NamedTuple):
+    """Another run: −1 is coarser than the result and 1 finer. Finer walls are corrected."""
+
+    steps: int = 0
+    grid: int = 0
+    walls: int = 0
+
+
+def estimate_error(plan: Plan, result: Result, schedule: Schedule) -> Estimate:
     """Collective. A failure only costs the estimate."""
     try:
         with options.adjusted({}, options.printing_options()):
-            return _Study(setup, result, comm, schedule).estimate(reaches_walls)
+            return _Study(plan, result, schedule).estimate()
     except Error as error:
         summary = f"none, since the run to compare with did not finish: {error}"
         return Estimate(math.nan, summary, _UNCHECKED if isinstance(error, RunError) else "")
 
 
-def _jump_count(setup: Setup) -> int:
-    jumps = [find_switches(field, setup.grid, setup.time).jumps for field in setup.fields]
-    later = [each.time for each in setup.problem.releases if each.time > setup.time.start]
-    return len(np.unique(np.concatenate([later, *jumps])))
+class _Study:
+    def __init__(self, plan: Plan, result: Result, schedule: Schedule) -> None:
+        self._setup, model = plan.given, plan.model
+        self._comparison = Comparison(plan, result, schedule)
+        # A plain wall's error barely changes with the grid, so a plain run would hide it.
+        self._walls = int(self._comparison.wall_heights.any())
+        releases = [each.time for each in model.setup.problem.releases]
+        jumps = np.concatenate([releases, *(each.jumps for each in model.switches.values())])
+        self._jumps = np.unique(jumps[jumps > 0]) / model.setup.time.tau  # in steps
+        self._parts: dict[str, Array] = {}
+
+    def estimate(self) -> Estimate:
+        try:
+            errors = self._first_look()
+        except RunError:  # the grid may be too coarse for a reaction, or the steps too long
+            return self._verdict(self._against(_Variant(1, 1, self._walls)).scaled(_REMAINDER))
+        # A coarser run may be far worse than the result, so only a finer one can convict it.
+        if rows := _through_last(errors.shares.max(axis=1) > _TOO_LARGE):
+            with suppress(InputError, RunError):
+                steps, grid = (self._part(n, rows).max() > _RESOLVED for n in ("steps", "grid"))
+                finer = _Variant(int(steps), int(grid or not steps), self._walls)
+                errors = errors.revised(self._against(finer, rows).scaled(_REMAINDER))
+        elif errors.shares.max() < _RESOLVED and not (self._walls or _has_fitted_ends(self._setup)):
+            # Halving the cells multiplied the error by up to 2^order. No end keeps an order over 4.
+            errors = errors.scaled(1 / 2 ** max(self._setup.scheme.shifts.order - 4, 0))
+        return self._verdict(errors)
+
+    def _first_look(self) -> Errors:
+        """From a coarser run. That lacks the first node of a plain wall, which errs most."""
+        errors = self._against(_Variant(-1, -1, self._walls))
+        rows = _through_last(self._comparison.wall_heights > _TOO_LARGE)
+        if rows and errors.shares[rows - 1 :].max() <= _TOO_LARGE:
+            return errors.raised(self._against(_Variant(-1, 0, 1), rows))
+        return errors
+
+    def _part(self, cause: str, rows: int) -> Array:
+        """The differences that one change makes by itself. If that run fails, it is to blame."""
+        if len(self._parts.get(cause, ())) < rows:
+            self._parts[cause] = np.full((rows, 1), math.inf)
+            with suppress(InputError, RunError):
+                variant = _Variant(**{cause: 1 if cause == "walls" else -1})
+                self._parts[cause] = self._against(variant, rows).shares
+        return self._parts[cause][:rows]
+
+    def _against(self, variant: _Variant, rows: int | None = None) -> Errors:
+        setup = _with_cells(_with_steps(self._setup, variant.steps, self._jumps), variant.grid)
+        if not (setup.is_small or setup.problem.reaction or setup.time.tolerance):
+            rtol = max(setup.solver.rtol, min(_LOOSER_SOLVES * setup.solver.rtol, 1e-8))
+            setup = replace(setup, solver=replace(setup.solver, rtol=rtol))
+        if variant.steps:  # runs that are told to ring would agree on what should have decayed
+            setup = with_time(setup, damped_steps=setup.time.damped_steps or None)
+        if variant.walls:
+            with suppress(InputError, RunError):
+                return self._comparison.against(with_walls(setup, "corrected"), rows)
+        return self._comparison.against(setup, rows)
+
+    def _verdict(self, errors: Errors) -> Estimate:
+        worst = dict[str, float]()
+        for subject, share in zip(errors.subjects, errors.shares.max(axis=0).tolist(), strict=True):
+            worst[subject.size] = max(worst.get(subject.size, 0.0), share)
+        error = float(errors.shares[:, [each.is_field for each in errors.subjects]].max())
+        text = "an error of about " + ", and ".join(f"{v:.1e} of {of}" for of, v in worst.items())
+        row, column = np.unravel_index(errors.shares.argmax(), errors.shares.shape)
+        share, subject = errors.shares[row, column], errors.subjects[column]
+        if not share > _TOO_LARGE:
+            return Estimate(error, text)
+        finding = f"{subject.name} may be wrong by {share:.0%} of {subject.size}"
+        if subject.is_field:
+            finding += f", most at {errors.places[row, column]}"
+            if (final := errors.shares[-1, column]) <= _TOO_LARGE:
+                finding += f" (by {final:.1%} in the final state)"
+        cure, is_wrong = "Take more steps and more cells", errors.shares > _TOO_LARGE
+        rows, causes = _through_last(is_wrong.any(axis=1)), _Variant._fields[: 2 + self._walls]
+        with suppress(Error):
+            blame = {n: np.where(is_wrong[:rows], self._part(n, rows), 0).max() for n in causes}
+            cure = _cure(self._setup, blame)
+        return Estimate(error, text, f"{finding}. {cure}")
 
 
-def _halved(setup: Setup, jumps: int) -> Setup:
-    """Half the cells and half the steps; twice as many where there are too few to halve."""
-    time = setup.time
-    halved = on_grid(setup, [-(-n // 2) for n in setup.grid.cells])
-    cells = [
-        2 * n
-        if n < _FEWEST_CELLS_TO_HALVE
-        or is_unstably_tempered(setup.scheme.shifts, halved.dispersion(axis))
-        else halved.grid.cells[axis]
-        for axis, n in enumerate(setup.grid.cells)
-    ]
-    # Steps are cut at jumps, so with few steps both runs could take the very same ones.
-    is_halved = time.tolerance or time.steps > max(1, _FEWEST_STEPS_PER_JUMP * jumps)
-    steps = -(-time.steps // 2) if is_halved else 2 * (time.steps + jumps)
-    tolerance = time.tolerance and min(TOLERANCE_PER_OCTAVE * time.tolerance, 0.9)
-    return with_time(on_grid(setup, cells), steps=steps, tolerance=tolerance)
+def _through_last(flags: Array) -> int:
+    """How many there are up to the last that is set."""
+    return len(np.trim_zeros(flags, "b"))
 
 
 def _has_fitted_ends(setup: Setup) -> bool:
     return setup.scheme.walls == "corrected" or setup.is_conservative
 
 
-def _is_small(setup: Setup, result: Result) -> bool:
-    steps = result.diagnostics.get("substeps", np.array(setup.time.steps)).sum()
-    work = (setup.grid.unknowns.size * 2**setup.grid.dimension + _STEP_OVERHEAD) * 2 * steps
-    return bool(work <= _SMALL_WORK)
+def _with_cells(setup: Setup, change: int) -> Setup:
+    """An axis that cannot be halved is doubled."""
+    if not change:
+        return setup
+    halved = on_grid(setup, [-(-n // 2) for n in setup.grid.cells])
+    cells = [
+        2 * n
+        if change > 0
+        or n < _FEWEST_CELLS_TO_HALVE
+        or is_unstably_tempered(setup.scheme.shifts, halved.dispersion(axis))
+        else halved.grid.cells[axis]
+        for axis, n in enumerate(setup.grid.cells)
+    ]
+    return on_grid(setup, cells)
 
 
-class _Study:
-    def __init__(self, setup: Setup, result: Result, comm: MPI.Comm, schedule: Schedule) -> None:
-        self._setup, self._result, self._comm, self._schedule = setup, result, comm, schedule
-        planes = ownership.slabs(setup.grid.whole, comm.size)[comm.rank]
-        with together(comm):
-            spans = (slab.nodes[-1] for slab in planes.slabs())
-            own = max((magnitude(result.u[-1, s.start : s.stop]) for s in spans), default=0.0)
-        self._largest = comm.allreduce(own, op=MPI.MAX)
-        self._jumps = on_root(comm, lambda: _jump_count(setup))
+def _with_steps(setup: Setup, change: int, jumps: Array) -> Setup:
+    """They meet every snapshot. Steps that cannot be halved are refined."""
+    if not change:
+        return setup
+    time, stops = setup.time, np.array(setup.output.snapshot_steps)
+    tolerance = time.tolerance and min(time.tolerance / TOLERANCE_PER_OCTAVE**change, 0.9)
+    counts, is_odd = -(-np.diff(stops) // 2), np.diff(stops) % 2 == 1
+    # Jumps cut the steps, so both runs could reach a snapshot from the last jump by the same ones.
+    jumps = np.append(0, jumps)
+    ages = stops[1:] - jumps[np.searchsorted(jumps, stops[1:] - fresh_steps(time)) - 1]
+    age = round(float(ages.min()), 6)
+    if change < 0 and (tolerance or (age >= 2 and counts.sum() <= _FEWER_STEPS * time.steps)):
+        halves = tuple((counts.cumsum() - counts)[is_odd].tolist())
+        return with_time(setup, steps=int(counts.sum()), half_steps=halves, tolerance=tolerance)
+    factor = 2 if tolerance else max(2 + 2 * len(jumps[1:]) // time.steps, math.ceil(2 / age))
+    return with_time(setup, steps=factor * time.steps, tolerance=tolerance)
 
-    def estimate(self, reaches_walls: bool) -> Estimate:
-        self._coarse = coarse = self._coarse_run(reaches_walls)
-        self._stored = coarse.stored_outline()
-        found = self._difference(self._stored, coarse.outline)
-        finer = self._second_opinion(found)
-        if finer is None:
-            found = self._including_walls(found)
-            finer = self._second_opinion(found)  # the walls' error may have raised the doubt
-        error = found.state
-        if finer is not None:
-            found, error = finer, finer.state
-        elif error < _RESOLVED and not (reaches_walls or _has_fitted_ends(self._setup)):
-            # Halving the cells multiplied the error by up to 2^order. No end keeps an order over 4.
-            error /= 2 ** max(self._setup.scheme.shifts.order - 4, 0)
-        text = f"an error of about {error:.1e} of max|u| in the final state"
-        if found.probes.size:
-            text += f", and {magnitude(found.probes):.1e} of a probe's peak"
-        if magnitude(found.ends) > _RESOLVED:
-            text += f", and {magnitude(found.ends):.1e} of what passes an end"
-        if not found.worst > _TOO_LARGE:
-            return Estimate(error, text)
-        cure = "Take more steps and more cells"
-        with suppress(Error):
-            cure = self._diagnosis()
-        return Estimate(error, text, f"{self._finding(found)}. {cure}")
 
-    def _coarse_run(self, reaches_walls: bool) -> Rerun:
-        coarse = _halved(self._setup, self._jumps)
-        if not (
-            _is_small(self._setup, self._result) or coarse.problem.reaction or coarse.time.tolerance
-        ):
-            rtol = max(coarse.solver.rtol, min(_LOOSER_SOLVES * coarse.solver.rtol, 1e-8))
-            coarse = replace(coarse, solver=replace(coarse.solver, rtol=rtol))
-        if reaches_walls:
-            # A plain wall's error barely changes with the grid, so a plain run would hide it.
-            with suppress(InputError, RunError):
-                return self._calm_run(with_walls(coarse, "corrected"))
-        with suppress(RunError):
-            return self._calm_run(coarse)
-        try:  # its steps may have been too long for a reaction
-            return self._calm_run(with_time(coarse, steps=2 * self._setup.time.steps))
-        except RunError:
-            if not _is_small(self._setup, self._result):
-                raise
-        return self._calm_run(doubled(self._setup, coarse.time.steps))
-
-    def _including_walls(self, found: Difference) -> Difference:
-        has_other_walls = self._coarse.setup.scheme.walls != self._setup.scheme.walls
-        if has_other_walls and found.state <= _TOO_LARGE:
-            with suppress(InputError, RunError):
-                walls = self._error_beside_walls()
-                if walls.state > found.state:
-                    return replace(found, state=walls.state, place=walls.place)
-        return found
-
-    def _error_beside_walls(self) -> Difference:
-        """A plain wall errs most at its first node, which the coarse run lacks.
-
-        That error shrinks slowly with the cells, so plain against corrected walls on a coarser
-        grid shows it. A quarter of the cells is cheap but overstates it, so it may only acquit.
-        """
-        coarse, plain = self._coarse, self._setup.scheme.walls
-        with suppress(InputError, RunError):
-            quarter = _halved(coarse.setup, self._jumps)
-            # The two runs share the error of their steps, so these can be longer still.
-            run = self._run(replace(quarter, time=_halved(quarter, self._jumps).time))
-            outline = self._run(with_walls(run.setup, plain)).outline
-            found = run.difference(run.outline, outline, self._largest)
-            if found.state <= _TOO_LARGE:  # as half the cells would show it, at order 1
-                return replace(found, state=found.state / 2)
-        return self._difference(coarse.outline, self._run(with_walls(coarse.setup, plain)).outline)
-
-    def _second_opinion(self, found: Difference) -> Difference | None:
-        """The coarse run may be far worse than the result, and lacks the nodes beside a wall."""
-        is_in_doubt = found.worst > _RESOLVED or self._coarse.has_faded
-        is_due = is_in_doubt and _is_small(self._setup, self._result)
-        return self._against_finer_run if is_due else None
-
-    @cached_property
-    def _against_finer_run(self) -> Difference | None:
-        """None if that run fails. Kept, so that it does not fail twice."""
-        coarse = self._coarse.setup
-        try:
-            finer = doubled(self._setup, coarse.time.steps)
-            run = self._calm_run(with_walls(finer, coarse.scheme.walls))
-            found = run.difference(run.stored_outline(), run.outline, self._largest)
-        except (InputError, RunError):
-            return None
-        state, probes, ends = found.state, found.probes, found.ends
-        return Difference(_REMAINDER * state, found.place, _REMAINDER * probes, _REMAINDER * ends)
-
-    def _diagnosis(self) -> str:
-        """Undo the coarse run's changes one at a time, and see which one matters most."""
-        setup, coarse = self._setup, self._coarse
-        same_steps = replace(coarse.setup, time=setup.time)
-        outline = self._run(same_steps).outline
-        parts = {"steps": self._difference(coarse.outline, outline).worst}
-        if same_steps.scheme.walls != setup.scheme.walls:
-            plain = self._run(with_walls(same_steps, setup.scheme.walls)).outline
-            parts["walls"], outline = self._difference(outline, plain).worst, plain
-        parts["grid"] = self._difference(outline, self._stored).worst
-        if parts["grid"] < parts.get("walls", 0):  # the walls' error changes with the grid too
-            del parts["grid"]
-        cures = {
-            "steps": self._more_steps(),
-            "walls": 'The solution is singular at the walls: set scheme.walls = "corrected"',
-            "grid": self._more_cells(parts.get("grid", 0)),
-        }
-        causes = sorted(parts, key=parts.__getitem__, reverse=True)
-        large = [causes[0], *(cause for cause in causes[1:] if parts[cause] > _TOO_LARGE)]
-        return ". ".join(cures[cause] for cause in large)
-
-    def _finding(self, found: Difference) -> str:
-        if found.state > _TOO_LARGE:
-            return f"the result may be wrong by {found.state:.0%} of max|u|, most at {found.place}"
-        if magnitude(found.ends) > magnitude(found.probes):
-            place = end_place(self._setup, int(found.ends.argmax()))
-            return f"the flux through the end at {place} may be wrong by {found.worst:.0%}"
-        probe = list(self._setup.output.probes[int(found.probes.argmax())])
-        return f"the curve of the probe at {probe} may be wrong by {found.worst:.0%} of its peak"
-
-    def _more_steps(self) -> str:
-        time = self._setup.time
-        if time.tolerance:
-            return f"The substeps are too long: set time.tolerance = {time.tolerance / 100:.0e}"
-        cure = f"time.tolerance = {_SUGGESTED_TOLERANCE:.0e}"
-        return f"The steps are too long: set {cure}{' and time.order = 2' * (time.order == 4)}"
-
-    def _more_cells(self, part: float) -> str:
-        grid = self._setup.grid
-        factor = 2 if part < 2 * _TOO_LARGE else 4
-        counts = (
-            f"{name}.cells = {factor * n}" for name, n in zip(grid.names, grid.cells, strict=True)
-        )
-        return f"The grid is too coarse: try {', '.join(counts)}"
-
-    def _run(self, setup: Setup) -> Rerun:
-        return Rerun(setup, self._result, self._comm, self._schedule)
-
-    def _calm_run(self, setup: Setup) -> Rerun:
-        """Crank-Nicolson keeps what should decay within a step, so undamped runs agree on it."""
-        try:
-            most = _MOST_RINGING * self._largest
-            return Rerun(setup, self._result, self._comm, self._schedule, most)
-        except Rings:
-            return self._run(with_time(setup, damped_steps=AUTO_DAMPED_STEPS))
-
-    def _difference(self, first: Outline, second: Outline) -> Difference:
-        return self._coarse.difference(first, second, self._largest)
+def _cure(setup: Setup, blame: dict[str, float]) -> str:
+    """For the change that mattered most, and any other that calls for a warning by itself."""
+    time, grid = setup.time, setup.grid
+    steps = f"The steps are too long: set time.tolerance = {_SUGGESTED_TOLERANCE:.0e}"
+    if time.tolerance:
+        steps = f"The substeps are too long: set time.tolerance = {time.tolerance / 100:.0e}"
+    factor = 2 if blame["grid"] < 2 * _TOO_LARGE else 4
+    cells = (f"{name}.cells = {factor * n}" for name, n in zip(grid.names, grid.cells, strict=True))
+    cures = {
+        "steps": steps + " and time.order = 2" * (time.order == 4),
+        "walls": 'The solution is singular at the walls: set scheme.walls = "corrected"',
+        "grid": f"The grid is too coarse: try {', '.join(cells)}",
+    }
+    if blame["grid"] < 2 * blame.get("walls", 0):  # the walls' error changes with the grid too
+        blame = blame | {"grid": 0}
+    first, *others = sorted(blame, key=blame.__getitem__, reverse=True)
+    return ". ".join(cures[n] for n in (first, *(n for n in others if blame[n] > _TOO_LARGE)))
