@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from commands import finish, kill, python, ranks_of, read, started, wait_until, write_case, wsld
 from field_cases import HEAT, RIVER, STEADY, case, line, spill
-from problems import DIRECT, changed, manufactured, pulse, solve
+from problems import DIRECT, changed, manufactured, pulse, solve, tolerating
 
 import wsld_mpi
 from wsld_mpi import examples
@@ -144,8 +144,9 @@ def test_a_background_hides_no_error():
     assert warning(500) == warning(0)
 
 
+@tolerating("the grid is too coarse for the flow")
 def test_the_largest_error_is_named_of_the_state_or_of_a_probe():
-    axis = line(-2, 6, 1200, 1.44, right=0.0022, velocity=0.025)
+    axis = line(-2, 6, 800, 1.44, right=0.0022, velocity=0.025)
     tables = changed(case(axis, 200, 400, releases=spill(27, 0)), output__probes=[[3.1]], **DIRECT)
     with pytest.warns(
         RuntimeWarning, match=r"result may be wrong by .*t = 200, x = 5.9.*corrected"
@@ -153,7 +154,7 @@ def test_the_largest_error_is_named_of_the_state_or_of_a_probe():
         estimated(tables)
     with pytest.warns(RuntimeWarning, match=r"curve of the probe at \[0.5\]") as said:
         result = estimated(tables, time__steps=40, output__probes=[[0.5]], output__snapshots=1)
-    share = int(re.search(r"(\d+)%", str(said[0].message))[1]) / 100
+    share = int(re.search(r"(\d+)%", str(said[-1].message))[1]) / 100
     assert 0.05 < result.diagnostics["error_estimate"] < share
 
 
@@ -166,7 +167,9 @@ def test_a_barrier_thinner_than_a_cell_is_named_and_the_cure_works(lower, fault)
     named = f"x.riesz: a layer at x = {lower + 0.0015:g} is only 0.003 wide, so the run {fault} it"
     with pytest.warns(RuntimeWarning, match=f"{named}. Set x.cells = 3300"):
         solve(tables)
-    flux = solve(tables, x__cells=3300, solver__rtol=1e-8, **DIRECT).diagnostics["end_flux"][-1, 0, 1]
+    flux = solve(tables, x__cells=3300, solver__rtol=1e-8, **DIRECT).diagnostics["end_flux"][
+        -1, 0, 1
+    ]
     assert -flux == pytest.approx(1 / (0.997 + 0.003 / 0.001), rel=0.02)
 
 

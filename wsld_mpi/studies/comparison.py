@@ -36,9 +36,12 @@ _FRESH = 0.01  # of the run; no likely number of steps would resolve what is you
 class Subject(NamedTuple):
     """Something that may be wrong, in words."""
 
-    name: str
-    size: str  # of which its error is a share
+    finding: str  # with {} for its error
+    size: str  # of which that is a share
     is_field: bool = False
+
+
+_RESULT = Subject("the result may be wrong by {} of how much u varies", "how much u varies", True)
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,7 @@ class Comparison:
 
         sizes, places = zip(*gaps.values(), strict=True)
         columns = [
-            (Subject("the result", "how much u varies", True), self._of_field(sizes, history)),
+            (_RESULT, self._of_field(sizes, history)),
             *self._of_probes(setup, history),
             *self._of_ends(history),
         ]
@@ -188,8 +191,11 @@ class Comparison:
         usual = max(np.median(self._variations[1:]), _FADED * self._variations.max(), *peaks)
         for number, probe in enumerate(setup.output.probes):
             peak = max(magnitude(stored[:, number]), _FAINT * usual)
-            subject = Subject(f"the curve of the probe at {list(probe)}", "a probe's peak")
-            yield subject, self._by_row(steps, _share(errors[:, number], peak))
+            finding = f"the curve of the probe at {list(probe)} may be wrong by {{}} of its peak"
+            yield (
+                Subject(finding, "a probe's peak"),
+                self._by_row(steps, _share(errors[:, number], peak)),
+            )
 
     def _of_ends(self, history: _History) -> Iterator[tuple[Subject, Array]]:
         """Of the mass that has passed each end, and of an outlet's breakthrough curve."""
@@ -213,8 +219,8 @@ class Comparison:
                 errors = np.maximum(errors, _share(np.abs(np.diff(gap) / np.diff(steps)), peak))
             ends = setup.grid.ranges[axis]
             place = f"{setup.grid.names[axis]} = {text_within(ends[side], ends)}"
-            subject = Subject(f"the flux through the end at {place}", "what passes an end")
-            yield subject, self._by_row(steps[1:], errors)
+            finding = f"the flux through the end at {place} may be wrong by {{}}"
+            yield Subject(finding, "what passes an end"), self._by_row(steps[1:], errors)
 
     def _by_row(self, steps: Array, errors: Array) -> Array:
         rows = np.searchsorted(self._snapshot_steps[1:], steps)
@@ -234,7 +240,10 @@ class Comparison:
             for axis, x in place.items():
                 cells, (lower, upper) = min(grid.cells[axis], other.cells[axis]), grid.ranges[axis]
                 reach = min(_REACH / cells, _WIDEST_REACH) * (upper - lower)
-                near = near & (np.abs(points[grid.names[axis]] - x) < reach * (1 - 1e-9))
+                distance = np.abs(points[grid.names[axis]] - x)
+                if axis in grid.periodic:
+                    distance = np.minimum(distance, upper - lower - distance)
+                near = near & (distance < reach * (1 - 1e-9))
             return near
 
         def is_after(jumps: Array) -> Array:
@@ -243,11 +252,9 @@ class Comparison:
         singular = [
             (dict(enumerate(r.at)), is_after(np.array([r.time]))) for r in setup.problem.releases
         ]
-        for well in setup.problem.wells:
-            is_due = is_after(switches[well.rate].jumps)
-            if grid.dimension > 1:  # u is infinite there
-                is_due |= well.rate.at_points({})(t=t - 2 * instant) != 0
-            singular.append((dict(enumerate(well.at)), is_due))
+        for well in setup.problem.wells if grid.dimension > 1 else ():
+            pumps = well.rate.at_points({})(t=t - 2 * instant) != 0
+            singular.append((dict(enumerate(well.at)), pumps | is_after(switches[well.rate].jumps)))
         for axis, given in enumerate(setup.axes):
             for wall, datum in zip(grid.ranges[axis], given.boundary, strict=True):
                 singular.append(({axis: wall}, is_after(switches[datum].jumps)))

@@ -59,6 +59,8 @@ class _Study:
         releases = [each.time for each in model.setup.problem.releases]
         jumps = np.concatenate([releases, *(each.jumps for each in model.switches.values())])
         self._jumps = np.unique(jumps[jumps > 0]) / model.setup.time.tau  # in steps
+        is_rough = "damping" in result.choices or self._jumps.size
+        self._is_undamped = not (is_rough or self._setup.time.damped_steps)
         self._parts: dict[str, Array] = {}
 
     def estimate(self) -> Estimate:
@@ -101,6 +103,8 @@ class _Study:
             setup = replace(setup, solver=replace(setup.solver, rtol=rtol))
         if variant.steps:  # runs that are told to ring would agree on what should have decayed
             setup = with_time(setup, damped_steps=setup.time.damped_steps or None)
+        elif self._is_undamped:  # or damping would pass for an error of the grid
+            setup = with_time(setup, damped_steps=0)
         if variant.walls:
             with suppress(InputError, RunError):
                 return self._comparison.against(with_walls(setup, "corrected"), rows)
@@ -116,7 +120,7 @@ class _Study:
         share, subject = errors.shares[row, column], errors.subjects[column]
         if not share > _TOO_LARGE:
             return Estimate(error, text)
-        finding = f"{subject.name} may be wrong by {share:.0%} of {subject.size}"
+        finding = subject.finding.format(f"{share:.0%}")
         if subject.is_field:
             finding += f", most at {errors.places[row, column]}"
             if (final := errors.shares[-1, column]) <= _TOO_LARGE:
