@@ -138,5 +138,5 @@ def pulse(alpha, p, **axis):
 def discrepancy(result):
     """Of the mass budget, at its worst snapshot and over the largest mass."""
     found = result.diagnostics
-    entered = found["inflow"].sum(axis=(1, 2)) + found["added"]
+    entered = found["inflow"].sum(axis=(1, 2)) + found["added"] - found.get("stored", 0)
     return np.abs(found["mass"] - found["mass"][0] - entered).max() / np.abs(found["mass"]).max()

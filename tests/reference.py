@@ -87,6 +87,8 @@ class Equation:
         hits = [np.isclose(nodes, x) for nodes, x in zip(self.nodes, at, strict=True)]
         return reduce(np.kron, hits) / self.volume
 
+    spike = point
+
     def rate(self, t, u):
         return self.matrix @ u + sum(w * f(t) for w, f in self.inputs) + self.reaction(t, u)
 
@@ -100,16 +102,53 @@ class Equation:
         times = {0, self.time["end"], *switches, *(each.get("time", 0) for each in releases)}
         for start, end in pairwise(sorted(times)):
             due = [each for each in releases if each.get("time", 0) == start]
-            u = u + sum(each["mass"] * self.point(each["at"]) for each in due)
+            u = u + sum(each["mass"] * self.spike(each["at"]) for each in due)
             span = np.nextafter(start, end), np.nextafter(end, start)
             found = solve_ivp(self.rate, span, u, "BDF", jac=self.jacobian, rtol=1e-7, atol=1e-11)
             if not found.success:
                 raise OverflowError(found.message)
             u, peak = found.y[:, -1], max(peak, np.abs(found.y).max())
-        return u.reshape(self.shape).T, peak
+        return u[: np.prod(self.shape)].reshape(self.shape).T, peak
 
 
 def error(result, expected):
     """Of the final state, over max|u|."""
     found = result.u[-1][(slice(1, -1),) * expected.ndim]
     return np.abs(found - expected).max() / np.abs(expected).max()
+
+
+class WithStorage(Equation):
+    """With a capacity and zones that have rates. Its unknowns are u, and then each zone's m."""
+
+    def __init__(self, tables):
+        super().__init__(tables)
+        mesh = np.meshgrid(*self.nodes, indexing="ij")
+        self.capacity = field(self.problem.get("capacity", 1), mesh)(0)
+        self.zones = [
+            [field(zone.get(key, 0), mesh)(0) for key in ("capacity", "rate", "decay", "initial")]
+            for zone in self.problem.get("storage", ())
+        ]
+        self.size, count = len(self.initial), len(self.zones)
+        self.initial = np.concatenate([self.initial, *(zone[-1] for zone in self.zones)])
+        blocks = [[np.zeros(self.size)] * (count + 1) for _ in range(count + 1)]
+        for j, (beta, rate, decay, _) in enumerate(self.zones, 1):
+            blocks[0][0] = blocks[0][0] - beta * rate / self.capacity
+            blocks[0][j], blocks[j][0], blocks[j][j] = (
+                beta * rate / self.capacity,
+                rate,
+                -rate - decay,
+            )
+        self.exchange = np.block([[np.diag(each) for each in row] for row in blocks])
+
+    def spike(self, at):
+        return np.pad(self.point(at) / self.capacity, (0, len(self.initial) - self.size))
+
+    def rate(self, t, u):
+        total = self.exchange @ u
+        total[: self.size] += super().rate(t, u[: self.size]) / self.capacity
+        return total
+
+    def jacobian(self, t, u):
+        total, own = self.exchange.copy(), slice(self.size)
+        total[own, own] += super().jacobian(t, u[own]) / self.capacity[:, None]
+        return total

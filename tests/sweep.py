@@ -109,3 +109,25 @@ def draw_with_ends(seed):
         ends = [kinds[chance.integers(5 if side == upstream else 7)] for side in (0, 1)]
         tables[name] |= {"form": "flux", "boundary": ends}
     return case
+
+
+def with_storage(case, seed, powers=False):
+    """The same case with a capacity and up to two zones, some of them stiff."""
+    chance, tables = np.random.default_rng([seed, 2]), case.tables
+    names, end = [name for name in "xyz" if name in tables], tables["time"]["end"]
+
+    def uneven(size):
+        kind = chance.choice(["even", "even", "layers", "log-normal"])
+        return f"{size} * {_medium(chance, names, kind)}"
+
+    zones = []
+    for _ in range(chance.integers(3)):
+        zone = {"capacity": uneven(chance.choice([0.1, 1, 10]))}
+        if powers and chance.random() < 0.5:
+            zone |= {"power": chance.uniform(0.1, 0.9), "tempering": chance.choice([0, 3]) / end}
+        else:
+            zone["rate"] = uneven(chance.choice([0.3, 10, 1e5]) / end)
+        zone |= {"decay": 2 / end} if chance.random() < 0.3 else {}
+        zones.append(zone | ({"initial": "x"} if chance.random() < 0.3 else {}))
+    tables["problem"] |= {"capacity": uneven(chance.choice([0.3, 1, 4])), "storage": zones}
+    return case

@@ -23,6 +23,7 @@ class FieldReader:
         self.data: list[Data] = []
         self._time, self._folder = time, folder
         self._variables = (*grid.names, "t")
+        self._owner = ""  # the key of the list whose entries are being read
 
     def read(self, table: Table, key: str, variables: Sequence[str] = ()) -> Field:
         field = table.read(key, lambda raw: self.convert(table, key, raw, variables), 0)
@@ -44,7 +45,7 @@ class FieldReader:
             return table.as_node(raw, variables)
         given = table.as_table(raw if isinstance(raw, Mapping) else {"data": raw})
         where = self._folder, self.grid, self._time
-        name = table.full_name(key) if table.name else "problem.wells"
+        name = table.full_name(key) if table.name else self._owner
         self.data.append(read_data(name, given, *where, is_signal=[*variables] == ["t"]))
         return require_variables(as_node(self.data[-1]), variables)
 
@@ -52,10 +53,10 @@ class FieldReader:
         """A field that may also use u."""
         return self.read(table, key, (*self._variables, "u"))
 
-    def read_rate(self, well: Table) -> Field:
-        if "rate" not in well:
-            raise well.refuse("rate", "is missing")
-        self.seen[-1] = replace(self.read(well, "rate", ["t"]), key="problem.wells: rate")
+    def read_within(self, owner: str, entry: Table, key: str, variables: Sequence[str]) -> Field:
+        """Of an entry in the list `owner`."""
+        self._owner = owner
+        self.seen[-1] = replace(self.read(entry, key, variables), key=f"{owner}: {key}")
         return self.seen[-1]
 
 

@@ -55,7 +55,9 @@ def above(setup: Setup, offset: float, is_zero: Callable[[Field, int, int], bool
         for number, axis in enumerate(setup.axes)
     )
     reaction = problem.reaction and problem.reaction.shifted("u", offset)
-    problem = replace(problem, initial=less(problem.initial, level), reaction=reaction)
+    storage = tuple(replace(zone, initial=less(zone.initial, level)) for zone in problem.storage)
+    initial = less(problem.initial, level)
+    problem = replace(problem, initial=initial, reaction=reaction, storage=storage)
     return replace(setup, axes=axes, problem=problem)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from wsld_mpi.case.field_reader import FieldReader
 from wsld_mpi.case.fields import Field, total
 from wsld_mpi.case.setup import Point, Problem, Release, Time, Well
+from wsld_mpi.case.storage import read_capacity, read_storage
 from wsld_mpi.case.table import Table
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Grid
@@ -35,7 +36,10 @@ def read_problem(table: Table, fields: FieldReader, time: Time) -> Problem:
         well = table.as_table(raw)
         well.allow(("at", "rate"))
         stored_wells.append(well.resolved)
-        return Well(_read_place(well, fields.grid, "well's mass"), fields.read_rate(well))
+        at = _read_place(well, fields.grid, "well's mass")
+        if "rate" not in well:
+            raise well.refuse("rate", "is missing")
+        return Well(at, fields.read_within(table.full_name("wells"), well, "rate", ["t"]))
 
     initial, source = fields.read(table, "initial"), fields.read(table, "source")
     exact = fields.read(table, "exact") if "exact" in table else None
@@ -46,7 +50,14 @@ def read_problem(table: Table, fields: FieldReader, time: Time) -> Problem:
         table.resolved["wells"] = stored_wells
     due = tuple(each for each in releases if time.start <= each.time < time.end - time.instant)
     skipped = tuple(each for each in releases if each not in due)
-    return Problem(initial, source, exact, reaction, due, wells, skipped)
+    if time.alpha < 1 and any(each.time > time.start for each in due):
+        raise table.refuse(
+            "releases",
+            "with time.alpha below 1, u cannot jump after the start. Give a later one as a well "
+            "that runs briefly, or use a zone with a power in place of time.alpha",
+        )
+    capacity, storage = read_capacity(table, fields), read_storage(table, fields, time)
+    return Problem(initial, source, exact, reaction, due, wells, skipped, capacity, storage)
 
 
 def as_point(table: Table, raw: Any, grid: Grid) -> Point:

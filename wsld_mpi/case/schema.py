@@ -30,8 +30,11 @@ _AXIS_KEYS = (
 )
 KEYS = {
     **dict.fromkeys(AXIS_NAMES, _AXIS_KEYS),
-    "problem": ("initial", "source", "exact", *POINTWISE_TERMS, "releases", "wells"),
-    "time": ("start", "end", "steps", "order", "damped_steps", "tolerance"),
+    "problem": (
+        *("initial", "source", "exact", *POINTWISE_TERMS),
+        *("releases", "wells", "capacity", "storage"),
+    ),
+    "time": ("start", "end", "steps", "order", "damped_steps", "tolerance", "alpha"),
     "scheme": ("order", "shifts", "splitting", "walls"),
     "solver": ("method", "preconditioner", "matrix", "rtol", "guess"),
     "output": ("snapshots", "times", "probes", "checkpoint_every"),
@@ -67,10 +70,9 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
     return setup
 
 
-def stored_end(document: Mapping[str, Any]) -> float:
-    """The value of time.end in a result's case, whose data files may be gone."""
-    time = _open_tables(document)["time"]
-    return time.read("end", time.as_number)
+def stored_time(document: Mapping[str, Any]) -> Time:
+    """Of a result's case, whose data files may be gone."""
+    return _read_time(_open_tables(document)["time"])
 
 
 def _open_tables(document: Mapping[str, Any]) -> dict[str, Table]:
@@ -130,7 +132,10 @@ def _read_time(table: Table) -> Time:
         raise table.refuse(
             "tolerance", "cannot go with time.order = 4, which needs equal steps; give only one"
         )
-    time = Time(start, end, steps, order, damped_steps, tolerance)
+    alpha = table.read("alpha", table.as_number) if "alpha" in table else 1.0
+    if not 0 < alpha <= 1:
+        raise table.refuse("alpha", f"must be above 0 and at most 1, not {alpha:g}")
+    time = Time(start, end, steps, order, damped_steps, tolerance, alpha)
     if not time.instant < 1e-3 * time.tau < math.inf:
         when = position_text(end, start)
         raise table.refuse(

@@ -78,6 +78,16 @@ class Well:
 
 
 @dataclass(frozen=True)
+class Zone:
+    capacity: Field
+    rate: Field | None  # or else it has a power
+    power: float
+    tempering: float
+    initial: Field
+    decay: float
+
+
+@dataclass(frozen=True)
 class Problem:
     initial: Field
     source: Field
@@ -86,6 +96,8 @@ class Problem:
     releases: tuple[Release, ...]  # those within the run
     wells: tuple[Well, ...]
     skipped_releases: tuple[Release, ...]
+    capacity: Field | None  # None: 1
+    storage: tuple[Zone, ...]
 
 
 @dataclass(frozen=True)
@@ -116,6 +128,7 @@ class Time:
     order: int
     damped_steps: int | None  # None: where the case needs them
     tolerance: float | None
+    alpha: float = 1.0  # the order of the derivative
     origin: float = 0.0  # the time on the case's clock from which `start` and `end` are counted
     half_steps: tuple[int, ...] = ()  # those of half the length, by which a run meets given times
 
@@ -204,6 +217,11 @@ class Setup:
         """Whether a source, a well or a boundary value feeds the solution."""
         problem = self.problem
         return self.has_boundary_values or bool(problem.wells) or not problem.source.is_zero
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether a state has zones besides u."""
+        return bool(self.problem.storage) or self.time.alpha < 1
 
     @property
     def is_small(self) -> bool:

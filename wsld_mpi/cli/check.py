@@ -9,6 +9,7 @@ from wsld_mpi.cli.loading import read_source
 from wsld_mpi.cli.progress import Warnings
 from wsld_mpi.cli.report import grid_text
 from wsld_mpi.errors import InputError
+from wsld_mpi.model.storage import zone_count
 from wsld_mpi.parallel.faults import on_root
 from wsld_mpi.planning.plan import make_plan
 from wsld_mpi.planning.sizing import memory_per_rank, require_memory
@@ -33,7 +34,8 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
     warnings = Findings(plan).news(plan)
     described = on_root(comm, lambda: [data.describe() for data in setup.data])
     if comm.rank == 0:
-        checkpoint = size_text(8 * setup.grid.whole.size * (3 if setup.time.order == 4 else 1))
+        fields = (1 + zone_count(setup)) * (3 if setup.time.order == 4 else 1)
+        checkpoint = size_text(8 * setup.grid.whole.size * fields)
         memory = size_text(memory_per_rank(setup, plan.method.solver, ranks))
         comments = [
             *(

@@ -39,7 +39,8 @@ def _budget_lines(result: Result) -> list[Line]:
     if budget is None:
         return []
     parts = {f"in through {end}": mass for end, mass in budget.entered.items()}
-    parts |= {"sources, reaction": budget.added, "change of mass": budget.stored}
+    parts |= {"sources, reaction": budget.added, "change of mass": budget.gained}
+    parts |= {} if budget.stored is None else {"stored in zones": budget.stored}
     rows = [f"{name:<20} {mass + 0.0:13.6e}" for name, mass in parts.items()]
     if len(budget.entered) < 2 * len(result.axes):
         rest = "left through the ends of the paper's form, or was lost by it"
@@ -68,6 +69,8 @@ def statistics(result: Result) -> list[Line]:
     if len(result.t):
         when = f"at {place_text(result, {'t': result.t[-1]})}"
         lines.append(("mass", f"{found['mass'][0]:.6g} at first, {found['mass'][-1]:.6g} {when}"))
+        if "stored" in found:
+            lines.append(("stored", f"{found['stored'][-1]:.6g} more in the zones {when}"))
         lines += _budget_lines(result)
         if "max_error" in found:
             lines.append(("max error", f"{found['max_error'][-1]:.4e} {when}"))

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 from wsld_mpi.importing import import_quickly
 
 if TYPE_CHECKING:
-    from wsld_mpi.kernels import circulants, passes, recurrences
+    from wsld_mpi.kernels import circulants, passes, recurrences, zones
 
-__all__ = ["circulants", "passes", "recurrences"]
+__all__ = ["circulants", "passes", "recurrences", "zones"]
 
 
 def __getattr__(name: str) -> ModuleType:

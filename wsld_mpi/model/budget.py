@@ -1,5 +1,6 @@
 """A run's mass budget. Its lines are each axis's two inflows, and last what was added."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from wsld_mpi.case.ends import End
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.grid import Array, Block, Grid
 from wsld_mpi.model.boundary import Boundary
+from wsld_mpi.model.storage import Storage
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
 
@@ -28,7 +30,7 @@ class Budget:
     at_step: Array  # the same when the case's present step began
     in_half_cells: Array  # of the ends that hold a value, besides what the unknowns weigh
     mass: float
-    mean_size: float  # of |u|
+    mean_size: float  # of |u|, weighted by the capacity
 
 
 class BudgetKeeper:
@@ -36,6 +38,17 @@ class BudgetKeeper:
 
     def __init__(self, setup: Setup, layouts: Layouts, boundary: Boundary, faults: Faults) -> None:
         self._setup, self._layouts, self._boundary, self._faults = setup, layouts, boundary, faults
+        self._storage = storage = Storage(setup, layouts.state)
+        finite = [z.shape for z in storage.zones if len(z.rates) == 1]
+        own = [np.ones(()), storage.capacity, sum(finite, storage.capacity)]
+        sums = np.array([boundary.mass_rule.weigh(each, layouts.state) for each in own])
+        plain, *held = layouts.comm.allreduce(sums).tolist()
+        # The mass where u is 1, and the same with the zones in equilibrium.
+        self.pore_volume, self._whole_volume = (each / plain * setup.grid.volume for each in held)
+
+    def stored(self, fields: Mapping[str, Array]) -> float:
+        """The mass that the zones have gained since the start."""
+        return self._layouts.comm.allreduce(self._storage.gained(fields, self._boundary.mass_rule))
 
     def opened(self, u: Array, t: float, totals: Array, at_step: Array) -> Budget:
         return Budget(totals, at_step, *self._measure(u, t, 0.0)[1:])
@@ -71,8 +84,9 @@ class BudgetKeeper:
             with np.errstate(all="ignore"), self._faults.deferred():
                 for number, end in enumerate(end for pair in self._boundary.ends for end in pair):
                     in_half_cells[number] = self._half_cell(end, u, t)
-                sums[0] = rule.weigh(u, block) + in_half_cells.sum()
-                sums[1] = rule.weigh(np.abs(u), block) / grid.volume
+                held = self._storage.capacity * u if self._setup.problem.capacity else u
+                sums[0] = rule.weigh(held, block) + in_half_cells.sum()
+                sums[1] = rule.weigh(np.abs(held), block) / self._whole_volume
         self._layouts.comm.Allreduce(MPI.IN_PLACE, shares)
         return totals, in_half_cells, float(sums[0]), float(sums[1])
 
@@ -87,6 +101,7 @@ class BudgetKeeper:
             return 0.0
         own, neighbour = end.value_mass
         values = own * self._value(end, plane, t) + neighbour * u[block.index(plane)]
+        values = values * np.broadcast_to(self._storage.capacity, u.shape)[block.index(plane)]
         return self._boundary.mass_rule.weigh(values, plane, plain_axis=end.axis)
 
     def _value(self, end: End, plane: Block, t: float) -> Array:

@@ -1,4 +1,4 @@
-"""The equation on its grid and its ranks: u_t = L u + f + R(u)."""
+"""The equation on its grid and its ranks: u_t = L u + f + R(u), with a capacity and zones."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from wsld_mpi.case.fields import Field
 from wsld_mpi.case.setup import Release, Setup
 from wsld_mpi.case.switches import Switches
-from wsld_mpi.grid import Array
+from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.linalg.operator import AxisOperator, GridOperator
 from wsld_mpi.linalg.options import SolverSettings
 from wsld_mpi.linalg.vector import Vector
@@ -18,6 +18,7 @@ from wsld_mpi.model.paper_operator import PaperOperator
 from wsld_mpi.model.reaction import Kinetics, Reaction
 from wsld_mpi.model.sources import Sources, released
 from wsld_mpi.model.state import Scales
+from wsld_mpi.model.storage import Medium, Storage
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
 
@@ -35,16 +36,23 @@ class Model:
     switches: Mapping[Field, Switches]
     scales: Scales
     kinetics: Kinetics
+    medium: Medium
 
     @property
     def is_coupled(self) -> bool:
         """Whether terms at the nodes may hold u in balance with the transport."""
-        return self.setup.problem.reaction is not None and not self.kinetics.only_decays
+        reacts = self.setup.problem.reaction is not None and not self.kinetics.only_decays
+        return reacts or self.setup.has_memory
+
+    @property
+    def has_fast_zones(self) -> bool:
+        """Whether one trades with u within a step, as those of a power always do."""
+        return self.setup.time.tau * self.medium.exchange_rate > 1
 
     def transport(self, factor: float, settings: SolverSettings, faults: Faults) -> GridOperator:
         """factor × L, with the products that the solver needs."""
         setup, layouts, t = self.setup, self.layouts, self.setup.time.at(0.5)
-        scales_rows = self.kinetics.may_be_stiff
+        scales_rows = self.kinetics.may_be_stiff or not self.medium.is_uniform
         axes: list[AxisOperator] = [
             FluxOperator(setup, layouts, self.boundary, axis, settings, faults, scales_rows)
             if axis in self.boundary.closures
@@ -66,6 +74,9 @@ class Model:
         assert field is not None
         return Reaction(field, self.setup.grid, self.layouts.state, self.kinetics, faults)
 
+    def storage(self) -> Storage:
+        return Storage(self.setup, self.layouts.state)
+
     def start(self, faults: Faults) -> Array:
         """u at the start, with the releases that are due then."""
         setup, block, t = self.setup, self.layouts.state, self.setup.time.start
@@ -81,7 +92,13 @@ class Model:
         """Add them to u. Also gives a bound on what that adds at a node."""
         with faults.deferred():
             masses = released(self.setup, self.layouts, self.boundary, releases, t)
-            return masses.added_to(Vector(u, self.layouts.last, self.layouts), 1), masses.largest
+            if self.setup.problem.capacity is None:
+                return masses.added_to(
+                    Vector(u, self.layouts.last, self.layouts), 1
+                ), masses.largest
+            rise = masses.added_to(Vector(np.zeros(u.shape), self.layouts.last, self.layouts), 1)
+            rise.values /= self.storage().capacity
+            return rise.like(u + rise.values, rise.moved), magnitude(rise.values)
         return Vector(u, self.layouts.last, self.layouts), 0.0
 
     def mass_of(self, values: Array) -> float:

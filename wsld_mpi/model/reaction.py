@@ -26,13 +26,13 @@ class Kinetics:
     is_linear: bool = False  # in u, with rates that do not depend on t
     is_uniform: bool = False  # in space
     shared_slope: float | None = None  # if it is linear, with the same slope at every node
-    fastest_decay: float = 0.0  # if it is linear
     vanishes_at_zero: bool = False
     has_kinks: bool = False  # in u, for all that is known
     keeps_sign: bool = False  # the equation keeps u ≥ 0
     amplifies_ripples: bool = False  # but the reaction makes negative values grow
     only_decays: bool = False  # uniformly, toward 0, and nothing feeds the solution
-    growth_rate: float = 0.0  # the largest ∂R/∂u at u = 0, if positive
+    steepest_growth: float = 0.0  # the largest ∂R/∂u at u = 0, if positive
+    growth_rate: float = 0.0  # at which that makes small values grow, against the capacity
     needs_tails: bool = False  # growth lasts long enough to amplify a solver's noise
     may_be_stiff: bool = False  # at some nodes more than at others
 

@@ -1,5 +1,6 @@
 """All that a run needs to go on, and the scales by which it is judged."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -61,7 +62,7 @@ class RunState:
     bring the second into the budget.
     """
 
-    fields: Mapping[str, Array]  # this rank's unknowns, in the layout of the last axis
+    fields: Mapping[str, Array]  # this rank's unknowns, in the layout of the last axis; or stacks
     position: Position
     budget: Budget
     bound: float  # on max|u|; in the flux form, where a flow may gather u, on its mean
@@ -83,3 +84,22 @@ class RunState:
         """With a new solution, the masses that it took, and a `rise` of the bound."""
         fields = {**self.fields, "u": u.along(u.layouts.last).values}
         return replace(self, fields=fields, bound=self.bound + rise, moved=self.moved + u.moved)
+
+
+def unstacked(fields: Mapping[str, Array], dimension: int) -> dict[str, Array]:
+    """With a field "name#j" for each part of a stack."""
+    found: dict[str, Array] = {}
+    for name, values in fields.items():
+        is_stack = values.ndim > dimension
+        found |= (
+            {f"{name}#{j}": each for j, each in enumerate(values)} if is_stack else {name: values}
+        )
+    return found
+
+
+def stacked(fields: Mapping[str, Array]) -> dict[str, Array]:
+    """The reverse."""
+    parts = defaultdict(list)
+    for name, values in fields.items():
+        parts[name.partition("#")[0]].append(values)
+    return {name: fields[name] if name in fields else np.stack(parts[name]) for name in parts}

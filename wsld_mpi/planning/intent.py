@@ -3,8 +3,13 @@
 import inspect
 from itertools import combinations
 
+import h5py
+import tomli
+
 from wsld_mpi.case.fields import Function
+from wsld_mpi.case.schema import stored_time
 from wsld_mpi.case.setup import Setup
+from wsld_mpi.hdf5 import open_for_reading
 from wsld_mpi.units import text_within
 
 
@@ -44,4 +49,21 @@ def unequal_clocks(setup: Setup) -> list[str]:
                 f"t = 0 is {one.origin} for {key}, but {other.origin} for {other_key}. Give both "
                 "an origin"
             ]
+    return []
+
+
+def lost_zones(setup: Setup) -> list[str]:
+    """A snapshot holds only u, so a run cannot go on from it where the other one had memory."""
+    for data in setup.problem.initial.data:
+        if data.path and h5py.is_hdf5(data.path):
+            with open_for_reading(data.path) as file:
+                is_result = "wsld_mpi_version" in file.attrs
+                has_zones = is_result and "diagnostics/stored" in file
+                has_memory = is_result and stored_time(tomli.loads(file.attrs["case"])).alpha < 1
+            if has_zones or has_memory:
+                what = "its storage zones held" if has_zones else "its time.alpha remembered"
+                return [
+                    f"problem.initial: {data.name} holds only u, so what {what} is lost. To go on "
+                    "with that run, run it again with a later time.end"
+                ]
     return []

@@ -11,6 +11,7 @@ from wsld_mpi.case.switches import Switches
 from wsld_mpi.grid import Array, Block
 from wsld_mpi.model.reaction import Kinetics, continues_downward, linear_parts
 from wsld_mpi.model.state import Scales
+from wsld_mpi.model.storage import Medium
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.planning.values import checked_times
@@ -24,12 +25,16 @@ _TENFOLD = np.log(10)
 
 
 def survey_reaction(
-    setup: Setup, layouts: Layouts, switches: Mapping[Field, Switches], scales: Scales
+    setup: Setup,
+    layouts: Layouts,
+    switches: Mapping[Field, Switches],
+    scales: Scales,
+    medium: Medium,
 ) -> Kinetics:
     """Collective."""
     field, grid = setup.problem.reaction, setup.grid
     if field is None:
-        return Kinetics()
+        return Kinetics(is_linear=True, is_uniform=True, shared_slope=0.0, vanishes_at_zero=True)
     node = field.node if isinstance(field, Formula) else None
     linear = node is not None and "t" not in field.variables and is_linear(node, "u")
     size = scales.size(scales.typical + abs(scales.level))
@@ -41,20 +46,25 @@ def survey_reaction(
         decays = is_uniform and _decays(field, grid.dimension, times, size, keeps_sign)
     found = np.array(layouts.comm.allgather([growth, not decays, highest, -lowest, amplifies]))
     growth, persists, adds, takes, amplifies = found.max(axis=0).tolist()
-    only_decays = not (persists or adds or takes or setup.is_driven)
+    has_storage = setup.has_memory or setup.problem.capacity is not None
+    only_decays = not (persists or adds or takes or setup.is_driven or has_storage)
+    growth_rate = growth / medium.least
+    if setup.time.alpha < 1:  # D^γ u = k u grows at the rate k^(1/γ), and M is about R τ^(1−γ)
+        per_step = min(growth * setup.time.tau / medium.in_a_step[0], 1)
+        growth_rate = per_step ** (1 / setup.time.alpha) / setup.time.tau
     least, most = _slopes(setup, field, layouts) if linear else (0.0, np.nan)
     return Kinetics(
         is_linear=linear,
         shared_slope=least if np.isclose(least, most, rtol=1e-12, atol=0) else None,
-        fastest_decay=max(0.0, -least),
         vanishes_at_zero=not (adds or takes),
         has_kinks=node is None or any("u" in each.branch.variables for each in branchings(node)),
         is_uniform=is_uniform,
         keeps_sign=keeps_sign and not takes,
         amplifies_ripples=keeps_sign and not takes and bool(growth and amplifies),
         only_decays=only_decays,
-        growth_rate=growth,
-        needs_tails=bool(growth * setup.time.duration > _TENFOLD),
+        steepest_growth=growth,
+        growth_rate=growth_rate,
+        needs_tails=bool(growth_rate * setup.time.duration > _TENFOLD),
         may_be_stiff=not (only_decays or (linear and is_uniform)),
     )
 
@@ -110,7 +120,8 @@ def _inputs_are_positive(
     checks = [
         (f, block, checked_times(time, switches, f, count=_SIGN_TIMES)) for f, block in places
     ]
-    for check in [(problem.initial, layouts.state, [time.start]), *checks]:
+    starts = [problem.initial, *(zone.initial for zone in problem.storage)]
+    for check in [(field, layouts.state, [time.start]) for field in starts] + checks:
         with together(layouts.comm):
             own = [(each.min(), each.max()) for each in _values(setup, *check)]
         extremes = layouts.comm.allgather((np.min(own, initial=0), np.max(own, initial=0)))

@@ -26,7 +26,7 @@ def plain_method(
 ) -> Method:
     time, stepper = model.setup.time, Stepper
     control = StepDoubling if time.tolerance else Extrapolation if time.order == 4 else Control
-    if model.setup.problem.reaction is not None:
+    if model.setup.problem.reaction or model.setup.problem.capacity or model.setup.has_memory:
         stepper = Strang if model.kinetics.only_decays else Coupled
     inverse = GridSolve if solver.is_unsplit else LineSolves
     return Method(control, stepper, SCHEMES[splitting], inverse, solver, splitting, timeline)
@@ -41,7 +41,7 @@ def with_shortcuts(model: Model, method: Method) -> Method:
         scheme = CrankNicolson
     elif scheme is Factored and (has_plain_values or not setup.has_boundary_values):
         scheme = PeacemanRachford
-    is_decay = kinetics.vanishes_at_zero and (kinetics.shared_slope or 0) < 0
-    if stepper is Coupled and is_decay and not ends_move:
+    slope = kinetics.shared_slope if kinetics.vanishes_at_zero and model.medium.is_uniform else None
+    if stepper is Coupled and slope is not None and (slope == 0 or (slope < 0 and not ends_move)):
         stepper = UniformDecay
     return replace(method, scheme=scheme, stepper=stepper)

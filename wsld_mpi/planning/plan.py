@@ -25,6 +25,7 @@ from wsld_mpi.planning.closures import choose_closures
 from wsld_mpi.planning.ends import choose_ends
 from wsld_mpi.planning.jumps import jump_times
 from wsld_mpi.planning.kinetics import survey_reaction
+from wsld_mpi.planning.medium import survey_medium
 from wsld_mpi.planning.method import plain_method, with_shortcuts
 from wsld_mpi.planning.ringing import Ringing
 from wsld_mpi.planning.scales import measure_scales
@@ -59,6 +60,7 @@ class Plan:
             *self.warnings,
             *intent.constant_at_walls(self.given),
             *intent.unequal_clocks(setup),
+            *on_root(layouts.comm, lambda: intent.lost_zones(setup)),
             *cell_means.unseen(setup, layouts, switches),
             *cell_means.thin_layers(setup, layouts, switches),
             *cell_means.points_beside_outlets(setup),
@@ -138,11 +140,12 @@ def _make_model(given: Setup, comm: MPI.Comm) -> tuple[Model, Choices, list[str]
     found = on_root(comm, lambda: [find_switches(field, grid, time) for field in setup.fields])
     switches: Mapping[Field, Switches] = dict(zip(setup.fields, found, strict=True))
     values.check_values(setup, layouts, switches)
-    setup, switches, scales = measure_scales(setup, layouts, switches)
+    medium = survey_medium(setup, layouts)
+    setup, switches, scales = measure_scales(setup, layouts, switches, medium)
     closures, choices, warnings = choose_closures(setup, layouts, switches)
     boundary = choose_ends(setup, layouts, closures, scales)
-    kinetics = survey_reaction(setup, layouts, switches, scales)
-    return Model(setup, layouts, boundary, switches, scales, kinetics), choices, warnings
+    kinetics = survey_reaction(setup, layouts, switches, scales, medium)
+    return Model(setup, layouts, boundary, switches, scales, kinetics, medium), choices, warnings
 
 
 def _damped_times(
@@ -187,7 +190,8 @@ def _timeline(model: Model, damped_times: list[float]) -> Timeline:
         needed = _steps_to_see(model).values()
         longest_substep = min([math.inf, *(time.duration / steps for steps in needed if steps)])
     damped_steps = AUTO_DAMPED_STEPS if time.damped_steps is None else time.damped_steps
-    return Timeline(setup, switches, rough_times, damped_steps, longest_substep)
+    has_fast_zones = model.has_fast_zones and time.alpha == 1
+    return Timeline(setup, switches, rough_times, damped_steps, longest_substep, has_fast_zones)
 
 
 def _steps_to_see(model: Model) -> dict[str, int | None]:

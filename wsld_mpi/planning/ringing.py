@@ -59,7 +59,8 @@ class Ringing:
         self._settings = SolverSettings(is_direct, False, False, "circulant", 1e-8, 0)
         self._kappa = self._time.tau / 2
         self._operator = model.transport(self._kappa, self._settings, self._faults)
-        self._stiffness = self._time.tau * self._operator.fastest_rate
+        self._stiffness = self._time.tau * self._operator.fastest_rate / model.medium.least
+        self._by_capacity = 1 / model.storage().instant
         self._sources = model.sources(model.layouts.last, self._faults)
 
     def follows_start(self, first: Span, coarser: Callable[[], Model | None]) -> bool:
@@ -74,15 +75,20 @@ class Ringing:
             with other._inverse(2) as inverse:
                 return _Left(other._left(inverse, rates), other._frozen(inverse, rates))
 
-        return self._stiffness > _FLIPS and self._rings(self._at_start(first), on_coarser_grid)
+        if self._model.has_fast_zones or self._stiffness <= _FLIPS:
+            return self._model.has_fast_zones
+        return self._rings(self._at_start(first), on_coarser_grid)
 
     def follows_jump(self, t: float) -> bool:
+        if self._model.has_fast_zones or self._stiffness <= _FLIPS:
+            return self._model.has_fast_zones
         zero, instant = self._operator.vector(np.zeros(self._operator.shape)), self._time.instant
         jump = zero.copy()
         for side in (-1, 1):
             span = Span(t + (2 * side - 1) * instant, t + (2 * side + 1) * instant, 2 * instant)
             self._sources.over(span, span.middle).added_to(jump, side)
-        return self._stiffness > _FLIPS and self._rings(_Rates(jump, zero), lambda: _Left(0, 0))
+        jump.values *= self._by_capacity
+        return self._rings(_Rates(jump, zero), lambda: _Left(0, 0))
 
     def _rings(self, rates: _Rates, on_coarser_grid: Callable[[], _Left]) -> bool:
         """What shrinks with the cells is the error of the grid, which damping would not cure."""
@@ -133,7 +139,10 @@ class Ringing:
     def _inverse(self, steps: float) -> Iterator[LineSolves]:
         """W, for that n. The user's PETSc options are for the run's own solves."""
         self._kappa = self._time.tau / steps
-        self._operator.prepare(self._time.at(0.5), self._kappa)
+        common, rows = 1 / self._model.medium.least, None
+        if not self._model.medium.is_uniform:
+            common, rows = 1.0, self._by_capacity
+        self._operator.prepare(self._time.at(0.5), common * self._kappa, rows)
         with options.adjusted({}, options.all_options()), np.errstate(all="ignore"):
             inverse = LineSolves(self._operator, self._settings, self._faults)
             yield inverse
@@ -156,7 +165,8 @@ class Ringing:
         if model.setup.problem.reaction:
             size, reaction = model.scales.size(model.scales.typical), model.reaction(self._faults)
             rate += u.like(reaction.by_slab(lambda rate, u: rate(u, t), t, size, u.values))
-        return rate
+        rate = rate.along(model.layouts.last)
+        return rate.like(self._by_capacity * rate.values)
 
     def _size(self, x: Vector) -> float:
         """Infinite after a failure, which the run will meet again if it matters."""

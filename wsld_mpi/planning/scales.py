@@ -15,6 +15,7 @@ from wsld_mpi.case.structure import constant_term
 from wsld_mpi.case.switches import Switches
 from wsld_mpi.grid import Array, Block, magnitude
 from wsld_mpi.model.state import Scales
+from wsld_mpi.model.storage import Medium
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.planning.values import checked_times
@@ -30,11 +31,15 @@ AllSwitches = Mapping[Field, Switches]
 
 
 def measure_scales(
-    setup: Setup, layouts: Layouts, switches: AllSwitches
+    setup: Setup, layouts: Layouts, switches: AllSwitches, medium: Medium
 ) -> tuple[Setup, AllSwitches, Scales]:
     """Also gives the case less its background, where that is the same problem, and its switches."""
     least, most = _extremes(setup, layouts, [(setup.problem.initial, layouts.state, 0.0)])
-    background = _background(setup, layouts, least, most)
+    background, in_zones = _background(setup, layouts, least, most), 0.0
+    if zones := [(zone.initial, layouts.state, 0.0) for zone in setup.problem.storage]:
+        emptiest, fullest = _extremes(setup, layouts, zones)
+        background = min(background, emptiest)
+        in_zones = (fullest - background) * (1 - medium.least / medium.in_a_step[1])
     offset, own = _offset(setup, background), setup
     if offset:
 
@@ -48,9 +53,10 @@ def measure_scales(
         pairs = zip(_shifted_fields(own), _shifted_fields(setup), strict=True)
         switches = {**switches, **{new: switches[old] for new, old in pairs}}
     level, spread = background - offset, max(most - background, background - least)
-    fed, at_ends = _fed(own, layouts, switches, level)
+    fed, at_ends = _fed(own, layouts, switches, level, medium.in_a_step[1])
+    fed = max(fed, in_zones)
     spikes = sum(abs(each.mass) for each in setup.problem.releases) / math.prod(setup.grid.spacing)
-    typical = max(spread + spikes, fed)
+    typical = max(spread + spikes / medium.least, fed)
     floor = _FAINTEST * abs(background)
     scales = Scales(offset, level, max(fed, floor), at_ends, max(typical, floor))
     is_still = typical <= _ROUND_OFF * abs(background)
@@ -115,6 +121,8 @@ def _background(setup: Setup, layouts: Layouts, least: float, most: float) -> fl
 
 def _offset(setup: Setup, background: float) -> float:
     """What to subtract from u: its background, unless the problem is tied to another zero."""
+    if any(zone.decay for zone in setup.problem.storage):
+        return 0.0
     for axis in setup.axes:
         if axis.is_conservative and axis.name in axis.velocity.variables:
             return 0.0
@@ -144,7 +152,7 @@ def _offset(setup: Setup, background: float) -> float:
 
 
 def _fed(
-    setup: Setup, layouts: Layouts, switches: AllSwitches, level: float
+    setup: Setup, layouts: Layouts, switches: AllSwitches, level: float, capacity: float
 ) -> tuple[float, float]:
     """What the inputs pile up in a step before it is taken away, and what the ends alone do."""
     grid, problem, time = setup.grid, setup.problem, setup.time
@@ -182,7 +190,7 @@ def _fed(
             for axis, spacing in zip(setup.axes, grid.spacing, strict=True)
             for field, unit in zip(axis.coefficients, axis.per_cell(spacing), strict=True)
         )
-        duration = time.tau / (1 + time.tau * fastest)
+        duration = time.tau / (capacity + time.tau * fastest)
         piled = (
             _balanced(setup, lattice, level, rate, duration)
             if problem.reaction

@@ -11,6 +11,7 @@ from wsld_mpi.case.setup import Setup
 from wsld_mpi.errors import InputError
 from wsld_mpi.linalg import options
 from wsld_mpi.linalg.options import SolverSettings
+from wsld_mpi.model.storage import zone_count
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.planning.memory_limit import memory_limit
 from wsld_mpi.units import size_text
@@ -37,7 +38,9 @@ def solver_settings(setup: Setup, splitting: str = "", method: str = "") -> Solv
 def memory_per_rank(setup: Setup, solver: SolverSettings, ranks: int) -> float:
     """Bytes on the busiest rank. The constants follow measured peaks."""
     grid, is_direct, history = setup.grid, solver.is_direct, 16 * solver.history
-    unknowns = grid.unknowns.size
+    unknowns, problem = grid.unknowns.size, setup.problem
+    of_medium = [problem.capacity, *(f for z in problem.storage for f in (z.capacity, z.rate))]
+    lines_differ = any(field and field.variables for field in of_medium)
     if grid.dimension == 1 and is_direct:
         each, ranks = 720, 1
     elif grid.dimension == 1 or solver.is_unsplit:
@@ -45,12 +48,14 @@ def memory_per_rank(setup: Setup, solver: SolverSettings, ranks: int) -> float:
     else:
         each = 48 + grid.dimension * history
         for axis in setup.axes:
-            if any(field.variables - {axis.name, "t"} for field in axis.coefficients):
+            if lines_differ or any(f.variables - {axis.name, "t"} for f in axis.coefficients):
                 each += 150 if is_direct else 70
     if solver.is_assembled:
         each += 600 + 12 * sum(grid.cells)
     each += 64 * (setup.problem.reaction is not None) + 16 * setup.has_boundary_values
-    each += 32 * (grid.dimension == 3)
+    each += 32 * (grid.dimension == 3) + 96 * lines_differ
+    # Before and after a step; or with two runs, their shares of up to four states more.
+    each += 24 * setup.has_memory + (16 + 8 * (setup.time.order == 4)) * zone_count(setup)
     if grid.dimension == 1 and (setup.scheme.walls == "corrected" or setup.has_boundary_values):
         each += 400
     if setup.is_conservative:

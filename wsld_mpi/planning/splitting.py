@@ -2,13 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
-from wsld_mpi.case.fields import Field
 from wsld_mpi.case.setup import Setup
-from wsld_mpi.case.switches import Switches
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.model.model import Model
@@ -34,6 +31,8 @@ def choose_splitting(
         choices["splitting"] = earlier
     elif setup.grid.dimension == 3:
         unequal = unequal_lines(setup, model.layouts)
+        if not (unequal or model.medium.is_uniform):
+            unequal = "the capacity differs between nodes"
         if named == "auto":
             best = on_root(comm, lambda: _best(model, unequal))
             choices["splitting"] = _affordable(model, best, unequal, warnings)
@@ -58,7 +57,7 @@ def _doubt(model: Model, unequal: str | None) -> str | None:
                 'ends of the flux form; use "auto"'
             )
         return unequal
-    if not _is_stable(setup, _frozen_waves(setup, model.switches), corrected=named != "douglas"):
+    if not _is_stable(setup, _frozen_waves(model), corrected=named != "douglas"):
         return "flow or skew on several axes makes a wave grow at this step"
     return unequal if named == "douglas" else None
 
@@ -95,7 +94,7 @@ def _best(model: Model, unequal: str | None) -> Choice:
         return Choice("peaceman-rachford", "the axes commute and nothing feeds the solution")
     if not unequal and is_coupled and not (kinetics.is_linear and kinetics.is_uniform):
         unequal = "the reaction differs between nodes"
-    waves = _frozen_waves(setup, switches)
+    waves = _frozen_waves(model)
     problem, is_extrapolated = setup.problem, setup.time.order == 4
     # The factored form is symmetric in time, as extrapolation needs, but it shifts steady states.
     never_settles = "t" in problem.source.variables and not len(switches[problem.source].times)
@@ -109,17 +108,18 @@ def _best(model: Model, unequal: str | None) -> Choice:
     return Choice("none", "flow or skew on several axes makes a splitting unstable at this step")
 
 
-def _frozen_waves(setup: Setup, switches: Mapping[Field, Switches]) -> list[Array]:
-    """The symbols of each L_k, as (nodes, angles), with the coefficients of some nodes frozen."""
+def _frozen_waves(model: Model) -> list[Array]:
+    """The symbols of each L_k / M, as (nodes, angles), frozen at some nodes."""
+    setup, switches = model.setup, model.switches
     grid, fields = setup.grid, [field for axis in setup.axes for field in axis.coefficients]
     picked = [np.unique(np.linspace(1, n - 1, _NODES_PER_AXIS).astype(int)) for n in grid.cells]
-    samples = []
+    samples: list[Array] = []
     for y, z in itertools.product(picked[1], picked[2]):
         line = grid.interior.plane(1, y).plane(2, z)
         samplers = [field.sampler(grid, line) for field in fields]
         for t in checked_times(setup.time, switches, *fields, count=3):
             values = [np.broadcast_to(each(t=t), line.shape).ravel() for each in samplers]
-            samples.append(np.transpose(values)[picked[0] - 1])
+            samples += (np.transpose(values)[picked[0] - 1] / m for m in {*model.medium.in_a_step})
     nodes = np.unique(np.concatenate(samples), axis=0).reshape(-1, 3, 3, 1)
     waves, shifts = [], setup.scheme.shifts
     for number, (axis, spacing) in enumerate(zip(setup.axes, grid.spacing, strict=True)):

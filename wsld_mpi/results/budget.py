@@ -14,12 +14,13 @@ class BudgetSummary(NamedTuple):
 
     entered: dict[str, float]  # by end
     added: float
-    stored: float  # the change of mass
+    gained: float  # the change of mass
+    stored: float | None  # in the zones, if there are any
     turnover: float  # the most mass so far, or the largest of those parts
 
     @property
     def discrepancy(self) -> float:
-        return sum(self.entered.values()) + self.added - self.stored
+        return sum(self.entered.values()) + self.added - self.gained - (self.stored or 0)
 
 
 def end_fluxes(result: Result) -> tuple[Array, dict[str, Array]]:
@@ -35,12 +36,13 @@ def end_fluxes(result: Result) -> tuple[Array, dict[str, Array]]:
 
 def budget_of(result: Result) -> BudgetSummary | None:
     found = result.diagnostics
-    if "end_flux" not in found or not len(result.t):
+    if "end_flux" not in found or not len(result.t) or np.isnan(found["added"][-1]):
         return None
     entered = {name: float(each[-1]) for name, each in _by_end(result, found["inflow"]).items()}
     masses, added = found["mass"], float(found["added"][-1])
-    turnover = np.abs([*masses, added, *entered.values()]).max()
-    return BudgetSummary(entered, added, float(masses[-1] - masses[0]), float(turnover))
+    stored = float(found["stored"][-1]) if "stored" in found else None
+    turnover = np.abs([*masses, added, stored or 0, *entered.values()]).max()
+    return BudgetSummary(entered, added, float(masses[-1] - masses[0]), stored, float(turnover))
 
 
 def _by_end(result: Result, values: Array) -> dict[str, Array]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import tomli
 
-from wsld_mpi.case.schema import stored_end
+from wsld_mpi.case.schema import stored_time
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.table import show
 from wsld_mpi.errors import InputError, RunError
@@ -149,8 +149,8 @@ def inspect(path: Path, setup: Setup | None = None) -> Progress:
 
 
 def _how_to_extend(path: Path, case: str, setup: Setup) -> str:
-    end = stored_end(tomli.loads(case))
-    if not setup.time.end > end:
+    end = stored_time(tomli.loads(case)).end
+    if not setup.time.end > end or setup.has_memory:
         return ""
     name = json.dumps(str(path.absolute()), ensure_ascii=False)
     return (
@@ -161,7 +161,11 @@ def _how_to_extend(path: Path, case: str, setup: Setup) -> str:
 
 def _unsaid(key: str) -> Any:
     table, _, name = key.partition(".")
-    return None if table == "define" else {"form": "paper", "tempering": 0}.get(name)
+    return (
+        None
+        if table == "define"
+        else {"form": "paper", "tempering": 0, "capacity": 1, "alpha": 1}.get(name)
+    )
 
 
 def _essence(value: Any) -> Any:

@@ -69,6 +69,8 @@ def entries(setup: Setup) -> dict[str, Entry]:
     if setup.time.tolerance:
         found["diagnostics/substeps"] = Entry(*per_step, dtype="<i8", fill=-1)
         found |= {f"diagnostics/controller_{name}": per_snapshot for name in CONTROLLER}
+    if setup.problem.storage:
+        found["diagnostics/stored"] = per_snapshot
     if setup.problem.exact is not None:
         found["diagnostics/max_error"] = per_snapshot
     if setup.time.order == 4:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import xarray
 
 BY_STEP = ("iterations", "seconds", "substeps", "end_flux", "step_end")  # of the diagnostics
+_BY_SNAPSHOT = ("mass", "stored", "inflow", "added", "max_error", "time_error")
 
 
 class Probes(NamedTuple):
@@ -102,7 +103,7 @@ class Result:
         """Those that the run has: per finished step, per snapshot, or one for the run."""
         steps = int((self._data["diagnostics/iterations"][:] >= 0).sum())
         counts = dict.fromkeys(BY_STEP, steps)
-        counts |= dict.fromkeys(("mass", "inflow", "added", "max_error", "time_error"), len(self.t))
+        counts |= dict.fromkeys(_BY_SNAPSHOT, len(self.t))
         found = {
             name: self._data[f"diagnostics/{name}"][:count]
             for name, count in counts.items()

@@ -35,6 +35,7 @@ class Guard:
         self._plan, self._findings, self._faults = plan, findings, faults
         self._setup = setup = plan.model.setup
         varies = any(f.variables - {"t"} for axis in setup.axes for f in axis.coefficients)
+        varies = varies or not plan.model.medium.is_uniform
         is_proved = setup.grid.dimension < 3 or plan.method.splitting in (
             "peaceman-rachford",
             "none",
@@ -84,7 +85,7 @@ class Guard:
             entered = _RIPPLES * abs(after.totals[line] - before.totals[line]) / grid.volume
             most = math.inf if end.takes_flux else by_value / grid.cells[end.axis]
             credit += min(entered, most) if end.has_data else 0.0
-        return credit
+        return credit / stepper.exchange.least
 
     def require_finite_source(self, span: Span) -> None:
         """Name the source if that is what made the solution infinite."""
@@ -114,7 +115,9 @@ class Guard:
             sizes = []
             for _ in range(_WINDOW):
                 wave = stepper.undriven_step(wave, span)
-                sizes.append(np.abs(wave).sum() if sums else magnitude(wave))
+                sizes.append(
+                    np.abs(stepper.exchange.capacity * wave).sum() if sums else magnitude(wave)
+                )
             by_rank = np.array(self._faults.comm.allgather(sizes))
             peaks.append(by_rank.sum(axis=0).max() if sums else by_rank.max())
             if len(peaks) > 1 and not peaks[-2] < peaks[-1] <= 2 * peaks[0]:

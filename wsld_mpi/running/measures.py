@@ -33,6 +33,8 @@ class WallContact:
 def mass(model: Model, values: Array) -> float:
     """By the trapezoidal rule."""
     grid, slab = model.setup.grid, model.layouts.slab
+    if capacity := model.setup.problem.capacity:  # it need not be valid on the ends
+        values = values * np.nan_to_num(capacity.lenient.sampler(grid, slab)(), posinf=0)
     for axis, nodes in enumerate(slab.nodes):
         is_end = np.arange(nodes.start, nodes.stop) % grid.cells[axis] == 0
         values = values @ (np.where(is_end, 0.5, 1) * grid.spacing[axis])

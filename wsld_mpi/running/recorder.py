@@ -70,6 +70,10 @@ class Recorder:
             "added": budget.totals[-1],
             "bound": simulation.bound,
         }
+        if setup.problem.storage:
+            found["stored"] = simulation.stored
+        if setup.time.alpha < 1:  # they do not add up to the change of mass
+            found |= {name: np.nan * np.asarray(found[name]) for name in ("inflow", "added")}
         if exact := setup.problem.exact:
             found["max_error"] = measures.max_error(model, values, exact, simulation.t)
         if setup.time.order == 4:  # Richardson's estimate of the error of the finer run

@@ -17,7 +17,7 @@ from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.linalg.krylov import Effort
 from wsld_mpi.model.budget import Budget, BudgetKeeper
 from wsld_mpi.model.points import Probes
-from wsld_mpi.model.state import Position, RunState
+from wsld_mpi.model.state import Position, RunState, stacked, unstacked
 from wsld_mpi.parallel.faults import Faults, together
 from wsld_mpi.planning.plan import Plan, make_plan
 from wsld_mpi.planning.sizing import require_memory
@@ -111,8 +111,13 @@ class Simulation:
         own, carried, offset = self.state.budget, self._carried, self.plan.model.scales.offset
         began = self.plan.model.setup.time.at(self.step - self.state.position.is_between_steps)
         totals, at_step = own.totals + self._elapsed * carried, own.at_step + began * carried
-        mass = own.mass + offset * self.setup.grid.volume
+        mass = own.mass + offset * self._keeper.pore_volume
         return replace(own, totals=totals, at_step=at_step, mass=mass)
+
+    @property
+    def stored(self) -> float:
+        """The mass that the storage zones have gained since the start."""
+        return self._keeper.stored(self.state.fields)
 
     @property
     def bound(self) -> float:
@@ -139,7 +144,7 @@ class Simulation:
         offset, budget = self.plan.model.scales.offset, self.budget
         lines = {"totals": budget.totals.tolist(), "at_step": budget.at_step.tolist()}
         numbers = self.state.position._asdict() | lines | {"bound": self.bound}
-        return SavedState(_raised(self.state.fields, offset), numbers)
+        return SavedState(_raised(unstacked(self.state.fields, self.state.u.ndim), offset), numbers)
 
     def is_all_in_u(self, numbers: Mapping[str, Any]) -> bool:
         """Whether a snapshot with these numbers of a `SavedState` would be the whole state."""
@@ -158,7 +163,8 @@ class Simulation:
         totals = np.add(numbers.get("totals") or 0, -t * self._carried)
         at_step = np.add(numbers.get("at_step") or 0, -began * self._carried)
         bound = numbers["bound"] - abs(model.scales.offset)
-        self._adopt(_raised(saved.fields, -model.scales.offset), position, totals, at_step, bound)
+        fields = stacked(_raised(saved.fields, -model.scales.offset))
+        self._adopt(fields, position, totals, at_step, bound)
 
     def advance(self, schedule: Schedule | None = None) -> Step:
         """Try a move. One reduction carries its checks, its statistics and the requests."""
@@ -216,7 +222,10 @@ class Simulation:
     def _start(self) -> None:
         self._findings.overshoot = 0.0
         nothing = np.zeros_like(self._carried)
-        self._adopt({"u": self.plan.model.start(self._faults)}, Position(), nothing, nothing, 0.0)
+        u = self.plan.model.start(self._faults)
+        fields = {"u": u} | self.plan.model.storage().start(u)
+        bound = self.comm.allreduce(max(map(magnitude, fields.values())), op=MPI.MAX)
+        self._adopt(fields, Position(), nothing, nothing, bound)
 
     def _adopt(
         self,
@@ -235,7 +244,8 @@ class Simulation:
         self._faults.agree()
         own = max(magnitude(u), at_ends), model.scales.variation(u)
         largest, variation = np.max(self.comm.allgather(own), axis=0).tolist()
-        bound = max(bound, largest) if model.scales.offset or not bound else bound
+        is_start = position == Position()
+        bound = max(bound, largest) if model.scales.offset or is_start or not bound else bound
         self.state = RunState(fields, position, budget, bound, largest, variation)
 
     def _replan(self, plan: Plan) -> None:

@@ -133,7 +133,7 @@ class StepDoubling(Control):
     def attempt(self, state: RunState) -> Attempt:
         timeline, position, (coarse, fine) = self._timeline, state.position, self.steppers
         pieces, share = timeline.pieces(position.step), 1.0
-        piece, fastest = pieces[position.piece], fine.operator.fastest_rate
+        piece, fastest = pieces[position.piece], fine.fastest_rate
         longest = min(position.length or math.inf, timeline.longest_substep) * (1 + 1e-9)
         if (
             fine.inverse.is_split

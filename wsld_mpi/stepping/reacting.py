@@ -13,7 +13,8 @@ from wsld_mpi.model.budget import added
 from wsld_mpi.model.model import Model
 from wsld_mpi.model.state import RunState
 from wsld_mpi.parallel.faults import Faults
-from wsld_mpi.stepping.reactions import NOTHING, LinearIntegrator, NonlinearIntegrator
+from wsld_mpi.stepping.exchange import Exchange
+from wsld_mpi.stepping.reactions import NOTHING, LinearIntegrator, Nodes, NonlinearIntegrator
 from wsld_mpi.stepping.stepper import Method, Stepper
 from wsld_mpi.stepping.timeline import Damping
 
@@ -32,20 +33,24 @@ class Reacting(Stepper):
             return self._after_release(state, span)
         return super().advance(state, span, damping)
 
-    def _size(self, state: RunState) -> float:
-        return self._model.scales.size(state.variation)
+    def _nodes(self, state: RunState, span: Span, exchange: Exchange) -> Nodes:
+        return Nodes(state.u, span, self._model.scales.size(state.variation), exchange.capacity)
 
     def _after_release(self, state: RunState, span: Span) -> RunState:
         """A spike spreads within a sliver of the step, and its reaction changes as fast."""
-        _, fastest = self._reaction.decay_rates(state.u, NOTHING, span, self._size(state))
-        if fastest * span.length * self.parts > _FELT_BY_A_SPIKE and self.operator.fastest_rate:
+        model, rate = self._model, max(self.fastest_rate, self._model.medium.exchange_rate)
+        nodes = self._nodes(state, span, self._exchange_over(span.length, is_damped=False))
+        _, fastest = self._reaction.decay_rates(nodes, NOTHING)
+        if fastest * span.length * self.parts > _FELT_BY_A_SPIKE and self.fastest_rate:
             age = self._timeline.since_release(span.start)
-            first, last = max(age, 1 / self.operator.fastest_rate), age + span.length
+            first, last = max(age, 1 / rate), age + span.length
             count = math.ceil(_STEPS_PER_DOUBLING * math.log2(max(last / first, 1)))
             inner = span.start - age + np.geomspace(first, last, count + 1)[int(first == age) : -1]
             for start, end in pairwise([span.start, *inner.tolist(), span.end]):
                 state = self.step(state, Span(start, end, end - start)) if end > start else state
             return state
+        if model.setup.has_memory or model.setup.problem.capacity:
+            return self.damped_step(state, span, Damping.AFTER_RELEASE)
         for half in span.parts(2):
             state = self._euler_step(state, half, span.middle, Damping.AFTER_RELEASE)
             state = self._react(state, half)
@@ -53,15 +58,16 @@ class Reacting(Stepper):
 
     def _react(self, state: RunState, span: Span) -> RunState:
         """The reaction alone."""
-        new = self._reaction.follow(state.u, NOTHING, NOTHING, span, self._size(state))
+        new = self._reaction.follow(self._nodes(state, span, self.exchange), NOTHING, NOTHING)
         return self._reacted(state, self.operator.vector(new), new - state.u)
 
     def _reacted(self, state: RunState, new: Vector, gained: Array) -> RunState:
-        """`gained` is the reaction's part of the change. It raises the bound and adds mass."""
+        """`gained` is the reaction's part of M × the change. It raises the bound and adds mass."""
         model, bound = self._model, max(state.bound, self.ends.largest)
         new.moved = new.moved + added(model.setup.grid, model.mass_of(gained))
         if not model.kinetics.only_decays and magnitude(new.values) > bound:
             beyond = np.abs(new.values) > bound
+            gained = gained * self.exchange.inverse_capacity
             old, values, gained = state.u[beyond], new.values[beyond], gained[beyond]
             # The part of a node that was already out of bounds gets no credit.
             outward = np.sign(values) * gained * np.fmin(1, bound / np.abs(old))

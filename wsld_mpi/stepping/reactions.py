@@ -1,7 +1,8 @@
 """A reaction's own course in time on a rank's nodes, and its stiffness."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -27,25 +28,33 @@ _KINKED = 0.75  # a second difference over the first: up to 1 across a kink, and
 NOTHING = np.zeros(())  # a supply, a source or a trend that is not there
 
 
+class Nodes(NamedTuple):
+    """A rank's, at the start of a step. Each follows M du/dt = R(u) + what else feeds it."""
+
+    u: Array
+    span: Span
+    scale: float  # a typical size of u
+    capacity: Array  # M
+
+
 class Integrator(ABC):
-    """`scale` is a typical size of u. Local failures wait in `faults`."""
+    """Local failures wait in `faults`."""
 
     @abstractmethod
-    def decay_rates(self, u: Array, source: Array, span: Span, scale: float) -> tuple[Array, float]:
+    def decay_rates(self, nodes: Nodes, source: Array) -> tuple[Array, float]:
         """How fast a change of u is undone at least: by node, and the largest. Collective."""
 
-    @abstractmethod
-    def is_slower_than(
-        self, limit: float, u: Array, source: Array, span: Span, scale: float
-    ) -> bool:
+    def is_slower_than(self, limit: float, nodes: Nodes, source: Array) -> bool:
         """A cheap test that no decay rate reaches the limit. It may miss that. Collective."""
+        return False
 
     @abstractmethod
-    def rate(self, u: Array, t: float, scale: float) -> Array: ...
+    def rate(self, nodes: Nodes) -> Array:
+        """R(u), at the span's middle."""
 
     @abstractmethod
-    def follow(self, u: Array, supply: Array, trend: Array, span: Span, scale: float) -> Array:
-        """Integrate du/dt = R(u) + supply + trend × (t − the span's middle).
+    def follow(self, nodes: Nodes, supply: Array, trend: Array) -> Array:
+        """Integrate M du/dt = R(u) + supply + trend × (t − the span's middle).
 
         `supply` is the mean rate at which the transport and the sources feed each node.
         """
@@ -53,34 +62,29 @@ class Integrator(ABC):
 
 class LinearIntegrator(Integrator):
     def __init__(self, model: Model, faults: Faults) -> None:
-        field, grid, kinetics = model.setup.problem.reaction, model.setup.grid, model.kinetics
-        assert field is not None
-        self._slope, self._offset = linear_parts(field, grid, model.layouts.state)
-        self._fastest = kinetics.fastest_decay
-        if kinetics.shared_slope is not None:
-            self._slope = np.full((1,) * grid.dimension, kinetics.shared_slope)
-        self._decay = np.maximum(-self._slope, 0)
-        self._weights: tuple[float, Array, Array, Array] | None = None
+        field, grid, self._comm = model.setup.problem.reaction, model.setup.grid, faults.comm
+        self._slope = self._offset = NOTHING
+        if field is not None:
+            self._slope, self._offset = linear_parts(field, grid, model.layouts.state)
+        if model.kinetics.shared_slope is not None:
+            self._slope = np.full((1,) * grid.dimension, model.kinetics.shared_slope)
+        self._weights: tuple[float, Array, Array, Array, Array] | None = None
 
-    def decay_rates(self, u: Array, source: Array, span: Span, scale: float) -> tuple[Array, float]:
-        return self._decay, self._fastest
+    def decay_rates(self, nodes: Nodes, source: Array) -> tuple[Array, float]:
+        rates = np.maximum(-self._slope, 0) / nodes.capacity
+        return rates, self._comm.allreduce(magnitude(rates), op=MPI.MAX)
 
-    def is_slower_than(
-        self, limit: float, u: Array, source: Array, span: Span, scale: float
-    ) -> bool:
-        return bool(self._fastest < limit)
+    def rate(self, nodes: Nodes) -> Array:
+        return self._slope * nodes.u + self._offset
 
-    def rate(self, u: Array, t: float, scale: float) -> Array:
-        return self._slope * u + self._offset
-
-    def follow(self, u: Array, supply: Array, trend: Array, span: Span, scale: float) -> Array:
-        """For R = k u + c and z = kτ: u⁺ = e^z u + τ φ₁(z) (supply + c + τ lead(z) trend)."""
-        tau = span.length
-        if self._weights is None or self._weights[0] != tau:
-            z = tau * self._slope
-            self._weights = tau, np.exp(z), tau * exprel(z), tau * lead(z)
-        _, kept, gathered, ahead = self._weights
-        new = kept * u
+    def follow(self, nodes: Nodes, supply: Array, trend: Array) -> Array:
+        """For R = k u + c, z = kτ/M: u⁺ = e^z u + τ/M φ₁(z) (supply + c + τ lead(z) trend)."""
+        tau, capacity = nodes.span.length, nodes.capacity
+        if not self._weights or self._weights[0] != tau or self._weights[1] is not capacity:
+            z = tau * self._slope / capacity
+            self._weights = tau, capacity, np.exp(z), tau * exprel(z) / capacity, tau * lead(z)
+        *_, kept, gathered, ahead = self._weights
+        new = kept * nodes.u
         if supply.ndim or trend.ndim or self._offset.any():
             new += gathered * (supply + self._offset + ahead * trend)
         return new
@@ -90,78 +94,83 @@ class NonlinearIntegrator(Integrator):
     def __init__(self, model: Model, faults: Faults) -> None:
         self._reaction, self._faults = model.reaction(faults), faults
         self._kinetics, self._offset = model.kinetics, model.scales.offset
+        self._has_capacity = model.setup.has_memory or model.setup.problem.capacity is not None
 
-    def decay_rates(self, u: Array, source: Array, span: Span, scale: float) -> tuple[Array, float]:
+    def decay_rates(self, nodes: Nodes, source: Array) -> tuple[Array, float]:
         """The weakest of the tangent, the chord to 0, and the chord to the largest likely value.
 
         A steeper slope would let the transport bring a node more than the reaction can take. Beyond
         a kink the reaction may be flat, however steep the chord across it is.
         """
+        _, span, scale, _ = nodes
         t = span.middle
 
-        def weakest(rate: Rate, u: Array, source: Array) -> Array:
+        def weakest(rate: Rate, u: Array, source: Array, capacity: Array) -> Array:
             value = rate(u, t)
-            far = u + _reach(u, source, span, scale)
-            slopes = slope(rate, u, t, value, span.length, scale)
+            far = u + _reach(u, source / capacity, span, scale)
+            slopes = slope(rate, u, t, value, span.length / capacity, scale)
             for other in (np.zeros_like(u), far):
                 slopes = np.fmax(slopes, (rate(other, t) - value) / (other - u))
             if self._kinetics.has_kinks:
                 for side in (far,) if self._kinetics.keeps_sign else (far, 2 * u - far):
                     further = 2 * side - u
                     slopes = np.fmax(slopes, (rate(further, t) - rate(side, t)) / (further - side))
-            return np.nan_to_num(np.maximum(-slopes, 0), posinf=0)
+            return np.nan_to_num(np.maximum(-slopes / capacity, 0), posinf=0)
 
-        rates = self._reaction.by_slab(weakest, t, scale, u, source)
+        rates = self._by_slab(weakest, nodes, source, nodes.capacity)
         return rates, self._faults.comm.allreduce(magnitude(rates), op=MPI.MAX)
 
-    def is_slower_than(
-        self, limit: float, u: Array, source: Array, span: Span, scale: float
-    ) -> bool:
+    def is_slower_than(self, limit: float, nodes: Nodes, source: Array) -> bool:
         """By the chord to the largest likely value alone."""
-        steepest, t, sources = 0.0, span.middle, np.broadcast_to(source, u.shape)
+        u, span, scale, capacity = nodes
+        least, steepest = float(capacity.min(initial=np.inf)), 0.0
+        sources, t = np.broadcast_to(source, u.shape), span.middle
         with self._faults.deferred():
             for index, rate in self._reaction.rates(t, scale, u.ndim):
-                own = u[index]
-                reach = _reach(own, sources[index] if source.ndim else source, span, scale)
+                own, fed = u[index], sources[index] if source.ndim else source
+                reach = _reach(own, fed / least if self._has_capacity else fed, span, scale)
                 chords = (rate(own + reach, t) - rate(own, t)) / reach
                 steepest = np.maximum(steepest, -chords.min())
-        return self._faults.comm.allreduce(bool(steepest < limit), op=MPI.LAND)
+        return self._faults.comm.allreduce(bool(steepest < limit * least), op=MPI.LAND)
 
-    def rate(self, u: Array, t: float, scale: float) -> Array:
-        return self._reaction.by_slab(lambda rate, u: rate(u, t), t, scale, u)
+    def rate(self, nodes: Nodes) -> Array:
+        return self._by_slab(lambda rate, u: rate(u, nodes.span.middle), nodes)
 
-    def follow(self, u: Array, supply: Array, trend: Array, span: Span, scale: float) -> Array:
-        has_trend = bool(trend.ndim)
+    def follow(self, nodes: Nodes, supply: Array, trend: Array) -> Array:
+        (_, span, scale, _), has_trend = nodes, bool(trend.ndim)
 
-        def course(rate: Rate, u: Array, supply: Array, trend: Array) -> Array:
+        def course(rate: Rate, u: Array, supply: Array, trend: Array, capacity: Array) -> Array:
+            def own(u: Array, t: Any) -> Array:
+                return rate(u, t) / capacity
+
             def total(u: Array, t: Any) -> Array:
                 value = rate(u, t) + supply
                 if has_trend and (np.ndim(t) or t != span.middle):
                     value += trend * (t - span.middle)
-                return value
+                return value / capacity if self._has_capacity else value
 
             if not np.isfinite(u.sum() + supply.sum()):  # the cause lies elsewhere
                 return u + supply
             timed = self._reaction.depends_on_time
             try:
-                if timed and is_uneven_in_time(rate, u, span.start, span.length, scale):
+                if timed and is_uneven_in_time(own, u, span.start, span.length, scale):
                     return in_substeps(total, u, span.start, span.length, scale, timed=True)
                 return integrate(total, u, span.start, span.length, scale, timed or has_trend)
             except Stuck as stuck:
                 raise _blow_up(self._offset + stuck.args[0]) from None
 
-        return self._reaction.by_slab(course, span.middle, scale, u, supply, trend)
+        return self._by_slab(course, nodes, supply, trend, nodes.capacity)
 
-    def rate_at_kinks(self, u: Array, supply: Array, lag: Array, span: Span, scale: float) -> Array:
+    def rate_at_kinks(self, nodes: Nodes, supply: Array, lag: Array) -> Array:
         """R(u), but no more than it can keep up over the span beside that `supply`.
 
         On a stiff floor R(u) is 0 or huge by round-off, and below it R soon stops. The transport
         sees u + lag × (supply + R), which must not lie beyond where the node can get. The limit
         takes the transport explicitly, which amplifies noise, so it acts only across a kink.
         """
-        t, tau = span.middle, span.length
+        t, scale = nodes.span.middle, nodes.scale
 
-        def limited(rate: Rate, u: Array, supply: Array, lag: Array) -> Array:
+        def limited(rate: Rate, u: Array, supply: Array, lag: Array, tau: Array) -> Array:
             value = rate(u + np.sign(supply) * _NUDGE * (np.abs(u) + scale), t)
             seen = lag * (supply + value)
             halfway, there = rate(u + seen / 2, t), rate(u + seen, t)
@@ -173,7 +182,10 @@ class NonlinearIntegrator(Integrator):
             least = np.clip((reached - u) / lag - supply, np.fmin(value, 0), np.fmax(value, 0))
             return np.where(overshoots, least, value)
 
-        return self._reaction.by_slab(limited, t, scale, u, supply, lag)
+        return self._by_slab(limited, nodes, supply, lag, nodes.span.length / nodes.capacity)
+
+    def _by_slab(self, work: Callable[..., Array], nodes: Nodes, *more: Array) -> Array:
+        return self._reaction.by_slab(work, nodes.span.middle, nodes.scale, nodes.u, *more)
 
 
 def _blow_up(u: float) -> BlowUp:

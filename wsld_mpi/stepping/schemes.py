@@ -13,6 +13,8 @@ from wsld_mpi.linalg.vector import Vector
 from wsld_mpi.model.sources import Forcing
 from wsld_mpi.stepping.ends import Ends
 
+Term = tuple[float, Vector]  # a factor, and what it multiplies
+
 
 class Scheme(ABC):
     """Its operator and its ends are prepared for the step."""
@@ -22,8 +24,12 @@ class Scheme(ABC):
     def __init__(self, operator: GridOperator, inverse: Inverse, ends: Ends) -> None:
         self._operator, self._inverse, self._ends = operator, inverse, ends
 
-    def step(self, u: Vector, f: Forcing, tau: float) -> Vector:
-        return self.change(u, f.added_to(self.transport(u), tau)).update(1, 1, u)
+    def step(
+        self, u: Vector, f: Forcing, tau: float, more: Term | None = None, share: float = 1
+    ) -> Vector:
+        """With `more` added to τf, and only that share of the change."""
+        explicit = f.added_to(self.transport(u), tau)
+        return self.change(u, explicit.update(1, *more) if more else explicit).update(share, 1, u)
 
     def transport(self, u: Vector) -> Vector:
         """τ L u."""

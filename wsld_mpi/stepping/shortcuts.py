@@ -15,15 +15,22 @@ from wsld_mpi.model.sources import Forcing
 from wsld_mpi.model.state import RunState
 from wsld_mpi.stepping.coupling import Coupled, implicit_share
 from wsld_mpi.stepping.reactions import lead
-from wsld_mpi.stepping.schemes import Douglas, Factored
+from wsld_mpi.stepping.schemes import Douglas, Factored, Term
+
+
+def _with_half(x: Vector, more: Term) -> Vector:
+    factor, values = more[0] / 2, more[1].along(x.axis).values
+    return x.like(kernels.passes.combined(1, x.values, factor, values), x.moved)
 
 
 class CrankNicolson(Douglas):
     """(I − A)⁻¹((I + A) u + τf) = 2 (I − A)⁻¹(u + τf/2) − u, which needs no product."""
 
-    def step(self, u: Vector, f: Forcing, tau: float, gain: float = 0, share: float = 1) -> Vector:
-        """With a further term gain × u in τf, and only that share of the change."""
-        half = self._inverse.solve(f.added_to((1 + gain / 2) * u, tau / 2), self._ends.at(0.5, 0.5))
+    def step(
+        self, u: Vector, f: Forcing, tau: float, more: Term | None = None, share: float = 1
+    ) -> Vector:
+        b = _with_half(u, more) if more else u.copy()
+        half = self._inverse.solve(f.added_to(b, tau / 2), self._ends.at(0.5, 0.5))
         return half.update(2 * share, 1 - 2 * share, u)
 
 
@@ -44,8 +51,9 @@ class PeacemanRachford(Factored):
     _inverse: LineSolves
     _carried: _Carried | None = None
 
-    def step(self, u: Vector, f: Forcing, tau: float, gain: float = 0, share: float = 1) -> Vector:
-        """With a further term gain × u in τf, and only that share of the change."""
+    def step(
+        self, u: Vector, f: Forcing, tau: float, more: Term | None = None, share: float = 1
+    ) -> Vector:
         _, *middle, last = self._operator.axes
         data, solve_along = self._ends.at(0.5, 0.5), self._inverse.solve_along
         v = self._product_of(u)
@@ -54,9 +62,7 @@ class PeacemanRachford(Factored):
         for each in middle:
             v = v.along(each.axis)
             v += each.times(v, {})
-        b = v
-        if gain:
-            b = v.like(kernels.passes.combined(1, v.values, gain / 2, u.along(1).values), v.moved)
+        b = _with_half(v, more) if more else v
         b = solve_along(0, f.added_to(b.along(0), tau / 2), data[0]).along(1).update(2, -1, v)
         del v
         for each in middle:
@@ -77,26 +83,28 @@ class PeacemanRachford(Factored):
 
 
 class UniformDecay(Coupled):
-    """`Coupled`'s step for R = k u with k < 0, in the form of a step with no reaction.
+    """`Coupled`'s step for a uniform M and R = k u with k ≤ 0, as a step with no reaction.
 
-    Its change is φ/s times that of a step of length sτ whose source has the further term R. In 3D
-    it also weights the factored form's term of order τ³ by φ/s, so that stiff waves decay too.
+    Its change is φ/s times that of a step of length sτ/M whose source has the further terms R + g.
     """
 
     feeds_nodes = False
 
     def step(self, state: RunState, span: Span) -> RunState:
         model, scheme, tau = self._model, self._scheme, span.length
-        z = tau * (model.kinetics.shared_slope or 0)
+        exchange = self._exchange_over(tau, is_damped=False)
+        capacity, returned = exchange.least, exchange.returned(state.fields)
+        z = tau * (model.kinetics.shared_slope or 0) / capacity
         phi, ahead, s = (float(each(np.array(z))) for each in (exprel, lead, implicit_share))
-        u = self._prepare(state, span, s * tau * scheme.theta)
+        u = self._prepare(state, span, s * tau / capacity * scheme.theta)
         f = self._sources.over(span, span.middle, rise=2 * ahead)
-        if isinstance(scheme, CrankNicolson | PeacemanRachford):
-            new = scheme.step(u, f, s * tau, gain=s * z, share=phi / s)
-        else:
-            explicit = f.added_to(scheme.transport(u).update(1, s * z, u), s * tau)
-            new = scheme.change(u, explicit).update(phi / s, 1, u)
-        before, after = model.mass_of(u.values), model.mass_of(new.values)
-        decayed = z * before + (after - before) * (1 - 1 / phi)
-        new.moved = new.moved / phi + added(model.setup.grid, decayed)
-        return state.advanced(new, tau * f.largest)
+        more = (s * z, u) if z else None
+        if returned.ndim:
+            more = s / capacity, u.like(returned + z * capacity * u.values if z else returned)
+        new = scheme.step(u, f, s * tau / capacity, more, phi / s)
+        new.moved = capacity / phi * new.moved
+        if z:
+            before, after = model.mass_of(u.values), model.mass_of(new.values)
+            decayed = z * before + (after - before) * (1 - 1 / phi)
+            new.moved = new.moved + added(model.setup.grid, capacity * decayed)
+        return self._with_zones(state, state.advanced(new, tau * f.largest / capacity), exchange)

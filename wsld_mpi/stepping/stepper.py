@@ -15,6 +15,7 @@ from wsld_mpi.model.state import RunState
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.stepping.damping import DampedSolves
 from wsld_mpi.stepping.ends import Ends
+from wsld_mpi.stepping.exchange import Exchange
 from wsld_mpi.stepping.schemes import Scheme
 from wsld_mpi.stepping.timeline import Damping, Timeline
 
@@ -46,8 +47,11 @@ class Stepper:
         """It will take `parts` steps for each of the case's."""
         self._model, self._timeline = model, method.timeline
         self._faults, self.parts = faults, parts
-        factor = method.scheme.theta * (model.setup.time.tau / parts)
+        self._storage = model.storage()
+        self.exchange = Exchange(self._storage, model.setup.time.tau / parts, False, faults.comm)
+        factor = method.scheme.theta * (model.setup.time.tau / parts) / self.exchange.least
         self.operator = model.transport(factor, method.solver, faults)
+        self.fastest_rate = self.operator.fastest_rate / model.medium.least  # at which u changes
         self.inverse = method.inverse(self.operator, method.solver, faults)
         self.ends = Ends(model, self.operator, self.inverse.is_split, faults)
         self._scheme = method.scheme(self.operator, self.inverse, self.ends)
@@ -81,15 +85,28 @@ class Stepper:
             state = replace(state, fields={CALM: state.u, **state.fields})
         if not due:
             return state
-        spikes = sum(abs(each.mass) for each in due) / math.prod(self._model.setup.grid.spacing)
+        cell = math.prod(self._model.setup.grid.spacing) * self._model.medium.least
+        spikes = sum(abs(each.mass) for each in due) / cell
         u, rise = self._model.release(state.u.copy(), due, piece.middle, self._faults)
         return replace(state, variation=state.variation + spikes).advanced(u, rise)
 
     def undriven_step(self, u: Array, span: Span) -> Array:
         """Transport alone, with zero ends."""
-        self.operator.prepare(span.middle, self._scheme.theta * span.length)
+        common, rows = self._by_capacity(self._exchange_over(span.length, is_damped=False))
+        self.operator.prepare(span.middle, self._scheme.theta * span.length * common, rows)
         self.ends.prepare(None)
         return self._scheme.step(self.operator.vector(u), Forcing(None), span.length).values
+
+    def _exchange_over(self, tau: float, is_damped: bool) -> Exchange:
+        if self._storage.zones and self.exchange.key != (tau, is_damped):
+            self.exchange = Exchange(self._storage, tau, is_damped, self._faults.comm)
+        return self.exchange
+
+    def _by_capacity(self, exchange: Exchange) -> tuple[float, Array | None]:
+        """1 / M, as a factor that all nodes share, and one for each."""
+        if self._model.medium.is_uniform:
+            return 1 / exchange.least, None
+        return 1.0, exchange.inverse_capacity
 
     def _prepare(
         self, state: RunState, span: Span, factor: float, rows: Array | None = None

@@ -16,13 +16,16 @@ from wsld_mpi.model.state import Position
 _MOST_SOURCE_CUTS = 4
 # Of coefficients and the reaction: a few pulses. More are a record that the steps may sample.
 _MOST_KINK_CUTS = 16
+# Fast zones take up a sudden mass within a sliver of a step, so the next two are cut at these ages.
+# That lowers the error tenfold at 128 steps, and up to the third they are damped.
+_GRADED = np.array([1 / 128, 1 / 16, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1, 3 / 2])
 
 
 class Damping(enum.Enum):
     NONE = enum.auto()
     FIRST = enum.auto()  # the state is still rough
     AFTER_RELEASE = enum.auto()  # the same, with a spike in it
-    LATER = enum.auto()  # the user asked for more damped steps than roughness needs
+    LATER = enum.auto()  # the state is smooth by now
 
 
 class Timeline:
@@ -33,6 +36,7 @@ class Timeline:
         rough_times: Iterable[float],
         damped_steps: int,
         longest_substep: float,
+        has_fast_zones: bool,
     ) -> None:
         """`rough_times`: when the state or a boundary value jumps, releases aside."""
         self.damped_steps, self.longest_substep = damped_steps, longest_substep
@@ -45,6 +49,12 @@ class Timeline:
         at_jumps = [field for axis in setup.axes for field in axis.coefficients]
         at_jumps += [setup.problem.reaction] if setup.problem.reaction else []
         cuts = [switches[f].times for f in always] + [switches[f].jumps for f in at_jumps]
+        self._graded = self._rough_times[:0]
+        if has_fast_zones and damped_steps == AUTO_DAMPED_STEPS and not setup.time.tolerance:
+            sudden = [setup.time.start, *self._release_times]
+            self._graded = np.intersect1d(self._rough_times, sudden)
+            cuts.append(np.add.outer(self._graded, setup.time.tau * _GRADED).ravel())
+        self._ungraded = np.setdiff1d(self._rough_times, self._graded)
         self._cuts = np.unique(np.concatenate([self._release_times, *cuts]))
         self._source_cuts = np.unique(np.concatenate([switches[f].jumps for f in sources]))
         self._kinks = np.unique(np.concatenate([switches[f].times for f in at_jumps]))
@@ -94,15 +104,27 @@ class Timeline:
     def damping(self, t: float, tau: float) -> Damping:
         """Of a step from t, in a run with equal steps of length τ."""
 
-        def follows(times: Array, steps: int) -> bool:
+        def follows(times: Array, steps: float) -> bool:
             instant = 2 * self._time.instant
             return bool(len(_within(times, t - steps * tau + instant, t + instant)))
 
-        if not follows(self._rough_times, self.damped_steps):
-            return Damping.NONE
+        is_graded = follows(self._graded, _GRADED[2] * self._time.tau / tau)
+        if not (is_graded or follows(self._ungraded, self.damped_steps)):
+            return Damping.LATER if self._is_damped_again(t, tau) else Damping.NONE
         if follows(self._release_times, AUTO_DAMPED_STEPS):
             return Damping.AFTER_RELEASE
         return Damping.FIRST if follows(self._rough_times, AUTO_DAMPED_STEPS) else Damping.LATER
+
+    def _is_damped_again(self, t: float, tau: float) -> bool:
+        """With time.alpha, short waves fade only like a power, and start to flip again and again.
+
+        So steps 4, 8, 16 and so on after an event are damped too, which keeps the order.
+        """
+        past = _within(self._rough_times, -np.inf, t)
+        if self._time.alpha == 1 or not (self.damped_steps and len(past)):
+            return False
+        age = int((t - past[-1] + 2 * self._time.instant) / tau)
+        return age > AUTO_DAMPED_STEPS and age.bit_count() == 1
 
 
 def _within(times: Array, lower: float, upper: float) -> Array:
