@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+import reference
 from field_cases import case, line
-from problems import distance, solve, tolerating
+from problems import DIRECT, distance, solve, tolerating
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 CLOSED = line(0, 1, 16, 1.5, riesz=1, boundary=["no-flux", "no-flux"])
@@ -45,3 +46,11 @@ def test_a_smooth_sink_that_is_written_with_a_branch_is_as_accurate_as_without(r
 def test_a_floor_that_rises_pushes_the_state_along(push):
     u = solve(case(CLOSED, 0.25, 1, initial=1, reaction=f"0.05 + {push}")).u[-1]
     assert distance(u, 1.25) < 2e-6
+
+
+def test_an_obstacle_under_stiff_transport_against_an_ode_solver():
+    obstacle = "1e3 * max(0.6 * sin(pi * x)**4 - u, 0) - 1"
+    axis = line(0, 1, 100, 1.8, left=0.5, right=0.5)
+    tables = case(axis, 0.5, 100, initial="sin(pi * x)**2", source="3 * x", reaction=obstacle)
+    expected, _ = reference.Equation(tables).solve()
+    assert reference.error(solve(tables, **DIRECT), expected) < 1e-4

@@ -14,8 +14,9 @@ Rate = Callable[[Array, Any], Array]  # of u and t
 
 _HUGE = 2.0**400  # a u beside which any offset is round-off, in any units
 _SLAB_NODES = 1 << 14  # an integrator's temporaries then stay in cache
-_CLOSE = 1e-6  # of the solution's scale: too near 0 to see, and far beyond the solver's noise
+_RAMP = 1e-6  # of the solution's scale: too narrow to see, and far wider than the solver's noise
 _NOISE = 1e-10  # the default solver.rtol
+_JUMP = 10  # R's fall just above 0, over its next change; a square root's is 2.4
 _SMOOTH = 1.1  # how far |R| may differ between the two sides of 0, that close to it
 
 
@@ -80,17 +81,22 @@ class Reaction:
         """The user's R, made safe around u = 0 where the equation keeps u ≥ 0."""
         if not self._keeps_sign:
             return lambda u, t: sample(u=u, t=t)
-        below, above = (
-            sample(u=np.full((1,) * dimension, k * _CLOSE * scale), t=t) for k in (-1, 1)
-        )
+        width = np.full((1,) * dimension, _RAMP * scale)
+        below, at_zero, near, further = (sample(u=k * width, t=t) for k in (-1, 0, 1, 2))
         # Negative values are the scheme's ripples or the solver's noise. A formula with a root, a
         # logarithm or a pole there may only lead them back toward 0, and noise never grows.
-        followed_below = np.where(continues_downward(below, above), -_NOISE * scale, -np.inf)
+        followed_below = np.where(continues_downward(below, near), -_NOISE * scale, -np.inf)
+        has_jump = at_zero - near > _JUMP * np.abs(further - near)
+        jumps = has_jump.any()
 
         def rate(u: Array, t: Any) -> Array:
             value = sample(u=u, t=t)
             if u.min() < 0:
                 value = np.where((u < 0) & (u > followed_below), np.fmax(value, 0), value)
+            if jumps:
+                # A sink that stops at 0 takes whatever arrives there. On a ramp, u tells how much.
+                ramp = at_zero + (near - at_zero) * np.maximum(u / width, -1)
+                value = np.where(has_jump & (u < width), ramp, value)
             return value
 
         return rate

@@ -25,6 +25,8 @@ from wsld_mpi.stepping.pointwise import (
 
 _NUDGE = 1e-14  # of a node's size: a few roundings, so past the kink at which it rests
 _KINKED = 0.75  # a second difference over the first: up to 1 across a kink, and ½ for u² down to 0
+# Of the scale. A smaller excess does less harm than the limit; at 0.5, a start beyond a kink errs.
+_FELT = 0.1
 NOTHING = np.zeros(())  # a supply, a source or a trend that is not there
 
 
@@ -177,6 +179,7 @@ class NonlinearIntegrator(Integrator):
             overshoots = np.sign(seen) * (tau * (supply + there) - seen) < 0
             overshoots &= np.abs(there - 2 * halfway + value) > _KINKED * np.abs(there - value)
             overshoots &= np.isfinite(seen) & (value * seen > 0)
+            overshoots &= np.abs(lag * value) > _FELT * scale
             far = u + np.where(overshoots, seen, 0)
             reached = implicit_euler(lambda u, t: supply + rate(u, t), u, t, tau, far, scale)
             least = np.clip((reached - u) / lag - supply, np.fmin(value, 0), np.fmax(value, 0))
