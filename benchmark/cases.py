@@ -94,6 +94,26 @@ def line(cells: int) -> Tables:
     return tables
 
 
+def with_ends(tables: Tables, boundary: Any, **keys: Any) -> Tables:
+    """The same on every axis."""
+    axis = {"boundary": boundary, **keys}
+    return changed(tables, **{name: axis for name in "xyz" if name in tables})
+
+
+def walled_and_periodic(tables: Tables, prime: int) -> dict[str, tuple[Tables, Tables]]:
+    even, wavy = {"left": 1, "right": 2}, {"left": "2 + sin(pi * x)", "right": 2}
+    kinds = {
+        "constant": ([0, 0], even),
+        "constant, flux form": (["no-flux"] * 2, even | {"form": "flux"}),
+        "varying": ([0, 0], wavy),
+        f"constant, {prime:,} cells": ([0, 0], even | {"cells": prime}),
+    }
+    return {
+        name: (with_ends(tables, walls, **keys), with_ends(tables, "periodic", **keys))
+        for name, (walls, keys) in kinds.items()
+    }
+
+
 def cube(cells: int, steps: int = 8) -> Tables:
     tables = plume(cells, steps=steps) | {"z": _axis("z", 1.7, cells)}
     tables["problem"] = {

@@ -14,7 +14,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from cases import Tables, cube, directly, layered, line, per_line, plume, real_cases
+from cases import (
+    Tables,
+    cube,
+    directly,
+    layered,
+    line,
+    per_line,
+    plume,
+    real_cases,
+    walled_and_periodic,
+)
 from matplotlib.figure import Figure
 from model import RANKS, Model
 
@@ -87,9 +97,9 @@ def rank_rows(cases: dict[str, Any]) -> Iterable[Sequence[Any]]:
         yield name, *run["row"]
 
 
-def growth_rows(pairs: dict[str, tuple[Any, Any]]) -> Iterable[Sequence[Any]]:
+def ratio_rows(pairs: dict[str, tuple[Any, Any]]) -> Iterable[Sequence[Any]]:
     for name, pair in pairs.items():
-        yield name, *measure("growth", *pair)["row"]
+        yield name, *measure("in_turns", *pair)["row"]
 
 
 def size_rows(cases: Iterable[tuple[str, Any, int]]) -> Iterable[Sequence[Any]]:
@@ -204,7 +214,13 @@ def main() -> None:
         **{f"2D, to {n}²": (plume(round(n / 10**0.5)), plume(n)) for n in middle},
     }
     pairs |= {f"{name}, direct": tuple(map(directly, pair)) for name, pair in pairs.items()}
-    table("Ten times the unknowns", "case | small, s | large, s | ratio", growth_rows(pairs))
+    table("Ten times the unknowns", "case | small, s | large, s | ratio", ratio_rows(pairs))
+    pairs = {
+        f"{grid}, {name}": pair
+        for grid, tables, prime in (("2D", plume(512), 509), ("1D", line(2**17), 2**17 - 1))
+        for name, pair in walled_and_periodic(tables, prime).items()
+    }
+    table("Periodic ends, with GMRES", "case | walls, s | periodic, s | ratio", ratio_rows(pairs))
     if find_spec("pyfftw"):
         rows = ([name, *measure("without_fftw", tables)["row"]] for name, tables in cases.items())
         table("SciPy's FFT against FFTW", "case | FFTW, s | SciPy, s | ratio", rows)

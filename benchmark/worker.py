@@ -109,14 +109,14 @@ def two_ranks(tables: Tables) -> Figures:
     return {"row": [np.median(ones), np.median(twos), *ratios], "sums": sums}
 
 
-def growth(small: Tables, large: Tables) -> Figures:
-    """Steps on the two grids take turns."""
-    first, second = (Simulation(_build(tables), WORLD) for tables in (small, large))
+def in_turns(*cases: Tables) -> Figures:
+    """Steps of two cases take turns. The ratio is the second's time over the first's."""
+    first, second = (Simulation(_build(tables), WORLD) for tables in cases)
     with first.running(), second.running():
         steps = range(min(each.setup.time.steps for each in (first, second)))
         times = [(first.advance().seconds, second.advance().seconds) for _ in steps]
-    smalls, larges = np.transpose(times[TIMED_STEPS])
-    return {"row": [np.median(smalls), np.median(larges), np.median(larges / smalls)]}
+    firsts, seconds = np.transpose(times[TIMED_STEPS])
+    return {"row": [np.median(firsts), np.median(seconds), np.median(seconds / firsts)]}
 
 
 def without_fftw(tables: Tables) -> Figures:

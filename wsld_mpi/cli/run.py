@@ -54,6 +54,7 @@ def _solver_notes(plan: Plan, result: Result, ranks: int) -> list[str]:
         return ["in 1D the direct solver works on one rank only"] if leaves_ranks_idle else []
     if (
         solver.is_unsplit
+        or setup.grid.periodic  # there GMRES is faster, and the direct solver slower
         or (leaves_ranks_idle and ranks > _DIRECT_MATCHES_RANKS)
         or setup.grid.unknowns.size < _DIRECT_PAYS_FROM
         or result.diagnostics["seconds"].mean() * setup.time.steps < _LONG_RUN

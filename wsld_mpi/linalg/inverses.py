@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+from mpi4py import MPI
 
 from wsld_mpi.errors import Error
 from wsld_mpi.grid import Array
@@ -32,6 +33,16 @@ def line_matrix(
     settings: SolverSettings, operator: LineOperator, packing: Callable[[], Packing]
 ) -> LineMatrix:
     return RecurrentProduct(operator) if settings.is_direct else FFTProduct(operator, packing())
+
+
+def restore_mass(
+    x: Array, b: Array, mass_of: Callable[[Array], Array | float], comm: MPI.Comm
+) -> None:
+    """Where x must have the mass of b, undo the residual's change. Tails keep their digits."""
+    sizes = np.abs(x)
+    lost, size = comm.allreduce(np.array([mass_of(b - x), mass_of(sizes)]))
+    sizes *= lost / np.where(size > 0, size, 1)
+    x += sizes
 
 
 class Inverse(ABC):
@@ -131,11 +142,5 @@ class GridSolve(Inverse):
         for each in (each for each in operator.axes if each.is_open):
             x.moved = x.moved + each.times(x.along(each.axis), {}).moved
         if operator.rows is None and all(each.is_closed for each in operator.axes):
-            self._restore_mass(x.values, b.values)
+            restore_mass(x.values, b.values, operator.mass_of, operator.comm)
         return x
-
-    def _restore_mass(self, x: Array, b: Array) -> None:
-        """In a closed box, undo what the residual did to it."""
-        sizes, operator = np.abs(x), self._operator
-        lost, size = operator.comm.allreduce(np.array([*map(operator.mass_of, (b - x, sizes))]))
-        x += sizes * (lost / size if size else 0)

@@ -1,14 +1,14 @@
 """The transport along an axis in the paper's form: equations (3.7) and (3.18)."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from wsld_mpi.case.ends import End
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.grid import Array
-from wsld_mpi.linalg.inverses import line_matrix
+from wsld_mpi.linalg.inverses import line_matrix, restore_mass
 from wsld_mpi.linalg.operator import AxisOperator, EndData
 from wsld_mpi.linalg.options import SolverSettings
 from wsld_mpi.linalg.vector import Vector
@@ -63,6 +63,7 @@ class PaperOperator(AxisOperator):
 
     def update(self, t: float, factor: float, rows: Array | None) -> None:
         points, terms = self._points, {}
+        self._keeps_sums = self.is_closed and rows is None
         by_row = factor if rows is None else points.by_line(factor * rows)
         for name, coefficient in points.rates(t, by_row, self._faults).items():
             columns = [each[1:] for each in self._end_columns[name].values()]
@@ -99,4 +100,7 @@ class PaperOperator(AxisOperator):
 
     def solve(self, invert: Callable[[Array], Array], b: Vector, data: EndData) -> Vector:
         self.add_data(b, data)
-        return b.like(invert(b.values), b.moved)
+        x = invert(b.values)
+        if self._keeps_sums:
+            restore_mass(x, b.values, partial(np.sum, axis=-1, keepdims=True), self._points.comm)
+        return b.like(x, b.moved)
