@@ -9,7 +9,7 @@ from problems import changed, distance, solve
 warnings.simplefilter("ignore")
 world = MPI.COMM_WORLD
 
-# Fewer nodes than ranks, a line that folds into a table, and a prime one that does not.
+# Fewer nodes than ranks, a line that fills its table, and a prime one with no fast FFT.
 for cells, form in [((2,), "flux"), ((36,), "paper"), ((67,), "flux"), ((7, 5), "flux")]:
     tables = swirling(*cells, form=form)
     splitting = "none" if len(cells) > 1 else "douglas"

@@ -6,8 +6,6 @@ from scipy.fft import next_fast_len
 
 from wsld_mpi.grid import Block
 
-_MOST_OBLONG = 4  # of a square table's side over a table's width, which bounds the ranks in use
-
 
 def share(items: range, parts: int, index: int) -> range:
     """An even share; the first parts take the remainder, so rank 0 is never idle."""
@@ -46,13 +44,11 @@ def whole_lines(nodes: tuple[range, ...], axis: int, ranks: int) -> list[Block]:
 def fold(points: int, is_periodic: bool = False) -> tuple[int, int]:
     """The width and height of the near-square table that holds one line, row after row.
 
-    A periodic line fills it, if its length has the divisors for that. Any other leaves room.
+    A periodic line with a fast FFT fills it. Any other leaves room.
     """
-    if is_periodic:
-        side = math.isqrt(points)
-        for width in range(side, side // _MOST_OBLONG, -1):
-            if points % width == 0:
-                return width, points // width
+    if is_periodic and next_fast_len(points) == points:
+        width = max(k for k in range(1, math.isqrt(points) + 1) if points % k == 0)
+        return width, points // width
     width = 1 << ((points + 1).bit_length() // 2)
     return width, next_fast_len(math.ceil((points + 1) / width), real=True)
 

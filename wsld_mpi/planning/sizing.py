@@ -42,14 +42,14 @@ def memory_per_rank(setup: Setup, solver: SolverSettings, ranks: int) -> float:
     of_medium = [problem.capacity, *(f for z in problem.storage for f in (z.capacity, z.rate))]
     lines_differ = any(field and field.variables for field in of_medium)
     if grid.dimension == 1 and is_direct:
-        each, ranks = 720, 1
+        each, ranks = 1600 if grid.periodic else 720, 1
     elif grid.dimension == 1 or solver.is_unsplit:
         each = 340 + 380 * grid.dimension + history
     else:
         each = 48 + grid.dimension * history
         for axis in setup.axes:
             if lines_differ or any(f.variables - {axis.name, "t"} for f in axis.coefficients):
-                each += 150 if is_direct else 70
+                each += (450 if axis.is_periodic else 150) if is_direct else 70
     if solver.is_assembled:
         each += 600 + 12 * sum(grid.cells)
     each += 64 * (setup.problem.reaction is not None) + 16 * setup.has_boundary_values

@@ -97,10 +97,10 @@ class CirculantSum:
         self._total = np.empty_like(self._spectrum)
 
     def inverse_spectrum(self, coefficients: Array) -> Array:
-        step = 1 - sum(
+        step: Any = 1 - sum(
             c * spectrum for c, spectrum in zip(coefficients, self._spectra, strict=True)
         )
-        return np.ascontiguousarray(1 / self.transform.length / step, self.transform.spectrum.dtype)
+        return np.ascontiguousarray(self.transform.factors(1 / step), self.transform.spectrum.dtype)
 
     def apply(self, x: Array, weights: Sequence[Array]) -> None:
         """`weights` are tables. Leaves the answer in the transform's result."""

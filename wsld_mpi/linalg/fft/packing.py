@@ -11,7 +11,7 @@ from scipy.fft import next_fast_len
 
 from wsld_mpi import kernels
 from wsld_mpi.grid import Array
-from wsld_mpi.linalg.fft.chirp import ChirpTransform
+from wsld_mpi.linalg.fft.embedding import PairEmbedding, SplitEmbedding
 from wsld_mpi.linalg.fft.transforms import LineTransform, PairTransform, SplitTransform
 from wsld_mpi.parallel import ownership
 from wsld_mpi.parallel.transpose import Transpose
@@ -41,7 +41,7 @@ class Packing(ABC):
         self._transforms: dict[tuple[int, Any], LineTransform] = {}
 
     def transform(self, shortest: int, dtype: Any) -> LineTransform:
-        """One of a fast length, `shortest` or more; for periodic lines, of their own length.
+        """One of a fast length, `shortest` or more; or one for the circulants of periodic lines.
 
         Its buffers are shared by all who ask.
         """
@@ -91,8 +91,14 @@ class PairedLines(Packing):
         self.description = f"{min(batch, lines)} line(s) of {size} unknowns at a time"
 
     def _plan(self, shortest: int, dtype: Any) -> LineTransform:
-        length = self.size if self._is_periodic else next_fast_len(shortest, real=True)
-        return PairTransform(self.shape[0], self.size, length, dtype, len(self.batches))
+        def of_length(length: int) -> LineTransform:
+            return PairTransform(self.shape[0], self.size, length, dtype, len(self.batches))
+
+        if not self._is_periodic:
+            return of_length(next_fast_len(shortest, real=True))
+        if next_fast_len(self.size) == self.size:
+            return of_length(self.size)
+        return PairEmbedding(of_length(next_fast_len(2 * self.size, real=True)), self.size)
 
     def pack(self, lines: Array, packed: Array) -> None:
         if len(lines) < 2 * len(packed):
@@ -142,8 +148,7 @@ class SplitLine(Packing):
         self._to_rows = Transpose(comm, by_column, by_row)
         self._columns = by_column[comm.rank].nodes[0]
         self.shape = len(self._columns), self._height
-        self._indices = np.add.outer(np.array(self._columns), self._width * np.arange(self._height))
-        self._padding = np.nonzero(self._indices >= size)
+        self._padding = np.nonzero(self._indices() >= size)
         self.description = (
             f"one line of {size} unknowns, numbered by the columns of a {self._height} x "
             f"{self._width} table for a four-step FFT on {comm.size} rank(s)"
@@ -154,7 +159,13 @@ class SplitLine(Packing):
             return self._padded(shortest, dtype)
         if self._width * self._height == self.size:
             return SplitTransform(self.comm, self._width, self._height, self._height, dtype)
-        return ChirpTransform(self._padded(2 * self.size, dtype), self._indices, self.size)
+        padded = self._padded(2 * self.size, dtype)
+        exact = padded if dtype == np.float64 else self._padded(2 * self.size, np.float64)
+        return SplitEmbedding(padded, exact, self.size, self._indices())
+
+    def _indices(self) -> Array:
+        """Of the nodes in a packed array."""
+        return np.add.outer(np.array(self._columns, int), self._width * np.arange(self._height))
 
     def _padded(self, shortest: int, dtype: Any) -> SplitTransform:
         height = next_fast_len(math.ceil(shortest / self._width), real=True)
@@ -195,8 +206,7 @@ def choose_packing(
     lines: int, size: int, line_comm: MPI.Comm, is_periodic: bool = False
 ) -> Packing:
     """`line_comm` holds the ranks that share each line."""
-    folds_well = not is_periodic or math.prod(ownership.fold(size, True)) == size
-    if line_comm.size > 1 or (lines == 1 and size > _LONGEST_UNFOLDED and folds_well):
+    if line_comm.size > 1 or (lines == 1 and size > _LONGEST_UNFOLDED):
         return SplitLine(line_comm, size, is_periodic)
     return PairedLines(lines, size, is_periodic)
 

@@ -101,7 +101,7 @@ class FFTProduct(LineMatrix):
             return self._spectrum(stencil.mirror()).conj()
         if stencil not in self._known_spectra and self.operator.is_periodic:
             symbol = stencil.periodic_symbol(self._transform.angles())
-            self._known_spectra[stencil] = symbol / self._transform.length
+            self._known_spectra[stencil] = self._transform.factors(symbol, stencil.power >= 1)
         elif stencil not in self._known_spectra:
             # Applying (1 − ζ)² analytically keeps the digits of the small eigenvalues, which
             # carry the solution on a fine grid.

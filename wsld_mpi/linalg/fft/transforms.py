@@ -32,6 +32,10 @@ class Transform(ABC):
     @abstractmethod
     def inverse(self) -> None: ...
 
+    def factors(self, eigenvalues: Array, is_derivative: bool = False) -> Array:
+        """What to multiply `spectrum` by, for the circulant that has these eigenvalues."""
+        return eigenvalues / self.length
+
 
 # Gives `count` consecutive entries of a kernel from each of some starts.
 Kernel = Callable[[Array, int], Array]
@@ -42,7 +46,7 @@ class LineTransform(Transform):
 
     @abstractmethod
     def angles(self) -> Array:
-        """The angle of each entry of the spectrum, in [−π, π]."""
+        """Of a circulant's eigenvalues, in [−π, π]."""
 
     @abstractmethod
     def spectrum_of(self, kernel: Kernel) -> Array:
