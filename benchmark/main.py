@@ -220,7 +220,8 @@ def main() -> None:
         for grid, tables, prime in (("2D", plume(512), 509), ("1D", line(2**17), 2**17 - 1))
         for name, pair in walled_and_periodic(tables, prime).items()
     }
-    table("Periodic ends, with GMRES", "case | walls, s | periodic, s | ratio", ratio_rows(pairs))
+    pairs |= {f"{name}, direct": tuple(map(directly, pair)) for name, pair in pairs.items()}
+    table("Periodic ends", "case | walls, s | periodic, s | ratio", ratio_rows(pairs))
     if find_spec("pyfftw"):
         rows = ([name, *measure("without_fftw", tables)["row"]] for name, tables in cases.items())
         table("SciPy's FFT against FFTW", "case | FFTW, s | SciPy, s | ratio", rows)

@@ -99,6 +99,14 @@ def test_several_ranks(ranks):
     assert on_ranks("periodic_agreement.py", ranks).stdout.count("checked") == ranks
 
 
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("cells", [2000, 2003])
+def test_long_steps_keep_the_mass_in_the_papers_form(cells, method):
+    tables = changed(plume(1, "paper"), x__cells=cells, time__end=100, solver__method=method)
+    result = solve(tables)
+    np.testing.assert_allclose(result.diagnostics["mass"], 2 + result.t, rtol=1e-13)
+
+
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("place", [0, 4, 0.03, 3.88])
 def test_points_wrap_around(place, form):
@@ -178,3 +186,9 @@ def test_a_front_keeps_its_tail_across_the_seam(matrix):
 def test_both_ends_must_be_periodic(boundary, message):
     with pytest.raises(wsld_mpi.InputError, match=f'x.boundary: .*{message}.*= "periodic"'):
         solve(plume(1, "flux"), x__boundary=boundary)
+
+
+def test_a_fit_finds_no_flux_at_the_seam():
+    case = wsld_mpi.Case(**plume(1, "flux"), define={"unused": 1})
+    with pytest.raises(wsld_mpi.InputError, match="periodic axis has no ends"):
+        wsld_mpi.fit(case, np.ones((5, 2)), vary=["unused"], flux="x=4")

@@ -184,10 +184,13 @@ def _cubics(t: Array, u: Array) -> PchipInterpolator:
 
 
 def _end_named(setup: Setup, text: str) -> int:
-    ends = [end for end in range(2 * len(setup.axes)) if setup.axes[end // 2].is_conservative]
+    name, _, place = str(text).partition("=")
+    if any(axis.is_periodic and axis.name == name.strip() for axis in setup.axes):
+        raise InputError(f"flux {text}: a periodic axis has no ends; fit output.probes instead")
+    counted = [axis.is_conservative and not axis.is_periodic for axis in setup.axes]
+    ends = [end for end in range(2 * len(setup.axes)) if counted[end // 2]]
     if not ends:
         raise InputError(f'flux {text}: only the flux form has one; write x.form = "flux"')
-    name, _, place = str(text).partition("=")
     try:
         position = float(place)
     except ValueError:
