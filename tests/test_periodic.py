@@ -160,6 +160,16 @@ def test_a_background_costs_no_digits(form):
     assert distance(found - 1e7, solve(tables).u[:]) < 5e-9
 
 
+@pytest.mark.parametrize("form, method", [*zip(FORMS, METHODS, strict=True), ("flux", "gmres")])
+def test_a_capacity_that_varies_keeps_the_mass_and_levels_out(form, method):
+    tables = changed(plume(0, form), problem__capacity="2 + sin(pi * x / 2)", problem__wells=[])
+    result = solve(
+        tables, time__end=200, time__steps=40, time__damped_steps=40, solver__method=method
+    )
+    assert distance(result.diagnostics["mass"], 2) < 1e-8
+    assert distance(result.u[-1], 2 / 8) < 1e-8
+
+
 @pytest.mark.parametrize("matrix", ["fft", "dense"])
 def test_a_front_keeps_its_tail_across_the_seam(matrix):
     def final(start, boundary):
@@ -189,6 +199,6 @@ def test_both_ends_must_be_periodic(boundary, message):
 
 
 def test_a_fit_finds_no_flux_at_the_seam():
-    case = wsld_mpi.Case(**plume(1, "flux"), define={"unused": 1})
+    case = wsld_mpi.Case(**changed(plume(1, "flux"), x__velocity="v", define__v=1))
     with pytest.raises(wsld_mpi.InputError, match="periodic axis has no ends"):
-        wsld_mpi.fit(case, np.ones((5, 2)), vary=["unused"], flux="x=4")
+        wsld_mpi.fit(case, np.ones((5, 2)), vary=["v"], flux="x=4")
