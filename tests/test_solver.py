@@ -177,7 +177,7 @@ def test_stiff_lines_do_not_hide_the_error_of_the_others():
         "x": axis | {"cells": 30, "riesz": "0.1 * (1 + x)"},
         "y": axis | {"cells": 10},
         "problem": {"initial": "exp(-30 * ((x - 0.4)**2 + (y - 0.5)**2))"},
-        "time": {"end": 0.1, "steps": 5},
+        "time": {"end": 0.1, "steps": 5, "damped_steps": 0},  # or only the stiff case is damped
     }
     beside_stiff = solve(tables, x__riesz="1e12 * (y > 0.8) + 0.1 * (1 + x)").u[-1, 5]
     assert distance(beside_stiff, solve(tables).u[-1, 5]) < 1e-4
