@@ -13,9 +13,9 @@ from problems import DIRECT, changed
 from scipy.interpolate import PchipInterpolator
 
 import wsld_mpi
-from wsld_mpi.case.data.observations import read_samples
 from wsld_mpi.running.schedule import Schedule
-from wsld_mpi.studies.fitting.gauges import Samples, record
+from wsld_mpi.studies.fitting.gauges import record
+from wsld_mpi.studies.fitting.measurements import Measurements
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 QUICK = {"x__cells": 240, "time__steps": 80, "output__probes": []} | DIRECT
@@ -40,8 +40,8 @@ def test_a_sample_is_what_a_probe_reads_there(dimension):
     rows = np.random.default_rng(1).uniform(-0.1, 1.1, (40, dimension + 2)).clip(0, 1)
     rows = rows[np.lexsort([rows[:, -1], *rows[:, 1:-1].T, rows[:, 0]])]
     case = box(dimension, problem={"initial": "2 + x"}, output={"probes": rows[:, 1:-1].tolist()})
-    gauge = Samples(read_samples(rows[::-1], case._setup))
-    (trace,) = record([gauge], case._setup, MPI.COMM_SELF, Schedule()).traces
+    gauges, _ = Measurements(profiles=rows[::-1]).read(case._setup)
+    (trace,) = record(gauges, case._setup, MPI.COMM_SELF, Schedule()).traces
     probes = wsld_mpi.solve(case).probes
     expected = PchipInterpolator(probes.t, probes.u)(rows[:, 0]).diagonal()
     assert trace.u == pytest.approx(expected, rel=1e-12)
@@ -84,7 +84,8 @@ def test_the_command_takes_samples_beside_curves():
 
 def read(text, dimension=2, **options):
     Path("s.csv").write_text(text)
-    return read_samples({"file": "s.csv", **options}, box(dimension)._setup).column(0)
+    _, (found,) = Measurements(profiles={"file": "s.csv", **options}).read(box(dimension)._setup)
+    return found.column(0)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from fit_cases import TRUTH, river
 from problems import changed
 
 import wsld_mpi
-from wsld_mpi.case.data.observations import read_observations
+from wsld_mpi.studies.fitting.measurements import Measurements
 
 GAP = np.nan
 DATED = "when,a,b\n2026-05-04 08:00,0.5,\n2026-05-04 09:00,0.25,\n2026-05-04 10:00,,1.5\n"
@@ -16,7 +16,7 @@ HOURS = {"time_unit": "h", "origin": "2026-05-04 07:00"}
 def read(text, tables=None, **options):
     Path("log.csv").write_text(text)
     setup = wsld_mpi.Case(**tables or river(TRUTH))._setup
-    return read_observations({"file": "log.csv", **options}, setup, 2)
+    return Measurements({"file": "log.csv", **options}).read(setup)[1][0]
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,7 @@ def test_an_origin_that_is_only_the_first_row_gets_a_warning():
         ("t,a\n1,0.5\n2,1\n", "has 1 column"),
         ("1,0.5\n2,1\n", "has 1 column"),
         ("t,a,b,c\n1,1,2,3\n2,1,2,3\n", "'a', 'b', 'c'.*--column"),
-        ("t,a,b\n1,0.5,1\n2,<0.1,1\n3,1,1\n", "line 3: '<0.1' is not a number"),
+        ("t,a,b\n1,0.5,1\n2,>0.1,1\n3,1,1\n", "line 3: '>0.1' is not a number"),
         ("t,a,b\n1,0.5,1\n,1,1\n3,1,1\n", "line 3: a cell is empty"),
         ("t,a,b\n1,0,0\n2,0,\n", "no value other than 0"),
         ("", "no rows"),

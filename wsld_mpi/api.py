@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Generator, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +58,7 @@ class Fit:
     values: dict[str, float]
     errors: dict[str, float]
     case: Case
+    covariance: Array = field(compare=False)  # in the order of `values`
 
 
 def solve(
@@ -136,6 +137,9 @@ def fit(
     flux: str | Sequence[str] = (),
     weights: Sequence[float] | None = None,
     profiles: Any = None,
+    sigma: Any = None,
+    power: float = 0,
+    window: tuple[float | None, float | None] | None = None,
 ) -> Fit:
     """Vary numbers of the case's `define` until it matches `observed` curves and `profiles`."""
     with launch.turn_on(comm) as comm:
@@ -144,7 +148,7 @@ def fit(
         from wsld_mpi.studies.fitting.study import Fitting, Watcher
 
         fluxes = [flux] if isinstance(flux, str) else flux
-        given = Measurements(observed, profiles, fluxes, log, weights)
+        given = Measurements(observed, profiles, fluxes, log, weights, sigma, power, window)
         fitting = Fitting(case._source, given, vary, comm, Schedule())
         fitted = fitting.run(Watcher())
     _warn(fitted.warnings, comm)
@@ -153,7 +157,12 @@ def fit(
         dict(zip(fitting.unknowns.names, each.tolist(), strict=True))
         for each in (fitted.values, fitted.errors)
     )
-    return Fit(values, errors, case.replace({f"define.{k}": v for k, v in values.items()}))
+    return Fit(
+        values,
+        errors,
+        case.replace({f"define.{k}": v for k, v in values.items()}),
+        fitted.covariance,
+    )
 
 
 def _warn(messages: list[str], comm: Any) -> None:

@@ -65,6 +65,9 @@ def parse(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
         place = words.index("--shifts")
         stop = next((n for n in range(place + 1, len(words)) if words[n][:2] == "--"), len(words))
         words[place:stop] = [f"--shifts={' '.join(words[place + 1 : stop])}"]
+    while "--window" in words[:-1]:  # and a window such as -5:30
+        place = words.index("--window")
+        words[place : place + 2] = [f"--window={words[place + 1]}"]
     parser, commands = _parsers()
     ours, petsc = _split(words, commands) if words[0] in SOLVING else (words, [])
     return parser.parse_args(ours), petsc
@@ -169,7 +172,7 @@ def _add_own(commands: _Commands) -> None:
 def _add_fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    text = "a CSV file: the times, then a column for each probe"
+    text = "the times, then a column for each probe: CSV, MATLAB and others"
     add("--observed", dest="file", metavar="FILE", help=text)
     text = "a CSV file of samples, one a row: t, x (and y, z) and the value"
     add("--profiles", metavar="FILE", help=text)
@@ -179,6 +182,11 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     text = "match the flux out of this end, in place of the probes; repeatable"
     add("--flux", action="append", default=[], metavar="x=30", help=text)
     add("--weights", metavar="W", help="one for each curve (default: 1 / its peak)", **several)
+    text = "the noise of each observation, laid out like them; one for each file"
+    add("--sigma", action="append", default=[], metavar="FILE", help=text)
+    text = "divide each difference by the observation to this power"
+    add("--power", type=float, default=0, metavar="P", help=text)
+    add("--window", metavar="T0:T1", help="only the observations in this time count")
     add("--wall-time", metavar="TIME", help="write the best so far, and stop in time")
     add("--quiet", action="store_true", help="no progress and no summary")
     add = command.add_argument_group("reading a logger's file").add_argument

@@ -10,7 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from wsld_mpi.case.data.observations import KEYS
+from wsld_mpi.case.data.observed_files import KEYS
 from wsld_mpi.cli import progress
 from wsld_mpi.cli.dispatch import STOPPED
 from wsld_mpi.cli.fit_output import UNFINISHED, Writer
@@ -52,12 +52,18 @@ def _measurements(options: argparse.Namespace) -> Measurements:
     keys = {key: value for key in KEYS if (value := getattr(options, key)) is not None}
     # Of two files, the names of columns are for the curves.
     shared = {k: v for k, v in keys.items() if options.file is None or "column" not in k}
+    sigma = options.sigma
+    if len(sigma) > 1 and None in (options.file, options.profiles):
+        raise InputError("--sigma: is given twice, for one file of observations; give only one")
     return Measurements(
         None if options.file is None else keys,
         None if options.profiles is None else shared | {"file": options.profiles},
         flux=options.flux,
         log=options.log,
         weights=options.weights and _words(options.weights),
+        sigma=sigma if len(sigma) > 1 else next(iter(sigma), None),
+        power=options.power,
+        window=options.window and _read_window(options.window),
     )
 
 
@@ -75,13 +81,26 @@ def _words(given: list[str]) -> list[str]:
     return " ".join(given).replace(",", " ").split()
 
 
+def _read_range(text: str) -> tuple[float, float]:
+    low, high = text.split(":")
+    return float(low or -math.inf), float(high or math.inf)
+
+
+def _read_window(text: str) -> tuple[float, float]:
+    try:
+        return _read_range(text)
+    except ValueError:
+        raise InputError(
+            f"--window {text}: expected two of the case's times, as in 5:30 or 5:"
+        ) from None
+
+
 def _read_vary(given: list[str]) -> dict[str, Any]:
     vary: dict[str, Any] = {}
     for word in _words(given):
         name, has_bounds, bounds = word.partition("=")
         try:
-            low, high = bounds.split(":") if has_bounds else ("", "")
-            found = float(low or -math.inf), float(high or math.inf)
+            found = _read_range(bounds if has_bounds else ":")
             if name[:1].isdigit():
                 raise ValueError
         except ValueError:

@@ -1,8 +1,11 @@
 """What `fit` prints and writes: its progress, its summary, the fitted case and the figure."""
 
+import math
 import textwrap
 import time
 from pathlib import Path
+
+import numpy as np
 
 from wsld_mpi.case.rewriting import rewritten
 from wsld_mpi.cli import progress, report
@@ -10,6 +13,7 @@ from wsld_mpi.cli.outputs import save_figure, saving
 from wsld_mpi.studies.fitting.study import Fitted, Fitting, Watcher
 from wsld_mpi.units import duration_text, position_text
 
+_STRONG = 0.9  # a correlation; errors that ignore it may make a band three times too wide
 UNFINISHED = (
     "# The fit was interrupted: these are its best values so far. Fit this file to go on.\n"
 )
@@ -43,11 +47,18 @@ class Writer(Watcher):
             series, quantity, u, model = part.series, part.series.quantity, part.u, trace.course
             if misfit.is_log and (part.baseline or u.max() <= 0):
                 quantity, u, model = f"|{quantity} − background|", *map(part.excess, (u, model))
-            rows = series.observed.t, series.observed.places, u, -part.shares(trace.u)
-            if part.is_used.any():
-                t, places, u, residuals = (each[part.is_used] for each in rows)
-                course = (series.times, model) if series.is_curve else (t, model[part.is_used])
-                shown.append(Compared(series.label, quantity, t, places, u, residuals, *course))
+            whole = (
+                series.observed.t,
+                series.observed.places,
+                u,
+                part.is_limit,
+                -part.shares(trace.u),
+            )
+            rows = [each[part.is_used] for each in whole]
+            course = [series.times, model] if series.is_curve else [rows[0], model[part.is_used]]
+            shown += (
+                [Compared(series.label, quantity, *rows, *course)] if part.is_used.any() else []
+            )
         title = ("" if fitted.is_finished else "interrupted at ") + self._values_text(fitted)
         figure = fit_figure(shown, title=textwrap.fill(title, 70), log=misfit.is_log)
         save_figure(self._output.with_suffix(".png"), figure, announces=not self._is_quiet)
@@ -74,6 +85,13 @@ class Writer(Watcher):
             )
         ]
 
+    def _correlated(self, fitted: Fitted) -> str:
+        if fitted.linear is None:
+            return ""
+        names, found = self._fitting.unknowns.names, fitted.linear.correlations
+        pairs = np.argwhere(np.triu(np.abs(found) > _STRONG, 1))
+        return "; ".join(f"{names[i]} and {names[j]}: {found[i, j]:+.3f}" for i, j in pairs)
+
     def _summary(self, fitted: Fitted, seconds: float) -> list[report.Line]:
         fitting, rows = self._fitting, []
         trials, misfit, width = (
@@ -92,6 +110,11 @@ class Writer(Watcher):
             rows.append(row.rstrip())
         status = "finished" if fitted.is_finished else "interrupted"
         notes = ["+/- is one standard error"] * fitted.is_finished + [*fitting.notes]
+        if misfit.limits:
+            notes.append(f"{misfit.limits} observation(s) lie below a limit of detection")
+        if misfit.has_noise:
+            ratio = math.sqrt(misfit.cost(fitted.readings) / (misfit.count - misfit.limits))
+            notes.append(f"the residuals are {ratio:.2g} times the noise that was given")
         if failures := trials.failures:
             notes.append(f"{len(failures)} trial(s) failed, the last with: {failures[-1]}")
         errors = [] if fitted.curve_error is None else [fitted.curve_error]
@@ -104,6 +127,7 @@ class Writer(Watcher):
         return [
             ("status", f"{status} after {trials.solves} solves in {duration_text(seconds)}"),
             *(("" if number else "values", row) for number, row in enumerate(rows)),
+            *([("correlated", pairs)] if (pairs := self._correlated(fitted)) else []),
             ("residual", f"{residual}, as the root mean square of {misfit.count} observations"),
             *(("estimate", f"an error of about {e:.1e} of a peak in {what}") for e in errors),
             *(("note", note) for note in notes),

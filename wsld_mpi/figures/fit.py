@@ -21,6 +21,7 @@ class Compared(NamedTuple):
     t: Array
     places: Array  # (observations, axes), with no axis for a curve
     u: Array
+    is_limit: Array  # of detection
     residuals: Array
     model_t: Array  # for samples, the same as `t`
     model: Array
@@ -48,7 +49,8 @@ def fit_figure(series: Sequence[Compared], *, title: str, log: bool) -> Figure:
 def _draw_curves(curves: Sequence[Compared], above: Any, below: Any, log: bool) -> None:
     for number, curve in enumerate(curves):
         style = {"color": f"C{number}", "markersize": 3.5, "alpha": 0.6}
-        above.plot(curve.t, curve.u, "o", **style)
+        for marker, rows in ("o", ~curve.is_limit), ("v", curve.is_limit):
+            above.plot(curve.t[rows], curve.u[rows], marker, **style)
         above.plot(curve.model_t, curve.model, color=f"C{number}", label=curve.label)
         below.plot(curve.t, 100 * curve.residuals, "o", **style)
     if len(curves) <= MOST_LABELS:
@@ -64,6 +66,7 @@ def _draw_samples(shown: Sequence[Compared], above: Any, below: Any, log: bool) 
     is_along = are_profiles and samples.places.shape[1] == 1
     across = samples.places[:, 0] if is_along else samples.model
     points = above.scatter(across, samples.u, 12, samples.t, alpha=0.7)
+    above.plot(across[samples.is_limit], samples.u[samples.is_limit], "kv", fillstyle="none")
     below.scatter(across, 100 * samples.residuals, 12, samples.t, alpha=0.7)
     above.figure.colorbar(points, ax=[above, below], label="t")
     if is_along:

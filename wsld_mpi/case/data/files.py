@@ -3,6 +3,7 @@
 import re
 import struct
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 import h5py
@@ -110,6 +111,13 @@ def _open(path: Path, given: Table, request: Request) -> Stored:
             f"beside positions need NetCDF{last}"
         )
     return series or read_grid(lines, request)
+
+
+def holds_arrays(path: Path) -> bool:
+    """Whether it is a NumPy, HDF5, NetCDF or MATLAB file."""
+    with suppress(OSError), path.open("rb") as file:
+        return bool(re.match(rb"\x93NUMPY|\x89HDF|CDF[\x01\x02\x05]|MATLAB [57]", file.read(8)))
+    return False
 
 
 def read_table(path: Path) -> list[Line]:

@@ -16,6 +16,7 @@ _FAINTEST = 1e-4
 _BELOW_THE_DATA = 0.1  # of their least value; there the scale is still logarithmic to 1%
 _ABOVE_RIPPLES = 10  # a ripple then leaves a residual of 5%, about that of noise
 _APART = 0.25  # of its height over the background: a curve that moves less counts from its start
+_ROUGH = 3  # standard deviations that noise seldom exceeds, and a ratio of noises that matters
 _FLAT = 0.01  # of the data's peaks: a model that varies by less is taken to vary by this much
 
 
@@ -27,8 +28,9 @@ class Comparison:
     background, which `rebase` must give first.
     """
 
-    def __init__(self, series: Series, is_log: bool, weight: float | None) -> None:
-        self.series, self.u, self._is_log, self._weight = series, series.observed.u, is_log, weight
+    def __init__(self, series: Series, is_log: bool, weight: float | None, power: float) -> None:
+        self.series, self.u, self.is_limit = series, series.observed.u, series.observed.is_limit
+        self._is_log, self._weight, self._power = is_log, weight, power
         self.level = self.floor = self.peak = np.nan
 
     def origin(self, trace: Trace) -> float:
@@ -38,14 +40,15 @@ class Comparison:
 
     def rebase(self, level: float) -> None:
         self.level = self.baseline = level
-        excess = self.u - level
+        excess = np.where(self.is_limit, 0, self.u - level)
         self._sign = -1 if -excess.min() > excess.max() else 1
         # A dip's tail leads back to the background, and a washout's to 0.
         is_washout = self._sign < 0 and (excess[-1] < excess.min() / 2 or not self.series.is_curve)
         if self._is_log and is_washout and self.u.max() > 0:
             self.baseline, self._sign = 0.0, 1
-        self.peak = magnitude(self.excess(self.u))
+        self.peak = magnitude(self.excess(self.u)[~self.is_limit])
         self.is_used = (self.excess(self.u) > 0) | (not self._is_log)
+        self.is_detected = self.is_used & ~self.is_limit
 
     def set_floor(self) -> None:
         least = self.excess(self.u).min(initial=self.peak, where=self.is_used)
@@ -53,18 +56,37 @@ class Comparison:
 
     @property
     def weight(self) -> float:
-        """Of its shares."""
-        return 1 if self._weight is None else self._weight * (1 if self._is_log else self.peak)
+        """Of the whole series, beside the others."""
+        if self._weight is None:
+            return 1
+        return self._weight * (1 if self._is_log else self.peak ** (1 - self._power))
+
+    def residuals(self, model: Array) -> Array:
+        shares, excess = self.shares(model), self.excess(self.u)
+        if (noise := self.series.observed.noise) is not None:
+            return (
+                shares / noise * (np.hypot(excess, 2 * self.floor) if self._is_log else self.peak)
+            )
+        least = max(excess.min(initial=self.peak, where=excess > 0), _FAINTEST * self.peak)
+        return self.weight * shares * (self.peak / np.maximum(np.abs(excess), least)) ** self._power
 
     def excess(self, u: Array) -> Array:
         return self._sign * (u - self.baseline)
 
     def shares(self, model: Array) -> Array:
-        return np.where(self.is_used, self._scaled(model) - self._scaled(self.u), 0)
+        counts = self.is_used & ~(self.is_limit & (model < self.u))
+        return np.where(counts, self._scaled(model) - self._scaled(self.u), 0)
+
+    def faults(self, model: Array) -> Array:
+        """The shares, but for those of observations that were said to be that rough."""
+        if (noise := self.series.observed.noise) is None:
+            return self.shares(model)
+        is_excused = (noise > _ROUGH * noise.min()) & (np.abs(model - self.u) < _ROUGH * noise)
+        return np.where(is_excused, 0, self.shares(model))
 
     def products(self, model: Array) -> Array:
         """Of the shares of neighbours. Independent noise gives them a mean of 0."""
-        shares, observed = self.shares(model)[self.is_used], self.series.observed
+        shares, observed = self.faults(model)[self.is_used], self.series.observed
         if self.series.is_curve or len(shares) < 2:
             return shares[1:] * shares[:-1]
         places = np.column_stack([observed.t, observed.places])[self.is_used]
@@ -81,7 +103,7 @@ class Comparison:
 
     def arrivals(self, trace: Trace) -> Array:
         """The model's lead in the share that has arrived by each time, or lies below each place."""
-        series, observed = self.series, self.excess(self.u)
+        series, observed = self.series, np.where(self.is_limit, 0, self.excess(self.u))
         model = self.excess(trace.course - self.origin(trace) + self.level)
         if series.is_curve:
             observed = np.interp(series.times, series.observed.t, observed, left=0)
@@ -98,11 +120,12 @@ class Comparison:
 class Misfit:
     """The residuals are the weighted shares of all series that count."""
 
-    def __init__(self, series: Sequence[Series], is_log: bool, weights: Any) -> None:
+    def __init__(self, series: Sequence[Series], is_log: bool, weights: Any, power: float) -> None:
         given = [None] * len(series) if weights is None else _as_weights(weights, len(series))
         self.is_log, self.hidden_share = is_log, 0.0  # of a peak; ripples hide the values below it
+        self.has_noise = all(each.observed.noise is not None for each in series)
         self._parts = {
-            number: Comparison(each, is_log, weight)
+            number: Comparison(each, is_log, weight, power)
             for number, (each, weight) in enumerate(zip(series, given, strict=True))
             if len(each.observed.u) and weight != 0
         }
@@ -126,13 +149,14 @@ class Misfit:
             part.peak = part.peak or highest
             part.set_floor()
         self.count = sum(int(part.is_used.sum()) for part in levels)
+        self.limits = self.count - sum(int(part.is_detected.sum()) for part in levels)
         self.dropped = sum(len(part.u) for part in levels) - self.count
         return True
 
     def residuals(self, readings: Readings) -> Array:
         # Only the weights' ratios matter. Scaled so, residuals are near 1 at a bad start.
         largest = max(part.weight for part in self._parts.values())
-        found = [part.weight * part.shares(trace.u) for part, trace in self.parts(readings)]
+        found = [part.residuals(trace.u) for part, trace in self.parts(readings)]
         return np.concatenate(found) / largest
 
     def cost(self, readings: Readings) -> float:
@@ -155,7 +179,10 @@ class Misfit:
 
     def gap(self, readings: Readings) -> float:
         """The largest distance from the data, as a share of how much the readings vary."""
-        gaps = (magnitude(t.u - part.u) / part.peak for part, t in self.parts(readings))
+        gaps = (
+            magnitude((t.u - part.u)[~part.is_limit]) / part.peak
+            for part, t in self.parts(readings)
+        )
         return max(gaps) / self._variation(readings)
 
     def distance(self, one: Readings, other: Readings) -> float:

@@ -50,6 +50,14 @@ class Fitted:
     def is_finished(self) -> bool:
         return self.errors is not None
 
+    @property
+    def covariance(self) -> Array:
+        """Its diagonal is the squared errors."""
+        assert self.errors is not None and self.linear is not None
+        finite = np.nan_to_num(self.errors, posinf=0)
+        products = self.linear.correlations * np.outer(finite, finite)
+        return np.where(np.eye(len(finite)), self.errors**2, products)
+
 
 class Watcher:
     """Hears of a fit's progress, on rank 0."""
@@ -68,9 +76,9 @@ class Fitting:
         self._setup = setup = build_together(source, comm)
         with together(comm):
             self.unknowns = read_unknowns(source, vary)
-        self._gauges, tables = given.read(setup, comm)
+        self._gauges, tables = on_root(comm, lambda: given.read(setup))
         series = [each for gauge in self._gauges for each in gauge.series]
-        self.misfit = Misfit(series, given.log, given.weights)
+        self.misfit = Misfit(series, given.log, given.weights, given.power)
         self.notes = tuple(dict.fromkeys(note for table in tables for note in table.notes))
         self._doubts = dict.fromkeys(doubt for table in tables for doubt in table.warnings)
         self.trials = Trials(self.unknowns, setup, self._gauges, comm, schedule)
@@ -124,9 +132,9 @@ class Fitting:
     def _rebase(self, readings: Readings) -> bool:
         misfit, unknowns = self.misfit, len(self.unknowns.names)
         is_new = misfit.rebase(readings)
-        if misfit.count <= unknowns:
+        if (count := misfit.count - misfit.limits) <= unknowns:
             raise InputError(
-                f"observed: {misfit.count} {'positive ' * misfit.is_log}value(s) cannot fix "
+                f"observed: {count} {'positive ' * misfit.is_log}value(s) cannot fix "
                 f"{unknowns} unknown(s); a fit needs more values than unknowns"
             )
         return is_new
@@ -138,8 +146,11 @@ class Fitting:
         residuals, sizes = misfit.residuals(readings), slopes.sizes
         # A value at its bound stays there, so the others are judged without it.
         is_free = np.array([number not in limits for number in range(len(names))])
-        linear = Linearized(jacobian * is_free, residuals, sizes)
-        errors = np.where(is_free, linear.errors, Linearized(jacobian, residuals, sizes).errors)
+        linear, unheld = (
+            Linearized(each, residuals, sizes, misfit.has_noise)
+            for each in (jacobian * is_free, jacobian)
+        )
+        errors = np.where(is_free, linear.errors, unheld.errors)
         is_moving = np.abs(linear.shift(residuals)) > np.maximum(errors, _STILL_MOVING * sizes)
         poor = [*verdict.poorly_fitted(misfit.unexplained(readings))]
         warnings = [

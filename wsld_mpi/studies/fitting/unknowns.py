@@ -40,7 +40,7 @@ def read_unknowns(source: Source, vary: Any) -> Unknowns:
             raise InputError(f"vary {name}: is named twice")
         if name not in used:
             raise InputError(f'vary {name}: the case never uses it. Use it, as in left = "{name}"')
-        low, high = _as_bounds(name, vary[name] if isinstance(vary, Mapping) else None)
+        low, high = as_bounds(f"vary {name}", vary[name] if isinstance(vary, Mapping) else None)
         if not low <= value <= high:
             raise InputError(
                 f"vary {name}: starts at {value:.15g}, outside its bounds {low:.15g} to "
@@ -66,7 +66,7 @@ def _starting_value(source: Source, name: Any) -> float:
         ) from None
 
 
-def _as_bounds(name: str, given: Any) -> tuple[float, float]:
+def as_bounds(key: str, given: Any) -> tuple[float, float]:
     try:
         low, high = (None, None) if given is None else given
         low, high = (
@@ -74,10 +74,10 @@ def _as_bounds(name: str, given: Any) -> tuple[float, float]:
             float(math.inf if high is None else high),
         )
     except (TypeError, ValueError):
-        raise InputError(f"vary {name}: expected bounds (low, high), not {show(given)}") from None
+        raise InputError(f"{key}: expected bounds (low, high), not {show(given)}") from None
     if not low < high:
         raise InputError(
-            f"vary {name}: the lower bound must be below the upper, not {low:.15g}:{high:.15g}"
+            f"{key}: the lower bound must be below the upper, not {low:.15g}:{high:.15g}"
         )
     return low, high
 

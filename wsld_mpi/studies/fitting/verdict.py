@@ -80,16 +80,18 @@ def unfinished(names: Sequence[str], is_moving: Array, failures: list[str]) -> I
 
 
 def outliers(setup: Setup, misfit: Misfit, readings: Readings) -> Iterator[str]:
-    sizes = {part: np.abs(part.shares(trace.u)) for part, trace in misfit.parts(readings)}
-    usual = np.percentile(np.concatenate([each[p.is_used] for p, each in sizes.items()]), 90)
+    sizes = {part: np.abs(part.faults(trace.u)) for part, trace in misfit.parts(readings)}
+    shares = [part.shares(trace.u)[part.is_detected] for part, trace in misfit.parts(readings)]
+    usual = np.percentile(np.abs(np.concatenate(shares)), 90)
     part = max(sizes, key=lambda each: sizes[each].max())
     series, row = part.series, sizes[part].argmax()
     if sizes[part][row] > max(_OUTLYING * usual, POOR):
         t = text_within(series.observed.t[row], (setup.time.start, setup.time.end))
+        u = "<" * int(part.is_limit[row]) + position_text(part.u[row], part.baseline)
         where = place_text(setup.grid, series.observed.places[row]) or series.label
         yield (
-            f"the observation {position_text(part.u[row], part.baseline)} at t = {t}, {where}, "
-            "lies far from the fit. If it is a fault, empty its cell or name it with --marker"
+            f"the observation {u} at t = {t}, {where}, lies far from the fit. If it is a fault, "
+            "empty its cell or name it with --marker"
         )
 
 

@@ -151,7 +151,8 @@ def _split(text: str, dialect: Dialect) -> tuple[list[str], list[int]]:
 
 
 def _kind(cell: str, dialect: Dialect) -> str:
-    return _NUMBER if dialect.is_number(cell) else _STAMP if split_stamp(cell) else _TEXT
+    is_number = dialect.is_number(cell.lstrip("< "))  # or a limit of detection
+    return _NUMBER if is_number else _STAMP if split_stamp(cell) else _TEXT
 
 
 def _kinds(text: str, dialect: Dialect) -> str:

@@ -39,6 +39,11 @@ def with_vectors(
     is_series = len(long) == 1 and sizes.get("x") != sizes.get("t")
     if len(timed) == 1 and (is_series or len(long) > len(request.axes)):
         found[timed[0]] = replace(found[timed[0]], axis="t")
+    if request.curves:  # its other dimensions count the curves of a fit
+        return [
+            replace(e, axis="t", positions=vectors["t"]) if n in timed[:1] else e
+            for n, e in enumerate(found)
+        ]
     for number, axis in name_dimensions(found, request).items():
         found[number] = each = replace(found[number], axis=axis)
         if each.positions is None and sizes.get(axis) == each.size:

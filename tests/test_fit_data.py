@@ -1,0 +1,123 @@
+"""Data as they come. The fits here are linear, so that least squares has a closed form."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray
+from commands import the_error, write_case, wsld
+from scipy.io import savemat
+
+import wsld_mpi
+from wsld_mpi.studies.fitting.measurements import Measurements
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+T = np.linspace(1, 10, 12)
+BASIS = np.c_[np.ones(len(T)), T]
+NOISE = 0.004 * (1 + T)
+U = 1 + 2 * T + NOISE * np.random.default_rng(3).normal(size=len(T))
+# A closed box with a uniform source, so that u = a + b t after the first step.
+LINE = {
+    "define": {"a": 1.2, "b": 1.7},
+    "x": {"range": [0, 1], "cells": 8, "alpha": 2, "riesz": 1, "boundary": ["no-flux"] * 2},
+    "problem": {"source": "where(t < 0.5, 2 * a + b, b)"},
+    "time": {"start": 0, "end": 10, "steps": 20},
+    "solver": {"method": "direct"},
+    "output": {"probes": [[0.5]]},
+}
+
+
+def fit(observed=(T, U), **options):
+    found = wsld_mpi.fit(wsld_mpi.Case(**LINE), observed, ["a", "b"], **options)
+    return found, np.array([*found.values.values()])
+
+
+def least_squares(weights, u=U):
+    return np.linalg.lstsq(BASIS * weights[:, None], u * weights, rcond=None)[0]
+
+
+def save(name, *columns):
+    np.savetxt(name, np.column_stack(columns), delimiter=",")
+    return name
+
+
+def test_the_noise_sets_the_weights_and_the_least_covariance():
+    u, noise = U.copy(), 5 * NOISE
+    u[4], noise[4] = 18, 10  # far off, and said to be so
+    found, values = fit(save("u.csv", T, u), sigma=save("sigma.csv", T, noise))
+    assert values == pytest.approx(least_squares(1 / noise, u), rel=1e-5)
+    scaled = BASIS / noise[:, None]
+    assert found.covariance == pytest.approx(np.linalg.inv(scaled.T @ scaled), rel=1e-3)
+    assert np.diag(found.covariance) == pytest.approx(np.square([*found.errors.values()]))
+
+
+def test_a_power_divides_each_difference():
+    assert fit(power=0.5)[1] == pytest.approx(least_squares(U**-0.5), rel=1e-5)
+
+
+def test_a_window_leaves_out_what_lies_beyond_it_and_beyond_the_run():
+    observed = np.append(T, 99), np.append(np.where(T < 3, 50, U), 1)
+    assert fit(observed, window=(3, 10))[1] == pytest.approx(least_squares(1.0 * (T > 3)), rel=1e-5)
+
+
+def test_a_limit_of_detection_counts_only_where_the_model_lies_above_it():
+    cells = ["<8", "< 4.6", *map(str, U[2:])]
+    Path("u.csv").write_text("".join(f"{t},{u}\n" for t, u in zip(T, cells, strict=True)))
+    expected = least_squares(1.0 * (T > 1), np.r_[0, 4.6, U[2:]])
+    assert expected @ BASIS[1] > 4.6 and fit("u.csv")[1] == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_command_takes_these_options_and_shows_correlations():
+    words = "fit", write_case(LINE), "--observed", save("u.csv", T, U), "--vary", "a", "b"
+    said = wsld(*words, "--sigma", save("s.csv", T, NOISE), "--window", "4:").stdout
+    assert "8 observations" in said and "a and b: -0.9" in said and "times the noise" in said
+    assert "--window -4" in the_error(wsld(*words, "--window", "-4", code=2))
+
+
+def read(given, **options):
+    setup = wsld_mpi.Case(**LINE | {"output": {"probes": [[0.5], [0.7]]}})._setup
+    return Measurements(given, **options).read(setup)[1][0]
+
+
+@pytest.mark.parametrize(
+    "variables, options",
+    [
+        ({"t": T, "c": np.c_[U, 2 * U]}, {}),
+        ({"t": T[:, None], "c": np.c_[U, 2 * U].T}, {}),
+        ({"table": np.c_[T, U, 2 * U]}, {}),
+        ({"time": T, "far": 2 * U, "near": U}, {"columns": ["near", "far"]}),
+        ({"hours": T, "a": U, "b": 2 * U}, {"columns": ["a", "b"], "time_column": "hours"}),
+    ],
+)
+def test_curves_in_a_matlab_file(variables, options):
+    savemat("u.mat", variables)
+    found = read({"file": "u.mat", **options})
+    assert np.array_equal(np.c_[found.t, found.u], np.c_[T, U, 2 * U])
+
+
+def test_curves_in_numpy_and_netcdf_files():
+    np.save("u.npy", table := np.c_[T, U, 2 * U])
+    xarray.Dataset({"c": (("station", "time"), table.T[1:])}, {"time": T}).to_netcdf("u.nc")
+    for found in read("u.npy"), read("u.nc"):
+        assert np.array_equal(np.c_[found.t, found.u], table)
+    savemat("u.mat", {"t": T, "a": U, "b": U})
+    with pytest.raises(wsld_mpi.InputError, match=r"u\.mat: needs --column NAME; it holds a, b"):
+        read("u.mat")
+
+
+@pytest.mark.parametrize(
+    "options, said",
+    [
+        ({"sigma": (T[1:], NOISE[1:])}, "sigma: needs the rows of the observations"),
+        ({"sigma": NOISE * (T < 9)}, "sigma: at t = 9.18182, expected a noise above 0"),
+        ({"sigma": 1, "power": 1}, "leave out power and weights"),
+        ({"sigma": 1, "profiles": [[1, 0, 1]]}, "sigma: give two"),
+        ({"power": -1}, "power: expected a number from 0 to 1"),
+        ({"power": 0.5, "log": True}, "give one of them"),
+        ({"window": (20, None)}, "none lies in the window"),
+        ({"window": (5, 2)}, "window: the lower bound"),
+    ],
+)
+def test_refusals(options, said):
+    with pytest.raises(wsld_mpi.InputError, match=said):
+        fit(**options)
