@@ -243,3 +243,22 @@ def test_only_the_slices_and_the_part_that_a_run_needs_are_read():
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert last.u[5, 5] == pytest.approx(10) and peak < 8 * 2000**2
+
+
+@pytest.mark.parametrize(
+    "interpolation, formula", [("linear", "2 + 4 * (t - 0.33)"), ("previous", "2")]
+)
+@pytest.mark.parametrize("zero, tolerance", [(0, {}), (1.7e9, {"tolerance": 1e-3})])
+def test_a_series_jumps_to_its_outside(interpolation, formula, zero, tolerance):
+    def solved(inlet):
+        axis = {"range": [0, 1], "cells": 16, "alpha": 2, "riesz": 0.1, "boundary": [inlet, 0]}
+        time = {"start": zero, "end": zero + 1, "steps": 10, **tolerance}
+        return wsld_mpi.solve(wsld_mpi.Case(x=axis, time=time)).u[-1]
+
+    Path("inlet.csv").write_text(f"t,c\n{zero + 0.33},2\n{zero + 0.58},3\n")
+    series = {"file": "inlet.csv", "interpolation": interpolation}
+    text = f"where(t < {zero + 0.33}, 0.5, where(t > {zero + 0.58}, 0.5, {formula}))"
+    expected = solved(text.replace("0.33)", f"{zero + 0.33})"))
+    assert solved(series | {"outside": 0.5}) == pytest.approx(expected, abs=1e-5)
+    with pytest.raises(wsld_mpi.InputError, match="add that as outside"):
+        solved(series)

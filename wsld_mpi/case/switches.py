@@ -64,8 +64,10 @@ def _switches_of_data(data: Data, time: Time) -> Switches:
         times = times[np.append(False, changes) | is_ahead]
     times = times - time.origin
     times = times[(times > time.start - time.instant) & (times < time.end + time.instant)]
-    times = np.clip(times, time.start, time.end)
-    return Switches(times, times if axis.holds else none)
+    # Two rows of one instant make a jump, as at the ends of a series that has an `outside`.
+    is_twin = np.diff(times, prepend=-np.inf) <= time.resolution
+    times, jumps = (each.clip(time.start, time.end) for each in (times[~is_twin], times[is_twin]))
+    return Switches(times, times if axis.holds else jumps)
 
 
 def _changes(key: str, branching: Branching, samples: Array) -> tuple[Array, Array]:

@@ -30,7 +30,7 @@ def read_data(
     if "python" in given or isinstance(given.given.get("data"), Mapping):
         raise InputError("was a Python object when this case ran; supply it again")
     own_keys = ["data"] if "data" in given else ["file", *ONLY_FOR]
-    given.allow([*dict.fromkeys([*own_keys, "along", "missing", "marker", *_IN_TIME])])
+    given.allow([*dict.fromkeys([*own_keys, "along", "missing", "marker", "outside", *_IN_TIME])])
     request = Request(
         grid.names,
         given.read("along", lambda raw: _as_axes(raw, grid), ""),
@@ -52,9 +52,13 @@ def read_data(
     data = Data(key, name, path, stored, tuple(axes), None, clock)
     if as_word(given.given.get("missing"), ["skip"], given.definitions):
         with naming(name):
-            data = _without_gaps(data, time)
+            data = _without_gaps(data)
     elif "missing" in given:
         data = replace(data, stand_in=given.read("missing", given.as_number))
+    if "outside" in given:
+        data = _continued(data, given, time)
+    with naming(name if path else ""):
+        _require_cover(data, time)
     _require_values(data, time)
     return data
 
@@ -76,7 +80,7 @@ def _place(
     holds = interpolation == "previous"
     for number in (number for number in names if names[number] == "t"):
         times, ends, clock = _times(stored.dimensions[number], given, holds, time)
-        axes.insert(0, replace(_covering(number, times, ends, time, clock), holds=holds))
+        axes.insert(0, replace(_time_axis(number, times, ends), holds=holds))
     if "t" not in (*names.values(), *request.along, *(d.axis for d in stored.dimensions)):
         for unused in (key for key in _IN_TIME[0 if holds else 1 :] if key in given):
             raise given.refuse(unused, 'needs a series in time; if it is one, add along = "t"')
@@ -112,19 +116,25 @@ def _require_adjoining(bounds: Array, time: Time) -> None:
         )
 
 
-def _covering(number: int, times: Array, ends: Array, time: Time, clock: Clock | None) -> DataAxis:
-    rising, slack = sort_positions("t", times), max(_SAME_TIME * time.duration, time.instant)
+def _time_axis(number: int, times: Array, ends: Array) -> DataAxis:
+    rising = sort_positions("t", times)
     extent = float(min(rising[0], ends.min())), float(max(rising[-1], ends.max()))
-    if extent[0] > time.start + slack or extent[1] < time.end - slack:
-        raise InputError(
-            f"the series covers t from {extent[0]:.10g} to {extent[1]:.10g}, but the run goes "
-            f"from {time.start:.10g} to {time.end:.10g}"
-            + (f"; t = 0 is {clock.origin}" if clock else "")
-        )
     return DataAxis("t", number, len(times), extent, times, rising)
 
 
-def _without_gaps(data: Data, time: Time) -> Data:
+def _require_cover(data: Data, time: Time) -> None:
+    first, last = data.time.extent if data.time else (time.start, time.end)
+    slack = max(_SAME_TIME * time.duration, time.instant)
+    if first > time.start + slack or last < time.end - slack:
+        raise InputError(
+            f"the series covers t from {first:.10g} to {last:.10g}, but the run goes "
+            f"from {time.start:.10g} to {time.end:.10g}"
+            + (f"; t = 0 is {data.clock.origin}" if data.clock else "")
+            + ". If it has one value at all other times, add that as outside = …" * (not data.space)
+        )
+
+
+def _without_gaps(data: Data) -> Data:
     axis = data.time
     if axis is None or axis.given is None or data.space:
         raise InputError('missing: "skip" is for a series in time; a grid needs a number')
@@ -133,9 +143,24 @@ def _without_gaps(data: Data, time: Time) -> Data:
     times, values = axis.given[is_kept], values[is_kept]
     if len(times) < 2:
         raise InputError("has fewer than two values")
-    stored = Stored.in_memory(values, [Dimension(len(times), "t", "t", times)])
     ends = np.append(times, np.extract(is_kept[np.argsort(axis.given)[[0, -1]]], axis.extent))
-    axis = replace(_covering(0, times, ends, time, data.clock), holds=axis.holds)
+    return _with_rows(data, times, values, ends)
+
+
+def _continued(data: Data, given: Table, time: Time) -> Data:
+    """With a jump to the value `outside` at each of its ends."""
+    outside, axis = given.read("outside", given.as_number), data.time
+    if axis is None or axis.rising is None or data.space:
+        raise given.refuse("outside", "is for a series in time")
+    times = np.union1d(axis.rising, axis.extent)
+    values = np.r_[outside, data.read((slice(None),))[axis.bracket(times).below], outside]
+    times = np.r_[np.nextafter(times[0], -np.inf), times, np.nextafter(times[-1], np.inf)]
+    return _with_rows(data, times, values, np.array([time.start, time.end]))
+
+
+def _with_rows(data: Data, times: Array, values: Array, ends: Array) -> Data:
+    stored = Stored.in_memory(values, [Dimension(len(times), "t", "t", times)])
+    axis = replace(_time_axis(0, times, ends), holds=data.axes[0].holds)
     return replace(data, stored=stored, axes=(axis,))
 
 
