@@ -230,7 +230,7 @@ def test_the_command_writes_the_case_as_it_was_laid_out():
     D, v, _ = tomli.loads(text)["define"].values()
     assert [D, v] == pytest.approx([0.4, 1], rel=0.01)
     kept = CASE.replace("0.3 ", f"{D} ").replace("v = 1", f"v = {v}").replace("= 100", "= 120")
-    assert text == kept.replace("bed.npy", "../bed.npy")
+    assert text.partition("\n[fitted]\n")[0] == kept.replace("bed.npy", "../bed.npy")
     assert all(
         word in done.stdout for word in ("solve ", f"D = {D}", "+/-", "residual", "estimate")
     )

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tomli
 import xarray
 from commands import the_error, write_case, wsld
 from scipy.io import savemat
@@ -121,3 +122,38 @@ def test_curves_in_numpy_and_netcdf_files():
 def test_refusals(options, said):
     with pytest.raises(wsld_mpi.InputError, match=said):
         fit(**options)
+
+
+def test_the_bands_are_those_of_linear_regression():
+    found, _ = fit(sigma=5 * NOISE)
+    result = wsld_mpi.solve(found.case.replace({"output.bands": True}))
+    ahead, scaled = np.c_[np.ones(20), result.probes.t[1:]], BASIS / (5 * NOISE[:, None])
+    variances = np.diag(ahead @ np.linalg.inv(scaled.T @ scaled) @ ahead.T)
+    assert result.bands[1:, 0] == pytest.approx(np.sqrt(variances), rel=1e-3)
+
+
+def test_the_bands_of_a_fitted_file_are_stored_drawn_and_exported():
+    wsld("fit", write_case(LINE), "--observed", save("u.csv", T, U), "--vary", "a", "b")
+    table = tomli.loads(Path("case-fitted.toml").read_text())["fitted"]
+    assert table["names"] == ["a", "b"] and table["observed"] == "u.csv"
+    wsld("run", "case-fitted.toml", "--bands", "--no-estimate", ranks=2)
+    wsld("plot", "case-fitted.h5", "--probes", "--output", "bands.png")
+    wsld("export", "case-fitted.h5", "--probes", "--output", "bands.csv")
+    t, _, sigma = np.loadtxt("bands.csv", delimiter=",", skiprows=1)[-1]
+    assert sigma == pytest.approx(np.sqrt([1, t] @ np.array(table["covariance"]) @ [1, t]))
+    assert "needs the table [fitted]" in the_error(wsld("run", "case.toml", "--bands", code=2))
+
+
+@pytest.mark.parametrize(
+    "names, covariance, said",
+    [
+        (["a"], [[1, 0]], "fitted.covariance: expected 1 rows"),
+        (["c"], [[1]], "'c' is no plain number"),
+        (["a"], [[np.inf]], "did not determine a"),
+        (["a", "b"], [[1, 2], [2, 1]], "not positive definite"),
+    ],
+)
+def test_bands_that_cannot_be_had(names, covariance, said):
+    tables = LINE | {"fitted": {"names": names, "covariance": covariance}}
+    with pytest.raises(wsld_mpi.InputError, match=said):
+        wsld_mpi.solve(wsld_mpi.Case(**tables).replace({"output.bands": True}))

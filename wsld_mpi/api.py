@@ -157,12 +157,8 @@ def fit(
         dict(zip(fitting.unknowns.names, each.tolist(), strict=True))
         for each in (fitted.values, fitted.errors)
     )
-    return Fit(
-        values,
-        errors,
-        case.replace({f"define.{k}": v for k, v in values.items()}),
-        fitted.covariance,
-    )
+    found = Case.__new__(Case)._adopt(fitting.case_of(fitted))
+    return Fit(values, errors, found, fitted.covariance)
 
 
 def _warn(messages: list[str], comm: Any) -> None:

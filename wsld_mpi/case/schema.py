@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from wsld_mpi.case import expression
+from wsld_mpi.case import expression, fitted
 from wsld_mpi.case.axes import read_axis, read_extent, require_resolved_tempering
 from wsld_mpi.case.boundary import read_forms
 from wsld_mpi.case.duration import parse_duration
@@ -37,7 +37,8 @@ KEYS = {
     "time": ("start", "end", "steps", "order", "damped_steps", "tolerance", "alpha"),
     "scheme": ("order", "shifts", "splitting", "walls"),
     "solver": ("method", "preconditioner", "matrix", "rtol", "guess"),
-    "output": ("snapshots", "times", "probes", "checkpoint_every"),
+    "output": ("snapshots", "times", "probes", "bands", "checkpoint_every"),
+    "fitted": fitted.KEYS,
 }
 
 
@@ -62,6 +63,7 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
     scheme = _read_scheme(tables["scheme"], axes)
     solver = _read_solver(tables["solver"])
     output = _read_output(tables["output"], time, grid)
+    fitted.read_fitted(tables["fitted"])
     resolved = {name: plain(table.resolved) for name, table in tables.items() if table.resolved}
     inputs = tuple(fields.seen), tuple(fields.data)
     setup = Setup(grid, axes, problem, time, scheme, solver, output, *inputs, resolved)
@@ -189,8 +191,12 @@ def _read_output(table: Table, time: Time, grid: Grid) -> Output:
     else:
         count = min(table.whole("snapshots", 0, MAX_SNAPSHOTS, 10), time.steps)
         steps = {(2 * k * time.steps + count) // (2 * count) for k in range(count)}
+    has_bands = "bands" in table and table.read("bands", lambda raw: raw)
+    if not isinstance(has_bands, bool) or (has_bands and not table.given.get("probes")):
+        raise table.refuse("bands", "must be true or false, and true needs output.probes")
     return Output(
         snapshot_steps=tuple(sorted({0, time.steps, *steps})),
         probes=table.read_each("probes", lambda raw: as_point(table, raw, grid)),
         checkpoint_seconds=table.read("checkpoint_every", parse_duration, "10m"),
+        has_bands=has_bands,
     )

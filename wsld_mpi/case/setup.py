@@ -187,6 +187,7 @@ class Output:
     snapshot_steps: tuple[int, ...]
     probes: tuple[Point, ...]
     checkpoint_seconds: float
+    has_bands: bool
 
 
 @dataclass(frozen=True)

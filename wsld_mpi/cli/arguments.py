@@ -152,6 +152,7 @@ def _add_own(commands: _Commands) -> None:
     add("--resume", action="store_true", help="continue the output, or start if there is none")
     add("--wall-time", metavar="TIME", help="checkpoint and stop in time: 90s, 20m, 1:30:00")
     add("--single-writer", action="store_true", help="write through rank 0 (automatic on NFS)")
+    add("--bands", action="store_true", help="of a fitted case: the probes' standard errors")
     add("--no-estimate", action="store_true", help="skip the estimate of the error")
     add("--quiet", action="store_true", help="no progress and no summary")
     commands["check"].add_argument("--ranks", type=int, metavar="N", help="estimate for N ranks")

@@ -64,7 +64,10 @@ def _save_probes(output: Path, result: Result) -> None:
         " ".join(["u at", *(f"{a}={x:.12g}" for a, x in zip(result.axes, point, strict=True))])
         for point in probes.at
     ]
-    save_table(output, ["t", *names], (row.tolist() for row in np.c_[probes.t, probes.u]))
+    rows = np.c_[probes.t, probes.u]
+    if (bands := result.bands) is not None:
+        names, rows = [*names, *(f"sigma{name[1:]}" for name in names)], np.c_[rows, bands]
+    save_table(output, ["t", *names], (row.tolist() for row in rows))
 
 
 def _save_fluxes(output: Path, result: Result) -> None:

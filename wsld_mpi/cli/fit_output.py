@@ -64,7 +64,7 @@ class Writer(Watcher):
         save_figure(self._output.with_suffix(".png"), figure, announces=not self._is_quiet)
 
     def _save_case(self, fitted: Fitted, announces: bool) -> None:
-        text = rewritten(self._fitting.unknowns.case_at(fitted.values), self._output.parent)
+        text = rewritten(self._fitting.case_of(fitted), self._output.parent)
         if not fitted.is_finished:
             text += "\n" * (not text.endswith("\n")) + UNFINISHED
         with saving(self._output, announces) as partial:

@@ -25,6 +25,7 @@ _LONG_RUN = 2.0  # seconds of stepping
 def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
     set_deadline(options)
     source = read_source(options, comm)
+    source = source.override({"output.bands": True} if options.bands else {})
     setup = build_together(source, comm)
     target = Target(
         options.output or Path(f"{source.name}.h5"),

@@ -47,10 +47,16 @@ def draw_probes(panel: Any, result: Result, log: bool) -> None:
     probes = result.probes
     if probes is None or not len(probes.t):
         raise InputError(f"{result.path}: holds no probe values; output.probes records them")
-    for point, curve in zip(probes.at, probes.u.T, strict=True):
+    bands = result.bands
+    for number, (point, curve) in enumerate(zip(probes.at, probes.u.T, strict=True)):
         label = place_text(result, dict(zip(result.axes, point, strict=True)))
-        panel.plot(probes.t, curve, label=label)
-    set_range(panel, scale_of([probes.u], log))
-    panel.set(xlabel="t", ylabel="u", title="probes")
+        (line,) = panel.plot(probes.t, curve, label=label)
+        if bands is not None:
+            edges = curve - bands[:, number], curve + bands[:, number]
+            panel.fill_between(probes.t, *edges, color=line.get_color(), alpha=0.3, linewidth=0)
+    set_range(panel, scale_of([probes.u] + ([] if bands is None else [probes.u + bands]), log))
+    panel.set(
+        xlabel="t", ylabel="u", title="probes" + " ± one standard error" * (bands is not None)
+    )
     if len(probes.at) <= MOST_LABELS:
         panel.legend(fontsize="small")

@@ -87,6 +87,8 @@ def entries(setup: Setup) -> dict[str, Entry]:
             ),
             "probes/u": Entry((steps + 1, len(probes)), ("probes/t", "probes/probe")),
         }
+    if setup.output.has_bands:
+        found["probes/sigma"] = found["probes/u"]
     shape = (*per_snapshot.shape, *grid.whole.shape)
     return found | {"u": Entry(shape, ("t", *reversed(grid.names)), fill=None)}
 

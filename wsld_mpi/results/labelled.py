@@ -47,6 +47,8 @@ def as_dataset(result: Result) -> xarray.Dataset:
     }
     if probes := result.probes:
         variables["probes"] = ("probe_t", "probe"), probes.u
+        if (bands := result.bands) is not None:
+            variables["probe_sigma"] = ("probe_t", "probe"), bands
         coordinates |= {"probe_t": probes.t, "probe": np.arange(len(probes.at))}
         coordinates |= {f"probe_{axis}": ("probe", probes.at[:, n]) for n, axis in enumerate(axes)}
     return xarray.Dataset(variables, coordinates, {"case": result.case, "status": result.status})

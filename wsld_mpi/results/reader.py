@@ -121,6 +121,12 @@ class Result:
         count = int(np.isfinite(values).all(axis=1).sum())
         return Probes(self._data["probes/at"][:], self._data["probes/t"][:count], values[:count])
 
+    @property
+    def bands(self) -> Array | None:
+        """One standard error of `probes.u`, if the run has finished them."""
+        values = self._data["probes/sigma"][:] if "probes/sigma" in self._data else None
+        return values if values is not None and np.isfinite(values).all() else None
+
     def to_xarray(self) -> "xarray.Dataset":
         """The snapshots, probes and diagnostics. `u` is read only when it is used."""
         if find_spec("xarray") is None:

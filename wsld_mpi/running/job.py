@@ -9,6 +9,7 @@ from pathlib import Path
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from wsld_mpi.case.fitted import deviations
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.source import Source
 from wsld_mpi.errors import Error
@@ -23,6 +24,7 @@ from wsld_mpi.results.format import file_bytes
 from wsld_mpi.results.reader import Result, open_result
 from wsld_mpi.results.records import Estimate, Status
 from wsld_mpi.results.stores import FileStore, MemoryStore, Store
+from wsld_mpi.running.bands import probe_errors
 from wsld_mpi.running.measures import reached_walls
 from wsld_mpi.running.recorder import Recorder, estimate_rows, status_rows
 from wsld_mpi.running.schedule import Schedule, Stop
@@ -82,6 +84,7 @@ class Job:
         store = MemoryStore(self._setup, self._comm, _PETSC_VERSION)
         with self.simulation.running():
             outcome = self._run(store, 0, None)
+        self._add_bands(store)
         self._estimate(store, outcome)
         return store.result()
 
@@ -103,6 +106,7 @@ class Job:
                     outcome = self._continue(path, stored, through_root)
             if not outcome.stop:
                 on_root(comm, lambda: delete_checkpoint(path))
+                self._add_bands(FileStore(path, comm, through_root))
                 self._estimate(FileStore(path, comm, through_root), outcome)
         outcome.path, outcome.hints = shown, self.simulation.plan.hints
         return outcome
@@ -115,8 +119,28 @@ class Job:
             kept, choices = on_root(comm, lambda: destination.as_started(resumed, self._setup))
             if set(kept.values()) - {"auto"}:
                 self._setup = build_together(self._source.override(kept), comm)
+        if self._setup.output.has_bands:
+            deviations(self._setup.document)  # its faults come before the run
         self.simulation = Simulation(self._setup, comm, choices)
         self._pass_warnings_on()
+
+    def _add_bands(self, store: Store) -> None:
+        if not self._setup.output.has_bands:
+            return
+        with store.result() as result:
+            probes, is_done = result.probes, result.bands is not None
+        assert probes is not None
+        if self._comm.bcast(is_done):
+            return
+        self._schedule.begin(math.inf)
+        try:
+            errors = probe_errors(
+                self._source, self._comm.bcast(probes.u), self._comm, self._schedule
+            )
+        except Error as error:
+            self._observer.warn(f"the bands are missing: {error}. --resume tries again")
+        else:
+            store.put({"probes/sigma": (0, errors)})
 
     def _estimate(self, store: Store, outcome: Outcome) -> None:
         """Once the result is finished and safe. It makes the note on the walls needless."""

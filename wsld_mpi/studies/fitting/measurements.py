@@ -35,6 +35,13 @@ class Measurements:
     power: float = 0
     window: Any = None
 
+    @property
+    def names(self) -> dict[str, str]:
+        """Of the files."""
+        given = {"observed": self.observed, "profiles": self.profiles}
+        named = {key: _named(key, each, {}) for key, each in given.items() if each is not None}
+        return {k: name if isinstance(e, Mapping) else "an array" for k, (name, e) in named.items()}
+
     def read(self, setup: Setup) -> tuple[list[Gauge], list[Observations]]:
         self._check()
         gauges, tables = list[Gauge](), list[Observations]()

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -72,7 +72,7 @@ class Fitting:
     def __init__(
         self, source: Source, given: Measurements, vary: Any, comm: MPI.Comm, schedule: Schedule
     ) -> None:
-        self._comm, self._schedule = comm, schedule
+        self._given, self._comm, self._schedule = given, comm, schedule
         self._setup = setup = build_together(source, comm)
         with together(comm):
             self.unknowns = read_unknowns(source, vary)
@@ -92,6 +92,15 @@ class Fitting:
                 self._check_accuracy(fitted)
         fitted.warnings += self._doubts
         return fitted
+
+    def case_of(self, fitted: Fitted) -> Source:
+        """With its values. The table [fitted] tells of this fit, if that has finished."""
+        source = self.unknowns.case_at(fitted.values)
+        document = {name: table for name, table in source.document.items() if name != "fitted"}
+        if fitted.is_finished:
+            found = {"names": [*self.unknowns.names], "covariance": fitted.covariance.tolist()}
+            document["fitted"] = found | self._given.names
+        return replace(source, document=document)
 
     def _searched(self, watcher: Watcher) -> Fitted:
         misfit, start, trials = self.misfit, self.unknowns.start, self.trials
