@@ -90,7 +90,8 @@ def test_stiff_decay_against_a_source_needs_no_small_step(rate):
 
 
 def test_a_source_at_the_walls_keeps_its_accuracy_beside_a_reaction():
-    tables = box(2, 64, riesz=1) | {"problem": {"source": 1}, "time": {"end": 1, "steps": 64}}
+    time = {"end": 1, "steps": 64, "damped_steps": 0}  # a reaction changes how a step is damped
+    tables = box(2, 64, riesz=1) | {"problem": {"source": 1}, "time": time}
     assert distance(solve(tables, problem__reaction="1e-12 * u").u[-1], solve(tables).u[-1]) < 1e-8
 
 
