@@ -11,6 +11,7 @@ from wsld_mpi import examples
 
 Tables = dict[str, dict[str, Any]]
 TIMED_STEPS = slice(8, None)  # once the guesses have a history
+_ZONE = {"capacity": 0.5}
 
 
 def changed(tables: Tables, **changes: dict[str, Any]) -> Tables:
@@ -73,6 +74,9 @@ def real_cases(cells: int, folder: Path) -> dict[str, Tables]:
         "the plume": plume(cells),
         "with linear decay": changed(plume(cells), problem={"reaction": "-u / 2"}),
         "with logistic growth": changed(plume(cells), problem={"reaction": "u * (1 - u)"}),
+        "with a storage zone": changed(plume(cells), problem={"storage": [_ZONE | {"rate": 2}]}),
+        "with a power": changed(plume(cells), problem={"storage": [_ZONE | {"power": 0.5}]}),
+        "with time.alpha": changed(plume(cells), time={"alpha": 0.7}),
         "a matrix per line": per_line(cells),
         "the same, changing in time": plume(cells, "(1 + y / 2 * cos(t))"),
         "the aquifer": aquifer(cells),
