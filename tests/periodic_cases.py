@@ -4,29 +4,23 @@ from functools import reduce
 
 import numpy as np
 from dense import PAPER_SHIFTS, combine, hundsdorfer_verwer, lubich
+from problems import changed, uneven
 
 _ENTRIES = 6000  # of the stencil, which are wrapped one by one; the rest lies evenly on the nodes
 
 
 def swirling(*cells, form="paper"):
     """Coefficients that vary along and across the lines and in time, and match at no end."""
-    names = "xyz"[: len(cells)]
-    everywhere = " + ".join(f"{k + 1} * {name}" for k, name in enumerate(names))
-    tables = {
-        name: {
-            "range": [0.25 * k, 1.5 + k],
-            "cells": count,
-            "alpha": (1.3, 1.8, 1.55)[k],
-            "left": f"0.3 + 0.05 * ({everywhere})",
-            "right": f"0.4 + 0.3 * sin({everywhere} + 9 * t)",
-            "velocity": f"cos({everywhere})",
+    tables, names = uneven(*cells), "xyz"[: len(cells)]
+    for name in names:
+        tables[name] |= {
+            "left": f"0.3 + 0.1 * ({' + '.join(names)})",
+            "right": f"0.4 + 0.3 * sin({' + '.join(names)} + 9 * t)",
+            "velocity": f"cos({' - '.join(names)})",
             "form": form,
             "boundary": "periodic",
         }
-        for k, (name, count) in enumerate(zip(names, cells, strict=True))
-    }
-    problem = {"initial": f"exp(-({everywhere} - 2)**2)", "source": f"cos(3 * t + {everywhere})"}
-    return tables | {"problem": problem, "time": {"end": 0.1, "steps": 3, "damped_steps": 0}}
+    return changed(tables, time__steps=3)
 
 
 def _wrapped_left(alpha, size):

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from commands import on_ranks
+from commands import assert_same_run, on_ranks, run, unbroken
 from fourier import symbol
 from periodic_cases import solve_densely, swirling
 from problems import changed, discrepancy, distance, error, order, solve
@@ -168,6 +168,13 @@ def test_a_capacity_that_varies_keeps_the_mass_and_levels_out(form, method):
     )
     assert distance(result.diagnostics["mass"], 2) < 1e-8
     assert distance(result.u[-1], 2 / 8) < 1e-8
+
+
+def test_a_run_resumes_on_other_ranks():
+    case = unbroken(plume(4, "flux"))
+    run(case, "--wall-time", "0.001s", ranks=3, code=75)
+    assert "resumed from step" in run(case, "--resume").stdout
+    assert_same_run("case.h5", "unbroken.h5")
 
 
 @pytest.mark.parametrize("matrix", ["fft", "dense"])
