@@ -166,13 +166,12 @@ def _with_steps(setup: Setup, change: int, jumps: Array) -> Setup:
     tolerance = time.tolerance and min(time.tolerance / TOLERANCE_PER_OCTAVE**change, 0.9)
     counts, is_odd = -(-np.diff(stops) // 2), np.diff(stops) % 2 == 1
     # Jumps cut the steps, so both runs could reach a snapshot from the last jump by the same ones.
-    jumps = np.append(0, jumps)
-    ages = stops[1:] - jumps[np.searchsorted(jumps, stops[1:] - fresh_steps(time)) - 1]
-    age = round(float(ages.min()), 6)
+    last = np.append(0, jumps)[np.searchsorted(jumps, stops[1:] - 2 * time.instant / time.tau)]
+    age = max(round(float((stops[1:] - last).min()), 2), fresh_steps(time) / 2)
     if change < 0 and (tolerance or (age >= 2 and counts.sum() <= _FEWER_STEPS * time.steps)):
         halves = tuple((counts.cumsum() - counts)[is_odd].tolist())
         return with_time(setup, steps=int(counts.sum()), half_steps=halves, tolerance=tolerance)
-    factor = 2 if tolerance else max(2 + 2 * len(jumps[1:]) // time.steps, math.ceil(2 / age))
+    factor = 2 if tolerance else max(2 + 2 * len(jumps) // time.steps, round(2 / age))
     return with_time(setup, steps=factor * time.steps, tolerance=tolerance)
 
 
