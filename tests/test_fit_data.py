@@ -157,3 +157,35 @@ def test_bands_that_cannot_be_had(names, covariance, said):
     tables = LINE | {"fitted": {"names": names, "covariance": covariance}}
     with pytest.raises(wsld_mpi.InputError, match=said):
         wsld_mpi.solve(wsld_mpi.Case(**tables).replace({"output.bands": True}))
+
+
+def steeper():
+    """It shares a, and has a slope of its own."""
+    tables = LINE | {"define": {"a": 0.5, "c": 3.5}, "time": {"end": 10, "steps": 40}}
+    return tables | {"problem": {"source": "where(t < 0.5, 2 * a + c, c)"}}
+
+
+def test_two_experiments_share_the_names_that_both_define():
+    cases, other = [wsld_mpi.Case(**each) for each in (LINE, steeper())], 1.02 + 3 * T
+    rows = np.c_[T, 0 * T + 0.3, other]
+    found = wsld_mpi.fit(
+        cases, [(T, U), None], ["a", "b", "c"], profiles=[None, rows], sigma=[1, 1]
+    )
+    basis = np.r_[np.c_[BASIS, 0 * T], np.c_[BASIS[:, 0], 0 * T, T]]
+    a, b, c = np.linalg.lstsq(basis, np.r_[U, other], rcond=None)[0]
+    assert found.values == pytest.approx({"a": a, "b": b, "c": c}, rel=1e-5)
+    second = tomli.loads(found.cases[1].to_toml())
+    assert second["define"] == {name: found.values[name] for name in "ac"}
+    assert second["fitted"]["covariance"] == found.covariance[::2, ::2].tolist()
+
+
+def test_the_command_fits_two_cases_and_needs_a_file_for_each():
+    Path(write_case(steeper())).rename("steep.toml")
+    cases, observed = ("fit", write_case(LINE), "steep.toml"), ("--observed", save("u.csv", T, U))
+    more = "--observed", save("steep.csv", T, U + T), "--vary", "a", "b", "c"
+    assert not wsld(*cases, *observed, *more, "--output", "1.toml", "--output", "2.toml").stderr
+    first, second = (tomli.loads(Path(f"{n}.toml").read_text())["define"] for n in "12")
+    assert first["a"] == second["a"] and second["c"] == pytest.approx(first["b"] + 1, abs=0.01)
+    assert Path("1.png").exists() and Path("2.png").exists()
+    assert "--observed: is given once" in the_error(wsld(*cases, *more, code=2))
+    assert "--observed: is given twice" in the_error(wsld(*cases[:2], *observed, *more, code=2))

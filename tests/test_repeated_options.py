@@ -18,7 +18,6 @@ def test_two_outputs_are_refused_before_anything_is_written():
 @pytest.mark.parametrize(
     "line",
     [
-        "fit c.toml --vary D --observed a.csv --observed b.csv",
         "fit c.toml --vary D --observed a.csv --marker -999 --marker 0",
         "run c.toml --wall-time 1m --wall-time 2m",
         "converge c.toml --refine both --refine time",  # the first is the default

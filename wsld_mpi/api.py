@@ -59,6 +59,7 @@ class Fit:
     errors: dict[str, float]
     case: Case
     covariance: Array = field(compare=False)  # in the order of `values`
+    cases: list[Case]  # all that were fitted together; `case` is the first
 
 
 def solve(
@@ -128,7 +129,7 @@ def _states(case: Case, comm: Any) -> Generator[tuple[State, list[str]], None, N
 
 
 def fit(
-    case: Case,
+    case: Case | Sequence[Case],
     observed: Any = None,
     vary: Sequence[str] | Mapping[str, Any] = (),
     *,
@@ -141,15 +142,24 @@ def fit(
     power: float = 0,
     window: tuple[float | None, float | None] | None = None,
 ) -> Fit:
-    """Vary numbers of the case's `define` until it matches `observed` curves and `profiles`."""
+    """Vary numbers of the case's `define` until it matches `observed` curves and `profiles`.
+
+    For a list of cases, `observed`, `profiles` and `sigma` are lists with an entry for each.
+    """
     with launch.turn_on(comm) as comm:
         from wsld_mpi.running.schedule import Schedule
         from wsld_mpi.studies.fitting.measurements import Measurements
         from wsld_mpi.studies.fitting.study import Fitting, Watcher
 
         fluxes = [flux] if isinstance(flux, str) else flux
-        given = Measurements(observed, profiles, fluxes, log, weights, sigma, power, window)
-        fitting = Fitting(case._source, given, vary, comm, Schedule())
+        if isinstance(case, Case):
+            cases, data = [case], [(observed, profiles, sigma)]
+        else:
+            lists = {"observed": observed, "profiles": profiles, "sigma": sigma}
+            cases = [*case]
+            data = [*zip(*(_one_each(*pair, len(case)) for pair in lists.items()), strict=True)]
+        given = [Measurements(o, p, fluxes, log, weights, s, power, window) for o, p, s in data]
+        fitting = Fitting([each._source for each in cases], given, vary, comm, Schedule())
         fitted = fitting.run(Watcher())
     _warn(fitted.warnings, comm)
     assert fitted.errors is not None
@@ -157,8 +167,15 @@ def fit(
         dict(zip(fitting.unknowns.names, each.tolist(), strict=True))
         for each in (fitted.values, fitted.errors)
     )
-    found = Case.__new__(Case)._adopt(fitting.case_of(fitted))
-    return Fit(values, errors, found, fitted.covariance)
+    found = [Case.__new__(Case)._adopt(source) for source in fitting.cases_of(fitted)]
+    return Fit(values, errors, found[0], fitted.covariance, found)
+
+
+def _one_each(key: str, given: Any, count: int) -> Sequence[Any]:
+    given = [None] * count if given is None else given
+    if not (isinstance(given, list | tuple) and len(given) == count > 0):
+        raise InputError(f"{key}: expected a list with an entry for each of the {count} cases")
+    return given
 
 
 def _warn(messages: list[str], comm: Any) -> None:

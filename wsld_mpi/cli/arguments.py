@@ -132,7 +132,7 @@ def _add_shared(commands: _Commands) -> None:
         "run": "the result (default: the case's name with .h5)",
         "check": "the result whose folder is to be checked",
         "examples": "save the example as a .toml file",
-        "fit": "the fitted case, with its figure beside it (default: CASE-fitted.toml)",
+        "fit": "the fitted case, beside its figure (default: CASE-fitted.toml); repeatable",
         "converge": "a .csv table or a .png, .pdf or .svg plot; repeatable",
         "paper": "the figures (default: paper.png), or the tables as .csv; repeatable",
         "stability": "draw the generating function as .png, .pdf or .svg",
@@ -172,11 +172,12 @@ def _add_own(commands: _Commands) -> None:
 
 def _add_fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
+    add("others", metavar="CASE", nargs="*", default=[], help="more cases, to fit together")
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
     text = "the times, then a column for each probe: CSV, MATLAB and others"
-    add("--observed", dest="file", metavar="FILE", help=text)
+    add("--observed", action="append", default=[], metavar="FILE", help=text)
     text = "a CSV file of samples, one a row: t, x (and y, z) and the value"
-    add("--profiles", metavar="FILE", help=text)
+    add("--profiles", action="append", default=[], metavar="FILE", help=text)
     text = "numbers of [define], which start from their values there"
     add("--vary", required=True, metavar="NAME[=LOW:HIGH]", help=text, **several)
     add("--log", action="store_true", help="fit logarithms, so that the tails count")

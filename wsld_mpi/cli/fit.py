@@ -25,13 +25,12 @@ from wsld_mpi.studies.fitting.study import Fitting
 
 def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
     set_deadline(options)
-    source = read_source(options, comm)
-    source = replace(source, text=source.text.replace(UNFINISHED, ""))
-    output = on_root(comm, lambda: _choose_output(options, source.name))
-    fitting = Fitting(
-        source, _measurements(options), _read_vary(options.vary), comm, options.schedule
-    )
-    writer = Writer(fitting, output, options.quiet)
+    given = _measurements(options)
+    sources = [read_source(options, comm, case) for case in (options.case, *options.others)]
+    sources = [replace(each, text=each.text.replace(UNFINISHED, "")) for each in sources]
+    outputs = on_root(comm, lambda: _choose_outputs(options, [each.name for each in sources]))
+    fitting = Fitting(sources, given, _read_vary(options.vary), comm, options.schedule)
+    writer = Writer(fitting, outputs, options.quiet)
     try:
         fitted = fitting.run(writer)
     except Interrupted:
@@ -40,41 +39,71 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
         )
         return STOPPED
     if not fitted.is_finished:
+        listed = " and ".join(map(str, outputs))
         fitted.warnings.append(
-            f"the fit was interrupted. {output} holds its best values so far. To go on, fit that "
+            f"the fit was interrupted. The best values so far are in {listed}. To go on, fit that "
             "with the same options and another --output"
         )
     on_root(comm, lambda: writer.conclude(fitted, time.monotonic() - options.began))
     return 0 if fitted.is_finished else STOPPED
 
 
-def _measurements(options: argparse.Namespace) -> Measurements:
-    keys = {key: value for key in KEYS if (value := getattr(options, key)) is not None}
+def _for_each_case(options: argparse.Namespace, option: str, each: int = 1) -> list[Any]:
+    """The values of an option that is given `each` times for each case, or else never."""
+    values, count = getattr(options, option) or [], each * (1 + len(options.others))
+    values = [*dict.fromkeys(values)] if count == 1 else values
+    if values and len(values) != count:
+        times = {1: "once", 2: "twice"}.get(len(values), f"{len(values)} times")
+        whole = "file of observations" if option == "sigma" else "case"
+        raise InputError(
+            f"--{option}: is given {times}, as {' and as '.join(map(str, values))}; give one for "
+            f"each {whole}, {count} in all"
+        )
+    return values or [None] * count
+
+
+def _measurements(options: argparse.Namespace) -> list[Measurements]:
+    keys = {key: value for key in KEYS if (value := getattr(options, key, None)) is not None}
     # Of two files, the names of columns are for the curves.
-    shared = {k: v for k, v in keys.items() if options.file is None or "column" not in k}
-    sigma = options.sigma
-    if len(sigma) > 1 and None in (options.file, options.profiles):
-        raise InputError("--sigma: is given twice, for one file of observations; give only one")
-    return Measurements(
-        None if options.file is None else keys,
-        None if options.profiles is None else shared | {"file": options.profiles},
-        flux=options.flux,
-        log=options.log,
-        weights=options.weights and _words(options.weights),
-        sigma=sigma if len(sigma) > 1 else next(iter(sigma), None),
-        power=options.power,
-        window=options.window and _read_window(options.window),
-    )
+    shared = {k: v for k, v in keys.items() if not options.observed or "column" not in k}
+    has_both = bool(options.observed and options.profiles)
+    sigmas = _for_each_case(options, "sigma", 1 + has_both)
+    if has_both and options.sigma:
+        sigmas = [*zip(sigmas[::2], sigmas[1::2], strict=True)]
+    files = _for_each_case(options, "observed"), _for_each_case(options, "profiles")
+    return [
+        Measurements(
+            None if observed is None else keys | {"file": observed},
+            None if profiles is None else shared | {"file": profiles},
+            flux=options.flux,
+            log=options.log,
+            weights=options.weights and _words(options.weights),
+            sigma=sigma,
+            power=options.power,
+            window=options.window and _read_window(options.window),
+        )
+        for observed, profiles, sigma in zip(*files, sigmas, strict=False)
+    ]
 
 
-def _choose_output(options: argparse.Namespace, name: str) -> Path:
+def _choose_outputs(options: argparse.Namespace, names: list[str]) -> list[Path]:
+    chosen: list[Path] = []
+
+    def is_new(path: Path) -> bool:
+        return path.resolve() not in map(Path.resolve, chosen)
+
     def is_free(path: Path) -> bool:
-        return options.force or not any(map(os.path.lexists, (path, path.with_suffix(".png"))))
+        exists = any(map(os.path.lexists, (path, path.with_suffix(".png"))))
+        return is_new(path) and (options.force or not exists)
 
-    output = options.output or next(filter(is_free, numbered(Path(f"{name}-fitted.toml"))))
-    choose_output(output, "", (".toml",), options.force)
-    choose_output(output.with_suffix(".png"), "", (".png",), options.force)
-    return output
+    for name, given in zip(names, _for_each_case(options, "output"), strict=True):
+        output = given or next(filter(is_free, numbered(Path(f"{name}-fitted.toml"))))
+        if not is_new(output):
+            raise InputError(f"--output {output}: each case needs a file of its own")
+        choose_output(output, "", (".toml",), options.force)
+        choose_output(output.with_suffix(".png"), "", (".png",), options.force)
+        chosen.append(output)
+    return chosen
 
 
 def _words(given: list[str]) -> list[str]:

@@ -22,11 +22,11 @@ UNFINISHED = (
 class Writer(Watcher):
     """Saves each improvement, so that even a kill loses none."""
 
-    def __init__(self, fitting: Fitting, output: Path, is_quiet: bool) -> None:
-        self._fitting, self._output, self._is_quiet = fitting, output, is_quiet
+    def __init__(self, fitting: Fitting, outputs: list[Path], is_quiet: bool) -> None:
+        self._fitting, self._outputs, self._is_quiet = fitting, outputs, is_quiet
 
     def improved(self, fitted: Fitted) -> None:
-        self._save_case(fitted, announces=False)
+        self._save_cases(fitted, announces=False)
         if not self._is_quiet:
             size = self._fitting.misfit.size(fitted.readings)
             print(
@@ -39,38 +39,36 @@ class Writer(Watcher):
             report.print_lines(self._summary(fitted, seconds))
         for warning in fitted.warnings:
             progress.Warnings(speaks=True).warn(warning)
-        self._save_case(fitted, announces=not self._is_quiet)
-        from wsld_mpi.figures.fit import Compared, fit_figure  # slow, so after the case is safe
+        self._save_cases(fitted, announces=not self._is_quiet)
+        for number, output in enumerate(self._outputs):
+            self._draw(fitted, number, output.with_suffix(".png"))
+
+    def _draw(self, fitted: Fitted, case: int, path: Path) -> None:
+        from wsld_mpi.figures.fit import Compared, fit_figure  # slow, so after the cases are safe
 
         misfit, shown = self._fitting.misfit, []
         for part, trace in misfit.parts(fitted.readings):
             series, quantity, u, model = part.series, part.series.quantity, part.u, trace.course
+            if series.case != case or not part.is_used.any():
+                continue
             if misfit.is_log and (part.baseline or u.max() <= 0):
                 quantity, u, model = f"|{quantity} − background|", *map(part.excess, (u, model))
-            whole = (
-                series.observed.t,
-                series.observed.places,
-                u,
-                part.is_limit,
-                -part.shares(trace.u),
-            )
-            rows = [each[part.is_used] for each in whole]
+            seen, residuals = series.observed, -part.shares(trace.u)
+            rows = [e[part.is_used] for e in (seen.t, seen.places, u, seen.is_limit, residuals)]
             course = [series.times, model] if series.is_curve else [rows[0], model[part.is_used]]
-            shown += (
-                [Compared(series.label, quantity, *rows, *course)] if part.is_used.any() else []
-            )
-        title = ("" if fitted.is_finished else "interrupted at ") + self._values_text(fitted)
-        figure = fit_figure(shown, title=textwrap.fill(title, 70), log=misfit.is_log)
-        save_figure(self._output.with_suffix(".png"), figure, announces=not self._is_quiet)
+            shown.append(Compared(series.label, quantity, *rows, *course))
+        if shown:
+            title = ("" if fitted.is_finished else "interrupted at ") + self._values_text(fitted)
+            figure = fit_figure(shown, title=textwrap.fill(title, 70), log=misfit.is_log)
+            save_figure(path, figure, announces=not self._is_quiet)
 
-    def _save_case(self, fitted: Fitted, announces: bool) -> None:
-        text = rewritten(self._fitting.case_of(fitted), self._output.parent)
-        if not fitted.is_finished:
-            text += "\n" * (not text.endswith("\n")) + UNFINISHED
-        with saving(self._output, announces) as partial:
-            partial.write_text(
-                text, encoding="utf-8", newline=self._fitting.unknowns.source.line_end
-            )
+    def _save_cases(self, fitted: Fitted, announces: bool) -> None:
+        for source, output in zip(self._fitting.cases_of(fitted), self._outputs, strict=True):
+            text = rewritten(source, output.parent)
+            if not fitted.is_finished:
+                text += "\n" * (not text.endswith("\n")) + UNFINISHED
+            with saving(output, announces) as partial:
+                partial.write_text(text, encoding="utf-8", newline=source.line_end)
 
     def _values_text(self, fitted: Fitted) -> str:
         pairs = zip(self._fitting.unknowns.names, self._numbers(fitted), strict=True)

@@ -10,9 +10,10 @@ from wsld_mpi.case.table import naming
 from wsld_mpi.parallel.faults import on_root
 
 
-def read_source(options: argparse.Namespace, comm: MPI.Comm) -> Source:
+def read_source(options: argparse.Namespace, comm: MPI.Comm, case: str | None = None) -> Source:
     """Only rank 0 reads the file, so all ranks see the same text."""
-    return on_root(comm, lambda: load_source(options.case).override(parse_settings(options.set)))
+    name = options.case if case is None else case
+    return on_root(comm, lambda: load_source(name).override(parse_settings(options.set)))
 
 
 def set_deadline(options: argparse.Namespace) -> None:

@@ -21,7 +21,7 @@ from wsld_mpi.grid import Array, Grid
 from wsld_mpi.model.samples import Points
 from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.running.simulation import Simulation
-from wsld_mpi.units import text_within
+from wsld_mpi.units import Ends, text_within
 
 SAMPLES = "the samples"  # their label
 _CUBIC = 4  # the steps around a time on which a monotone cubic depends
@@ -33,10 +33,17 @@ class Series:
     quantity: str
     observed: Observations  # one column with no gaps, oldest first
     times: Array  # of its trace's course
+    grid: Grid
+    span: Ends  # of the run
+    case: int = 0  # its place among those that are fitted together
 
     @property
     def is_curve(self) -> bool:
         return not self.observed.places.shape[1]
+
+    def locate(self, row: int) -> str:
+        t, place = text_within(self.observed.t[row], self.span), self.observed.places[row]
+        return f"t = {t}, {self.label.replace(SAMPLES, place_text(self.grid, place))}"
 
 
 class Trace(NamedTuple):
@@ -86,9 +93,10 @@ class Curves(Gauge):
     def __init__(self, labels: list[str], time: Time) -> None:
         self.labels, self._times = labels, time.at(np.arange(time.steps + 1))
 
-    def observe(self, found: Observations) -> None:
+    def observe(self, found: Observations, setup: Setup) -> None:
+        span = setup.time.start, setup.time.end
         self.series = [
-            Series(label, self.quantity, found.column(number), self._times)
+            Series(label, self.quantity, found.column(number), self._times, setup.grid, span)
             for number, label in enumerate(self.labels)
         ]
 
@@ -139,9 +147,9 @@ class Outflows(Curves):
 class Samples(Gauge):
     """Each is read like a probe, but only at the steps around its time."""
 
-    def __init__(self, found: Observations) -> None:
-        self._observed = found.column(0)
-        self.series = [Series(SAMPLES, "u", self._observed, self._observed.t)]
+    def __init__(self, found: Observations, setup: Setup) -> None:
+        self._observed, span = found.column(0), (setup.time.start, setup.time.end)
+        self.series = [Series(SAMPLES, "u", self._observed, self._observed.t, setup.grid, span)]
 
     def reader(self, simulation: Simulation) -> Callable[[], Array]:
         setup, slab = simulation.setup, simulation.plan.model.layouts.slab

@@ -57,12 +57,12 @@ class Measurements:
             curves = Outflows(setup, self.flux) if self.flux else Probes(setup)
             read = partial(curves_in, setup=setup, curves=len(curves.labels))
             tables.append(self._table("observed", self.observed, sigmas[0], read, setup))
-            curves.observe(tables[-1])
+            curves.observe(tables[-1], setup)
             gauges.append(curves)
         if self.profiles is not None:
             read = partial(samples_in, setup=setup, known=tables[0].clock if tables else None)
             tables.append(self._table("profiles", self.profiles, sigmas[1], read, setup))
-            gauges.append(Samples(tables[-1]))
+            gauges.append(Samples(tables[-1], setup))
         return gauges, tables
 
     def _check(self) -> None:

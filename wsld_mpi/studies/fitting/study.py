@@ -1,6 +1,7 @@
 """A whole fit: read its input, search, and judge what was found."""
 
 import math
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -16,10 +17,10 @@ from wsld_mpi.errors import Error, InputError, Interrupted, RunError
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg import options
 from wsld_mpi.parallel.faults import on_root, together
-from wsld_mpi.running.job import build_together
 from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.studies.fitting import verdict
-from wsld_mpi.studies.fitting.gauges import Readings, record
+from wsld_mpi.studies.fitting.experiments import Experiments
+from wsld_mpi.studies.fitting.gauges import Readings
 from wsld_mpi.studies.fitting.limits import Limits
 from wsld_mpi.studies.fitting.measurements import Measurements
 from wsld_mpi.studies.fitting.misfit import Misfit
@@ -70,18 +71,21 @@ class Fitting:
     """The constructor and `run` are collective."""
 
     def __init__(
-        self, source: Source, given: Measurements, vary: Any, comm: MPI.Comm, schedule: Schedule
+        self,
+        sources: Sequence[Source],
+        given: Sequence[Measurements],
+        vary: Any,
+        comm: MPI.Comm,
+        schedule: Schedule,
     ) -> None:
-        self._given, self._comm, self._schedule = given, comm, schedule
-        self._setup = setup = build_together(source, comm)
+        """`given` has one entry for each case. They differ only in their data."""
+        self._comm, self._schedule = comm, schedule
+        self._experiments = experiments = Experiments(sources, given, comm)
         with together(comm):
-            self.unknowns = read_unknowns(source, vary)
-        self._gauges, tables = on_root(comm, lambda: given.read(setup))
-        series = [each for gauge in self._gauges for each in gauge.series]
-        self.misfit = Misfit(series, given.log, given.weights, given.power)
-        self.notes = tuple(dict.fromkeys(note for table in tables for note in table.notes))
-        self._doubts = dict.fromkeys(doubt for table in tables for doubt in table.warnings)
-        self.trials = Trials(self.unknowns, setup, self._gauges, comm, schedule)
+            self.unknowns = read_unknowns(sources, vary)
+        self.misfit = Misfit(experiments.series, given[0].log, given[0].weights, given[0].power)
+        self.notes = tuple(experiments.notes)
+        self.trials = Trials(self.unknowns, experiments, comm, schedule)
         self._best: Best | None = None
 
     def run(self, watcher: Watcher) -> Fitted:
@@ -90,17 +94,25 @@ class Fitting:
             fitted = self.trials.lead(lambda: self._searched(watcher))
             if fitted.is_finished:
                 self._check_accuracy(fitted)
-        fitted.warnings += self._doubts
+        fitted.warnings += self._experiments.doubts
         return fitted
 
-    def case_of(self, fitted: Fitted) -> Source:
+    def cases_of(self, fitted: Fitted) -> Iterator[Source]:
         """With its values. The table [fitted] tells of this fit, if that has finished."""
-        source = self.unknowns.case_at(fitted.values)
-        document = {name: table for name, table in source.document.items() if name != "fitted"}
-        if fitted.is_finished:
-            found = {"names": [*self.unknowns.names], "covariance": fitted.covariance.tolist()}
-            document["fitted"] = found | self._given.names
-        return replace(source, document=document)
+        cases = self.unknowns.cases_at(fitted.values)
+        for source, given in zip(cases, self._experiments.given, strict=True):
+            document = {name: table for name, table in source.document.items() if name != "fitted"}
+            if fitted.is_finished and (own := self.unknowns.defined_in(source)):
+                names, covariance = (
+                    [self.unknowns.names[k] for k in own],
+                    fitted.covariance[own][:, own],
+                )
+                document["fitted"] = {
+                    "names": names,
+                    "covariance": covariance.tolist(),
+                    **given.names,
+                }
+            yield replace(source, document=document)
 
     def _searched(self, watcher: Watcher) -> Fitted:
         misfit, start, trials = self.misfit, self.unknowns.start, self.trials
@@ -120,7 +132,7 @@ class Fitting:
             assert self._best is not None
             return self._best
 
-        accuracy = self._setup.time.tolerance or self._setup.solver.rtol
+        accuracy = max(each.time.tolerance or each.solver.rtol for each in self._experiments.setups)
         slopes = Slopes(self.unknowns, trials, misfit, accuracy)
         limits = Limits(self.unknowns.bounds, trials.refusal)
         search = Search(trials, slopes, limits, improved)
@@ -167,7 +179,7 @@ class Fitting:
             *verdict.unfinished(names, is_moving, self.trials.failures),
             *verdict.undetermined(names, linear, is_free),
             *(poor or verdict.patterned(*misfit.pattern(readings), misfit.is_log)),
-            *verdict.outliers(self._setup, misfit, readings),
+            *verdict.outliers(misfit, readings),
             *verdict.left_out(misfit),
             *readings.warnings,
         ]
@@ -182,13 +194,14 @@ class Fitting:
 
     def _check_accuracy(self, fitted: Fitted) -> None:
         """Of the fitted readings alone: what the state does elsewhere cannot bias the values."""
-        setup = build_together(self.unknowns.case_at(fitted.values), self._comm)
+        setups = self._experiments.built(self.unknowns.cases_at(fitted.values), self._comm)
         try:
-            finer, corrected = self._recorded(doubled(setup)), fitted.readings
+            finer, corrected = self._recorded([*map(doubled, setups)]), fitted.readings
             # A plain wall's error barely changes with the grid. Not every case can correct it.
-            if setup.scheme.walls != "corrected" and not setup.is_conservative:
+            if any(map(_has_plain_walls, setups)):
+                others = [with_walls(s, "corrected") if _has_plain_walls(s) else s for s in setups]
                 with suppress(InputError, RunError):
-                    corrected = self._recorded(with_walls(setup, "corrected"))
+                    corrected = self._recorded(others)
         except RunError as error:
             fitted.warnings.append(f"the fit may be wrong: on a finer grid the case fails: {error}")
         except Error as error:
@@ -207,7 +220,8 @@ class Fitting:
         shifts = fitted.linear.shift(change)
         is_grids = change @ change > verdict.POOR * (residuals @ residuals)
         is_noisy = misfit.size(fitted.readings) > verdict.NOISY
-        names, has_tolerance = self.unknowns.names, bool(self._setup.time.tolerance)
+        names = self.unknowns.names
+        has_tolerance = any(each.time.tolerance for each in self._experiments.setups)
         of_grid, of_walls = (misfit.distance(each, fitted.readings) for each in (finer, walls))
         coarse = verdict.coarse_grid(
             names, fitted.sizes, fitted.errors, shifts, is_noisy, is_grids, has_tolerance
@@ -215,7 +229,12 @@ class Fitting:
         of_grid *= _REMAINDER
         return shifts, max(of_grid, of_walls), [*coarse, *verdict.inaccurate(of_grid, of_walls)]
 
-    def _recorded(self, setup: Setup) -> Readings:
-        comm = MPI.COMM_SELF if setup.is_small else self._comm
-        solve = partial(record, self._gauges, setup, comm, self._schedule)
-        return on_root(self._comm, solve) if setup.is_small else solve()
+    def _recorded(self, setups: list[Setup]) -> Readings:
+        solve = partial(self._experiments.record, setups, schedule=self._schedule)
+        if all(setup.is_small for setup in setups):
+            return on_root(self._comm, lambda: solve(MPI.COMM_SELF))
+        return solve(self._comm)
+
+
+def _has_plain_walls(setup: Setup) -> bool:
+    return setup.scheme.walls != "corrected" and not setup.is_conservative

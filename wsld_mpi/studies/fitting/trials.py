@@ -11,9 +11,9 @@ from wsld_mpi.errors import Error, InputError, Interrupted
 from wsld_mpi.grid import Array
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.planning.plan import make_plan
-from wsld_mpi.running.job import build_together
 from wsld_mpi.running.schedule import Schedule
-from wsld_mpi.studies.fitting.gauges import Gauge, Readings, record
+from wsld_mpi.studies.fitting.experiments import Experiments
+from wsld_mpi.studies.fitting.gauges import Readings
 from wsld_mpi.studies.fitting.unknowns import Unknowns
 
 T = TypeVar("T")
@@ -24,15 +24,11 @@ class Trials:
     """A small case goes whole to each rank. A large one is solved by all ranks together."""
 
     def __init__(
-        self,
-        unknowns: Unknowns,
-        setup: Setup,
-        gauges: list[Gauge],
-        comm: MPI.Comm,
-        schedule: Schedule,
+        self, unknowns: Unknowns, experiments: Experiments, comm: MPI.Comm, schedule: Schedule
     ) -> None:
-        self._unknowns, self._gauges, self._comm, self._schedule = unknowns, gauges, comm, schedule
-        self.team = MPI.COMM_SELF if setup.is_small else comm  # the ranks of one solve
+        self._unknowns, self._experiments = unknowns, experiments
+        self._comm, self._schedule = comm, schedule
+        self.team = MPI.COMM_SELF if experiments.are_small else comm  # the ranks of one solve
         self.at_once = comm.size // self.team.size
         self.solves = 0
         self.failures: list[str] = []  # of the search's own steps, not of those that measure sizes
@@ -84,19 +80,20 @@ class Trials:
         own: dict[int, Any] = {}
         for number in range(self._comm.rank // self.team.size, len(points), self.at_once):
             try:
-                setup = build_together(self._unknowns.case_at(points[number]), self.team)
+                setups = self._experiments.built(self._unknowns.cases_at(points[number]), self.team)
                 with np.errstate(all="ignore"):  # a trial that is not finite gets an error
-                    own[number] = getattr(self, method)(setup)
+                    own[number] = getattr(self, method)(setups)
             except Error as error:
                 own[number] = error
         parts = self._comm.gather(own if self.team.rank == 0 else {}) or []
         outcomes = {number: outcome for part in parts for number, outcome in part.items()}
         return [outcomes[number] for number in sorted(outcomes)]
 
-    def _solve(self, setup: Setup) -> Readings:
-        return record(self._gauges, setup, self.team, self._schedule)
+    def _solve(self, setups: list[Setup]) -> Readings:
+        return self._experiments.record(setups, self.team, self._schedule)
 
-    def _check(self, setup: Setup) -> None:
+    def _check(self, setups: list[Setup]) -> None:
         if self.team.allreduce(bool(self._schedule.requests().stop), op=MPI.LOR):
             raise Interrupted
-        make_plan(setup, self.team, measures=False)
+        for setup in setups:
+            make_plan(setup, self.team, measures=False)

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,25 +17,34 @@ from wsld_mpi.grid import Array
 
 @dataclass(frozen=True)
 class Unknowns:
-    source: Source
+    sources: Sequence[Source]  # each has the names that it defines
     names: tuple[str, ...]
     start: Array
     bounds: Array  # (unknowns, 2): the user's, or infinite
 
-    def case_at(self, values: Array) -> Source:
-        keys = (f"define.{name}" for name in self.names)
-        return self.source.override(dict(zip(keys, values.tolist(), strict=True)))
+    def defined_in(self, source: Source) -> list[int]:
+        return [k for k, name in enumerate(self.names) if name in source.document.get("define", {})]
+
+    def cases_at(self, values: Array) -> list[Source]:
+        return [
+            source.override(
+                {f"define.{self.names[k]}": float(values[k]) for k in self.defined_in(source)}
+            )
+            for source in self.sources
+        ]
 
 
-def read_unknowns(source: Source, vary: Any) -> Unknowns:
+def read_unknowns(sources: Sequence[Source], vary: Any) -> Unknowns:
     """`vary` is a list of names, or a mapping from names to (low, high). None is no bound."""
     names = tuple([vary] if isinstance(vary, str) else vary)
     if not names:
         raise InputError("vary: name at least one number of [define]")
-    used = {name for text in _texts(source.document) for name in NAME.findall(text)}
+    tables = [t for each in sources for key, t in each.document.items() if key != "fitted"]
+    used = {name for text in _texts(tables) for name in NAME.findall(text)}
     start, bounds = [], []
     for name in names:
-        value = _starting_value(source, name)
+        holders = [each for each in sources if name in each.document.get("define", {})]
+        value, *_ = (_starting_value(each, name) for each in holders or sources)
         if names.count(name) > 1:
             raise InputError(f"vary {name}: is named twice")
         if name not in used:
@@ -48,7 +57,7 @@ def read_unknowns(source: Source, vary: Any) -> Unknowns:
             )
         start.append(value)
         bounds.append((low, high))
-    return Unknowns(source, names, np.array(start), np.array(bounds))
+    return Unknowns(sources, names, np.array(start), np.array(bounds))
 
 
 def _starting_value(source: Source, name: Any) -> float:

@@ -4,13 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from wsld_mpi.case.setup import Setup
 from wsld_mpi.grid import Array
-from wsld_mpi.studies.fitting.gauges import SAMPLES, Readings, place_text
+from wsld_mpi.studies.fitting.gauges import SAMPLES, Readings
 from wsld_mpi.studies.fitting.limits import Limit
 from wsld_mpi.studies.fitting.misfit import Misfit
 from wsld_mpi.studies.fitting.uncertainty import Linearized
-from wsld_mpi.units import position_text, text_within
+from wsld_mpi.units import position_text
 
 POOR = 0.25  # of a curve's own variation. A missed peak leaves about 1, a wrong α under 0.2
 _VAGUE = 0.25  # of an unknown's size; for a pulse's dispersion, two such errors reach zero
@@ -52,7 +51,7 @@ def undetermined(names: Sequence[str], linear: Linearized, is_free: Array) -> It
 
 def poorly_fitted(unexplained: dict[str, float]) -> Iterator[str]:
     if labels := [label for label, share in unexplained.items() if share > POOR]:
-        which = "the curve(s) " * (labels[0] != SAMPLES) + "; ".join(labels)
+        which = "the curve(s) " * (not labels[0].startswith(SAMPLES)) + "; ".join(labels)
         yield (
             f"the fit is poor for {which}: it misses {max(unexplained.values()):.0%} of the "
             "data's variation, so the values mean little. Check the units, the mass and the time "
@@ -79,19 +78,17 @@ def unfinished(names: Sequence[str], is_moving: Array, failures: list[str]) -> I
         )
 
 
-def outliers(setup: Setup, misfit: Misfit, readings: Readings) -> Iterator[str]:
+def outliers(misfit: Misfit, readings: Readings) -> Iterator[str]:
     sizes = {part: np.abs(part.faults(trace.u)) for part, trace in misfit.parts(readings)}
     shares = [part.shares(trace.u)[part.is_detected] for part, trace in misfit.parts(readings)]
     usual = np.percentile(np.abs(np.concatenate(shares)), 90)
     part = max(sizes, key=lambda each: sizes[each].max())
     series, row = part.series, sizes[part].argmax()
     if sizes[part][row] > max(_OUTLYING * usual, POOR):
-        t = text_within(series.observed.t[row], (setup.time.start, setup.time.end))
         u = "<" * int(part.is_limit[row]) + position_text(part.u[row], part.baseline)
-        where = place_text(setup.grid, series.observed.places[row]) or series.label
         yield (
-            f"the observation {u} at t = {t}, {where}, lies far from the fit. If it is a fault, "
-            "empty its cell or name it with --marker"
+            f"the observation {u} at {series.locate(int(row))}, lies far from the fit. If it is a "
+            "fault, empty its cell or name it with --marker"
         )
 
 
