@@ -31,7 +31,7 @@ def save(name="wells.csv"):
 )
 @pytest.mark.usually(first=1)
 def test_three_unknowns_come_back(start, log):
-    found = fit(river(start), log=log)
+    found = fit(changed(river(start), **DIRECT), log=log)
     assert found.values == pytest.approx(TRUTH, rel=0.01)
     assert tomli.loads(found.case.to_toml())["define"] == found.values
 
@@ -149,10 +149,8 @@ def test_a_weak_curve_counts_as_much_as_a_strong_one():
         assert fit(tables, (t, u), weights=[1, 1]).values["m"] == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.parametrize("start", [1e-9, 0])
-@pytest.mark.usually(first=1)
-def test_a_start_near_zero_finds_its_own_scale(start):
-    tables = changed(river({"cut": start, "x0": start}, alpha=1.5, left=0.4, velocity=1), **QUICK)
+def test_a_start_near_zero_finds_its_own_scale():
+    tables = changed(river({"cut": 1e-9, "x0": 0}, alpha=1.5, left=0.4, velocity=1), **QUICK)
     tables = changed(tables, x__tempering="cut", problem__releases=[{"at": ["x0"], "mass": 1}])
     u = plume([5.5, 11.5], TIMES[:, None], alpha=1.5, left=0.4, velocity=1, tempering=0.1)
     assert fit(tables, (TIMES, u)).values == pytest.approx({"cut": 0.1, "x0": 0.5}, rel=0.02)

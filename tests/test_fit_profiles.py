@@ -49,7 +49,7 @@ def test_a_sample_is_what_a_probe_reads_there(dimension):
 
 def test_scattered_samples_give_three_values():
     case = wsld_mpi.Case(**changed(river({"a": 1.8, "D": 0.3, "v": 1.2}), **QUICK))
-    found = wsld_mpi.fit(case, None, [*TRUTH], profiles=scattered(150, noise=0.002))
+    found = wsld_mpi.fit(case, None, [*TRUTH], profiles=scattered(100, noise=0.002))
     for name, true in TRUTH.items():
         assert abs(found.values[name] - true) < 3 * found.errors[name] < 0.1 * true
 

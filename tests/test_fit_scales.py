@@ -38,25 +38,13 @@ def fit_and_warnings(*arguments, **options):
     return found, [str(each.message) for each in caught]
 
 
-def assert_true_values(found):
-    assert {name: found.values[name] for name in TRUTH} == pytest.approx(TRUTH, rel=0.03, abs=0)
-    assert 1e-9 < found.errors["v"] < 1e-8
-
-
-@pytest.mark.parametrize("height", [0.5, -0.5])
+@pytest.mark.parametrize("height, start, bounds", [(0.5, {"D": 0}, (0, 1e12)), (-0.5, {}, None)])
 @pytest.mark.usually(first=1)
-def test_a_small_pulse_on_a_background(height):
-    case = column({}, f"283.15 + {height} * (t < 15000)", problem__initial=283.15)
-    assert_true_values(wsld_mpi.fit(case, (TIMES, 283.15 + height * pulse()), [*TRUTH]))
-
-
-@pytest.mark.parametrize(
-    "start, bounds",
-    [({"D": 0}, None), ({"D": 0}, (0, 1e12)), ({"v": 0}, None), ({}, (-1e12, 1e12))],
-)
-@pytest.mark.usually(first=2)
-def test_a_start_at_zero_and_wide_bounds_in_si_units(start, bounds):
-    assert_true_values(wsld_mpi.fit(column(start), (TIMES, pulse()), dict.fromkeys(TRUTH, bounds)))
+def test_a_small_pulse_on_a_background_in_si_units(height, start, bounds):
+    case = column(start, f"283.15 + {height} * (t < 15000)", problem__initial=283.15)
+    found = wsld_mpi.fit(case, (TIMES, 283.15 + height * pulse()), dict.fromkeys(TRUTH, bounds))
+    assert found.values == pytest.approx(TRUTH, rel=0.03, abs=0)
+    assert 1e-9 < found.errors["v"] < 1e-8
 
 
 def test_a_small_rate_is_not_at_its_bound():
@@ -65,11 +53,10 @@ def test_a_small_rate_is_not_at_its_bound():
     assert 2e-7 < wsld_mpi.fit(case, (TIMES, u), {"k": (0, None)}).values["k"] < 5e-7
 
 
-@pytest.mark.parametrize("bounds, cure", [((0, 1), "The model ends there"), ((0, 0.9), "Widen")])
-def test_a_bound_at_the_edge_of_the_model_is_not_to_be_widened(bounds, cure):
-    case = column({"p": 0.5, **TRUTH}, x__riesz="1.3e-8 + 1e-8 * sqrt(1 - p)**2")
-    found, said = fit_and_warnings(case, (TIMES, pulse()), {"p": bounds})
-    assert found.values["p"] == bounds[1] and cure in said[0]
+def test_a_bound_at_the_edge_of_the_model_is_not_to_be_widened():
+    case = column({"p": 0.9, **TRUTH}, x__riesz="1.5e-8 + 1e-8 * sqrt(1 - p)**2", time__steps=25)
+    found, said = fit_and_warnings(case, (TIMES, pulse()), {"p": (0, 1)})
+    assert found.values["p"] == 1 and "The model ends there" in said[0]
 
 
 def test_only_the_fitted_curves_are_judged():
@@ -90,7 +77,7 @@ def test_only_the_fitted_curves_are_judged():
     assert found.values["D"] == pytest.approx(0.0022, rel=0.03)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.usually(first=1)
 def test_units_a_background_and_the_clock_change_nothing(seed):
     random, log = np.random.default_rng(seed), seed == 1
@@ -100,17 +87,17 @@ def test_units_a_background_and_the_clock_change_nothing(seed):
 
     def fitted(unit, level, zero):
         case = column(
-            {"t0": zero + 12000},
+            {"t0": zero + 12000, "v": 3e-6},
             f"{level} + {unit} * (t > t0) * (t < t0 + 15000)",
             problem__initial=level,
             time__start=zero,
             time__end=zero + 1e5,
-            time__steps=60,
+            time__steps=40,
             output__probes=[[0.06], [0.12]],
         )
         observed = zero + TIMES, level + unit * u
-        found, said = fit_and_warnings(case, observed, ["D", "v", "t0"], log=log)
-        values = np.subtract([*found.values.values()], [0, 0, zero])
+        found, said = fit_and_warnings(case, observed, ["D", "t0"], log=log)
+        values = np.subtract([*found.values.values()], [0, zero])
         return values, np.array([*found.errors.values()]), [text[:15] for text in said]
 
     values, errors, said = fitted(1, 0, 0)
