@@ -20,11 +20,15 @@ COLUMN = case(
 PLANE = changed(COLUMN, x__cells=15, problem__wells=[], problem__reaction="-u")
 PLANE["y"] = line(0, 1, 14, 1.9, riesz=0.1, velocity=-0.2, boundary=["outflow", {"flux": "x * t"}])
 BOX = changed(PLANE, x__cells=5, y__cells=4) | {"z": line(0, 1, 6, 2, riesz=1, boundary=FED)}
+PORES = 1000 ** -np.random.default_rng(0).random(201)
+ROUGH = changed(COLUMN, x__cells=200, problem__capacity=PORES, problem__reaction=0)
 DENSE = {"solver__matrix": "dense"}
 CASES = [
     (COLUMN, [DIRECT, DENSE]),
     (changed(COLUMN, x__cells=4), []),
     (changed(COLUMN, x__cells=16, x__boundary=FED, x__right=np.linspace(0.1, 0.3, 17)), [DENSE]),
+    (ROUGH, []),
+    (changed(ROUGH, x__boundary="periodic", x__form="flux"), []),
     (changed(COLUMN, x__tempering=3), [DIRECT, DENSE]),
     (changed(PLANE, x__tempering=2, y__tempering=1), [DIRECT]),
     (PLANE, [DIRECT, {"solver__preconditioner": "chan"}]),

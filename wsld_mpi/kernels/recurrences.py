@@ -11,6 +11,9 @@ where p_i and g_i are minus the terms' weights times their coefficients at row i
 
 L has the pivots on its diagonal, and q_j in place of e. U has ones, and ĝ_i in place of g_i.
 
+With `scales`, A is the terms times diag(s) D, which takes column j to s_j at node j and to −s_(j+1)
+at node j + 1. Those two values take the place of e, and the triangles meet between them.
+
 On a periodic line, each recurrence starts with the state that endless turns would leave it.
 
 Arrays hold groups of lines one after another, each of `size` rows. Where lines share their matrix,
@@ -50,8 +53,8 @@ if FAILURE:
 
 _INT, _REAL, _INTS = types.intp, types.float64, types.intp[::1]
 _PLAIN, _WIDE = types.float64[::1], types.float64[:, ::1]
-_TRIANGLE = types.NamedTuple((_INT,) * 4 + (_PLAIN,) * 3, Triangle)
-_MOST_TERMS = 4  # left, right, and an upwind flow each way; a constant lets the loop unroll
+_TRIANGLE = types.NamedTuple((_INT,) * 5 + (_PLAIN,) * 4, Triangle)
+_MOST_TERMS = 6  # left, right and flow, on both faces of a node; a constant lets the loop unroll
 _LINE = _INT, _TRIANGLE, _TRIANGLE  # size, lower, upper
 _FACTORS = (_PLAIN, _PLAIN), (_WIDE, _WIDE), (_WIDE, types.float32[:, ::1])  # coefficients, factors
 
@@ -68,6 +71,20 @@ def _entry(side: Triangle, coefficients: Array, row: int, k: int) -> Any:
 
 
 @inlined
+def _past_band(
+    side: Triangle, coefficients: Array, row: int, far: Any, states: Array, first: int
+) -> Any:
+    """The exponentials' part of a row, given the owner's sum `far` of the state at `first`."""
+    total = get(coefficients, row * side.terms + side.owner) * far
+    if side.partner >= 0:
+        far = zero_of(states)
+        for k in range(side.band, side.states):
+            far += get(side.partner_far, k) * get(states, first + k)
+        total += get(coefficients, row * side.terms + side.partner) * far
+    return total
+
+
+@inlined
 def _push(side: Triangle, coefficients: Array, row: int, state: Array, value: Any) -> Any:
     """state ← a state + e value. Returns −p_row state."""
     near = zero_of(state)
@@ -77,7 +94,7 @@ def _push(side: Triangle, coefficients: Array, row: int, state: Array, value: An
         near += _entry(side, coefficients, row, k) * value
         value = leaving
     far = _feed_sums(side, side.far, 0, state, value)
-    return near + get(coefficients, row * side.terms + side.owner) * far
+    return near + _past_band(side, coefficients, row, far, state, 0)
 
 
 @inlined
@@ -144,7 +161,7 @@ def _spread(
         new += scale * get(side.decays, rest) * get(states, source + rest)
         put(states, target + rest, new)
         far += get(side.far, rest) * new
-    return near + get(coefficients, row * side.terms + side.owner) * far
+    return near + _past_band(side, coefficients, row, far, states, target)
 
 
 @inlined
@@ -264,7 +281,7 @@ def multiply(
     swap_mode(mode)
 
 
-@kernel([(*_LINE, _PLAIN, own, own, kept, own) for own, kept in _FACTORS])
+@kernel([(*_LINE, _PLAIN, own, own, own, kept, own) for own, kept in _FACTORS])
 def factor(
     size: int,
     lower: Triangle,
@@ -272,12 +289,14 @@ def factor(
     centres: Array,
     coefficients: Array,
     diagonal: Array,
+    scales: Array,
     factors: Array,
     work: Array,
 ) -> None:
     """Of S without its edge columns. A group has each row's 1 / pivot and q, and then each ĝ.
 
     `work` holds the columns of F, then the sum of those of the exponentials, then q, then −p F.
+    `scales` is empty, or has for each row those of the nodes below and above it.
     """
     mode, terms, rows, columns = swap_mode(FLUSH_DENORMALS), lower.terms, lower.states, upper.states
     summed, q, weighed = columns * rows, (columns + 1) * rows, (columns + 2) * rows
@@ -286,26 +305,38 @@ def factor(
         for i in range(size):
             row, to_lower = start + i, start * (1 + rows + columns) + i * (1 + rows)
             to_upper = start * (1 + rows + columns) + size * (1 + rows) + i * columns
-            pivot = 1.0 + get(work, weighed)
-            for term in range(terms):
-                pivot -= get(coefficients, row * terms + term) * get(centres, term)
+            if len(scales):
+                below, above, picked = get(scales, 2 * row), get(scales, 2 * row + 1), summed
+                pivot = 1.0 + below * (get(work, weighed) - _entry(lower, coefficients, row, 0))
+                pivot -= above * (get(work, weighed + 1) - _entry(upper, coefficients, row, 0))
+                for k in range(rows):
+                    put(work, picked + k, below * get(work, k) - above * get(work, rows + k))
+            else:
+                pivot, picked = 1.0 + get(work, weighed), 0
+                for term in range(terms):
+                    pivot -= get(coefficients, row * terms + term) * get(centres, term)
             if len(diagonal):
                 pivot -= get(diagonal, row)
             inverse = 1.0 / pivot
             put(factors, to_lower, inverse)
             put(work, q, 1.0)
             for k in range(1, rows):
-                advanced = get(work, min(k, lower.band) - 1) + get(lower.decays, k) * get(work, k)
-                put(work, q + k, 0.0 - advanced)
+                advanced = get(lower.decays, k) * get(work, picked + k)
+                put(work, q + k, 0.0 - advanced - get(work, picked + min(k, lower.band) - 1))
+            if len(scales):
+                put(work, q, 0.0 - get(scales, 2 * row + 1))
+                put(work, q + 1, get(work, q + 1) + get(scales, 2 * row))
             for k in range(rows):
                 put(factors, to_lower + 1 + k, get(work, q + k))
                 put(work, summed + k, _sum(work, upper.band * rows + k, summed, rows))
             owner, following = get(coefficients, row * terms + upper.owner), start + (i + 1) % size
+            partner = get(coefficients, row * terms + max(upper.partner, 0))
             for m in range(columns):
                 # Column m of F b is a multiple of one that is still unchanged.
                 if m >= upper.band:
                     source, scale = m * rows, get(upper.decays, m)
                     g = scale * get(work, weighed + m) - get(upper.far, m) * owner
+                    g -= get(upper.partner_far, m) * partner
                 else:
                     source, scale, g = summed, 1.0, 0.0 - _entry(upper, coefficients, row, m)
                     if m + 1 < upper.band:
@@ -323,7 +354,7 @@ def factor(
 
 @kernel(
     [
-        (*_LINE, own, kept, given(data), data, data)
+        (*_LINE, own, own, kept, given(data), data, data)
         for own, kept, data in [(_PLAIN, _PLAIN, _WIDE), *((*pair, pair[0]) for pair in _FACTORS)]
     ]
 )
@@ -332,6 +363,7 @@ def solve(
     lower: Triangle,
     upper: Triangle,
     coefficients: Array,
+    scales: Array,
     factors: Array,
     b: Array,
     x: Array,
@@ -356,6 +388,9 @@ def solve(
         for i in range(size - 1, -1, -1):
             value = get(x, start + i) - _push_onto(upper, factors, at + i * columns, state, value)
             put(x, start + i, value)
+            if len(scales):
+                put(state, 0, get(state, 0) - get(scales, 2 * (first + i) + 1) * value)
+                value = get(scales, 2 * (first + i)) * value
     swap_mode(mode)
 
 

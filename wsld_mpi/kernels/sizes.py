@@ -22,9 +22,11 @@ class Triangle(NamedTuple):
     terms: int
     band: int
     states: int
-    owner: int  # the only term that reaches past the band
+    owner: int  # the term that reaches past the band
+    partner: int  # another one with the same exponentials, or −1
     near: Array  # (band × terms,): the weights of the last values
     far: Array  # (states,): the owner's weights of the sums; like `decays`, zero for the band
+    partner_far: Array
     decays: Array
 
 

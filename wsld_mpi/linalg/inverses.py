@@ -17,6 +17,7 @@ from wsld_mpi.linalg.circulant.grid import GridCirculants
 from wsld_mpi.linalg.circulant.preconditioner import LineCirculants
 from wsld_mpi.linalg.direct.preconditioner import LineFactors
 from wsld_mpi.linalg.direct.product import RecurrentProduct
+from wsld_mpi.linalg.fallback import Fallback, RepackedFactors
 from wsld_mpi.linalg.fft.packing import Packing
 from wsld_mpi.linalg.fft.product import FFTProduct
 from wsld_mpi.linalg.krylov import Effort, Krylov
@@ -27,6 +28,8 @@ from wsld_mpi.linalg.refinement import IterativeRefinement
 from wsld_mpi.linalg.vector import Vector
 from wsld_mpi.operators.line import LineOperator
 from wsld_mpi.parallel.faults import Faults
+
+_LINE_PATIENCE = 30  # iterations; smooth media take half as many, and LU factors about three
 
 
 def line_matrix(
@@ -111,11 +114,15 @@ class LineSolves(Inverse):
         settings, matrix, lines = self._settings, operator.matrix, operator.lines
         preconditioner: Preconditioner | None = None
         if isinstance(lines, RecurrentProduct):
-            preconditioner = LineFactors(lines, settings.rtol)
+            preconditioner = LineFactors(matrix, lambda: operator.factorable, settings.rtol)
         elif isinstance(lines, FFTProduct) and settings.preconditioner != "none":
             # Where the rows' factors jump, the product would amplify single precision's noise.
             flexible = options.is_flexible() and matrix.has_entries
-            preconditioner = LineCirculants(lines, settings.preconditioner, flexible)
+            preconditioner = LineCirculants(lines, settings.circulant, flexible)
+            # The default solver's plan turns to the direct one, but only once GMRES has stalled.
+            if settings.may_fall_back and (settings.is_named or not matrix.has_entries):
+                factors = partial(RepackedFactors, operator, settings.rtol)
+                preconditioner = Fallback(preconditioner, _LINE_PATIENCE, factors)
         if settings.is_assembled or options.wants_one_solve():
             matrix = whole = AllLines(matrix, lines, self._operator.comm)
             preconditioner = preconditioner and BatchByBatch(whole, preconditioner)
@@ -128,7 +135,7 @@ class GridSolve(Inverse):
 
     def __init__(self, operator: GridOperator, settings: SolverSettings, faults: Faults) -> None:
         super().__init__(operator, settings, faults)
-        self.axis, kind = operator.layouts.last, settings.preconditioner
+        self.axis, kind = operator.layouts.last, settings.circulant
         circulants = None if kind == "none" else GridCirculants(operator, kind)
         self._inverse = self._solver("all axes", operator, circulants, operator.axes)
 

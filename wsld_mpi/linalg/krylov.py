@@ -81,6 +81,7 @@ class Krylov:
         for number, batch in enumerate(matrix.batches):
             for shell in self._shells:
                 shell.batch = number
+            self._batch = number
             matrix.pack(lines[batch], self._b.array_w.reshape(matrix.shape))
             self._solve_batch(number, effort)
             matrix.unpack(self._x.array_r.reshape(matrix.shape), solution[batch])
@@ -99,7 +100,7 @@ class Krylov:
         self._version, self._norm, self._is_factored = version, matrix.norm(), False
         if preconditioner is not None:
             preconditioner.refresh()
-            self._is_factored = preconditioner.is_factored and not matrix.is_resembled
+            self._is_factored = preconditioner.is_factored
         if self._settings.is_assembled and isinstance(matrix, WholeMatrix):
             self._entries = shells.assembled(matrix, self._entries)
 
@@ -109,7 +110,7 @@ class Krylov:
 
     def _set_up(self, talks: bool) -> None:
         self._ksps = self._create_ksps("fgmres", talks)
-        self._rtol, self._atol, _, _ = self._ksps[0].getTolerances()
+        self._rtol, self._atol, _, self._most_iterations = self._ksps[0].getTolerances()
 
     def _create_ksps(self, method: str, talks: bool) -> list[PETSc.KSP]:
         """The first is for the first batch, and the last for the others."""
@@ -154,9 +155,7 @@ class Krylov:
         ksp, b, x = self._ksps[-1 if batch else 0], self._b, self._x
         round_off = _EPSILON * self._norm
         atol = max(self._atol, min(round_off / _BELOW_FLOOR, _TWO_DIGITS * _WORST_FLOOR) * size)
-        # Factors that only resemble the matrix must still give the direct solver's accuracy.
-        is_resembled = self._settings.is_direct and not self._is_factored
-        ksp.setTolerances(self._rtol * (_TWO_DIGITS if is_resembled else 1), atol)
+        ksp.setTolerances(self._rtol, atol)
         has_guess = ksp.getType() != "preonly" and guess.predict(b.array_r, x.array_w)
         iterations = self._iterate(ksp, b, x, has_guess)
         residual = self._residual()
@@ -206,6 +205,9 @@ class Krylov:
         return iterations
 
     def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, has_guess: bool) -> int:
+        preconditioner = self._preconditioner
+        patience = preconditioner and preconditioner.patience
+        ksp.setTolerances(max_it=patience or self._most_iterations)
         ksp.setInitialGuessNonzero(has_guess)
         try:
             ksp.solve(b, x)
@@ -214,6 +216,8 @@ class Krylov:
                 raise
             raise self._failure(explain(error)) from None
         reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+        if reason < 0 and preconditioner and patience and preconditioner.sharpen(self._batch):
+            return iterations + self._iterate(ksp, b, x, has_guess=False)
         if reason < 0:
             raise self._failure(f"{_REASONS.get(reason, reason)} after {iterations} iterations")
         return iterations

@@ -21,7 +21,6 @@ class Matrix(ABC):
     shape: tuple[int, ...]  # of a packed batch
     description: str
     has_entries = True  # whether an assembled matrix is always this one, or may only resemble it
-    is_resembled = False  # whether its preconditioner is now built for a similar matrix
 
     @abstractmethod
     def norm(self) -> float:
@@ -36,11 +35,20 @@ class Matrix(ABC):
     def unpack(self, packed: Array, lines: Array) -> None:
         lines[...] = packed
 
+    def by_batch(self, kernel: Kernel, x: Array, y: Array) -> None:
+        """Apply a kernel to a natural array."""
+        given, found = np.empty((2, *self.shape))
+        for number, batch in enumerate(self.batches):
+            self.pack(x[batch], given)
+            kernel(number, given, found)
+            self.unpack(found, y[batch])
+
 
 class Preconditioner(ABC):
     description: str
     is_factored = False  # whether it is an inverse, but for a few refinements
     is_inverted = False  # whether it has been seen to need none
+    patience: int | None = None  # iterations after which GMRES should ask it to `sharpen`
 
     @abstractmethod
     def refresh(self) -> None:
@@ -105,7 +113,7 @@ class AllLines(WholeMatrix):
         return self.comm.allreduce(self._lines.norm(), op=MPI.MAX)
 
     def multiply(self, batch: int, x: Array, y: Array) -> None:
-        self.by_batch(self._lines.multiply, x, y)
+        self._lines.by_batch(self._lines.multiply, x, y)
 
     def diagonal(self) -> Array:
         return 1 - self._entries.operator.main_diagonal()
@@ -116,11 +124,7 @@ class AllLines(WholeMatrix):
         return [(operator, np.arange(operator.size)[None] if is_split else numbers)]
 
     def by_batch(self, kernel: Kernel, x: Array, y: Array) -> None:
-        given, found = np.empty((2, *self._lines.shape))
-        for number, batch in enumerate(self._lines.batches):
-            self._lines.pack(x[batch], given)
-            kernel(number, given, found)
-            self._lines.unpack(found, y[batch])
+        self._lines.by_batch(kernel, x, y)
 
 
 class BatchByBatch(Preconditioner):

@@ -36,6 +36,11 @@ class AxisOperator(ABC):
         return self.lines
 
     @property
+    def factorable(self) -> LineOperator:
+        """The A of `matrix`, for its LU factors."""
+        return self.lines.operator
+
+    @property
     def on_nodes(self) -> LineOperator:
         """Its symbol and its dense form, for a solve of all axes at once."""
         return self.lines.operator

@@ -25,6 +25,18 @@ class SolverSettings:
     preconditioner: str
     rtol: float
     history: int  # earlier solutions that a guess is made of
+    is_named: bool = False  # whether the case names its method, which then is never replaced
+
+    @property
+    def circulant(self) -> str:
+        """The kind of circulant, where one serves."""
+        return "circulant" if self.preconditioner == "auto" else self.preconditioner
+
+    @property
+    def may_fall_back(self) -> bool:
+        """Whether another preconditioner may take over in the midst of a solve."""
+        is_ours = not (self.is_assembled or wants_one_solve() or shapes_the_solver())
+        return self.preconditioner == "auto" and is_ours
 
 
 def printing_options() -> dict[str, str | None]:
@@ -88,7 +100,7 @@ def configure(
     ksp.setType(method)
     if method == "richardson":
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-    is_ours = settings.preconditioner == "circulant" and not wants_one_solve()
+    is_ours = settings.circulant == "circulant" and not wants_one_solve()
     restart, most_iterations = _WITH_OUR_PRECONDITIONER if is_ours else _WITH_ANOTHER
     ksp.setTolerances(settings.rtol, 0.0, _NEVER_DIVERGES, most_iterations)
     defaults = {"ksp_gmres_restart": str(restart)}

@@ -7,10 +7,11 @@ x = b + D G x, the solvers take the face values q = G x as unknowns:
 
 G D is a coefficient times the usual Toeplitz stencil, plus a few columns for each end, so every
 solver of the paper's form serves. And x keeps the mass of b, however loosely q is solved.
+With scaled rows, diag(rows) D takes the place of D.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from wsld_mpi.grid import Array
 from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.ends import nearest_unknowns
 from wsld_mpi.operators.faces import FaceStencil, advective_flux, dispersive_flux
-from wsld_mpi.operators.line import LineOperator, Term
+from wsld_mpi.operators.line import LineOperator, Scaling, Term
 from wsld_mpi.operators.shifts import Shifts, resolve_shifts
 from wsld_mpi.operators.stencil import flow_stencil, grunwald_stencil
 
@@ -50,6 +51,7 @@ class FluxStencils:
         else:
             self._parts["flow"] = advective_flux(flow)
         self._nodes: list[tuple[int, ...]] = [(), ()]  # the edge nodes of G, and of G D
+        # The edge columns of G, and those that `_mixing` makes into the ones of G D.
         self._edges = {name: [np.zeros((0, len(rows)))] * 2 for name in self._parts}
         for end in closure.ends:
             faces = np.arange(rows.start, rows.stop)
@@ -59,59 +61,88 @@ class FluxStencils:
             if end.side:
                 corrections = {"left": far, "right": near, "flow": -carried}
             for name, part in self._parts.items():
-                own = corrections.get(name, near[:0])
-                closing = _closing_columns(end, part.mirror() if end.side else part, own, faces)
+                own = corrections.get(name, 0 * near)
+                closing = _closing_columns(part.mirror() if end.side else part, own, faces)
                 pairs = zip(self._edges[name], (own, closing), strict=True)
                 self._edges[name] = [np.concatenate(pair) for pair in pairs]
             self._nodes[0] += nearest_unknowns(size, end.side, len(near))
             self._nodes[1] += nearest_unknowns(size, end.side, end.shape.nodes + 1)
+        self._mixing = _mixing(closure.ends)
 
     def of_differences(self, coefficients: Mapping[str, Array], lines: int) -> LineOperator:
         """G without the mean. The keys are left, right and flow; the last is −velocity."""
-        return self._operator(coefficients, lines, is_whole=False)
+        terms = (
+            Term(((1.0, part.of_differences),), values, edges[0])
+            for part, values, edges in self._terms(coefficients)
+        )
+        return self._operator(terms, lines, self._nodes[0])
 
     def whole(self, coefficients: Mapping[str, Array], lines: int) -> LineOperator:
         """G D."""
-        return self._operator(coefficients, lines, is_whole=True)
+        shares = self._mixing.sum(axis=(0, 1)).T
+        terms = (
+            Term(((1.0, part.whole),), values, shares @ edges[1])
+            for part, values, edges in self._terms(coefficients)
+        )
+        return self._operator(terms, lines, self._nodes[1])
 
-    def _operator(
-        self, coefficients: Mapping[str, Array], lines: int, is_whole: bool
+    def scaled(
+        self, coefficients: Mapping[str, Array], lines: int, below: Array, above: Array
     ) -> LineOperator:
-        split, terms = dict(coefficients), []
+        """G diag(rows) D, from the rows' factors at the nodes below and above each face."""
+        terms = (
+            Term((part.of_nodes,), values, edges[1])
+            for part, values, edges in self._terms(coefficients)
+        )
+        operator = self._operator(terms, lines, self._nodes[1])
+        return replace(operator, scaling=Scaling(below, above, self._mixing))
+
+    def _terms(
+        self, coefficients: Mapping[str, Array]
+    ) -> Iterator[tuple[FaceStencil, Array, list[Array]]]:
+        split = dict(coefficients)
         if self._is_monotone and "flow" in split:
             flow = split.pop("flow")
             split |= {"forward": np.minimum(flow, 0), "backward": np.maximum(flow, 0)}
-        for name, coefficient in split.items():
-            part = self._parts[name]
-            stencil = part.whole if is_whole else part.of_differences
-            terms.append(Term(((1.0, stencil),), coefficient, self._edges[name][is_whole]))
-        nodes, free = self._nodes[is_whole], self._free_powers
+        return ((self._parts[name], values, self._edges[name]) for name, values in split.items())
+
+    def _operator(self, terms: Iterable[Term], lines: int, nodes: tuple[int, ...]) -> LineOperator:
         return LineOperator(
             self._size,
             lines,
             self._rows,
             tuple(terms),
             nodes,
-            free_powers=free,
+            free_powers=self._free_powers,
             is_periodic=self._is_periodic,
         )
 
 
-def _closing_columns(end: End, part: FaceStencil, corrections: Array, faces: Array) -> Array:
-    """G D less its Toeplitz stencil, on the faces nearest to a lower end.
+def _closing_columns(part: FaceStencil, corrections: Array, faces: Array) -> Array:
+    """What makes up G D less its Toeplitz stencil, on the faces nearest to a lower end.
 
     The stencil takes q as zero beyond the end. It thus changes the end node by q₀, and sees a
     difference of q₀ beyond it. In truth the end decides the first, and the second is zero.
     """
-    flux = np.eye(end.shape.nodes + 1)
-    change = np.diff(flux, prepend=0)
-    assumed = change[:, 0].copy()
-    end.close(change, flux, 0.0)
-    end.fill(change, 0.0)
-    excess = change[:, 0] - assumed
     outer, first = (part.of_differences.matrix(faces, np.array([j]))[:, 0] for j in (-1, 0))
-    return (
-        np.outer(excess, part.mean / 2 * (faces == 0) - first)
-        - np.outer(assumed, outer)
-        + np.diff(change)[:, : len(corrections)] @ corrections
-    )
+    return np.vstack([part.mean / 2 * (faces == 0) - first, -outer, corrections])
+
+
+def _mixing(ends: tuple[End, ...]) -> Array:
+    """A `Scaling`'s, for the `_closing_columns` of both ends."""
+    blocks = []
+    for end in ends:
+        flux = np.eye(end.shape.nodes + 1)
+        change = np.diff(flux, prepend=0)
+        scales = flux[:, None]  # 1 at one node after another
+        assumed = (scales * change)[..., :1]
+        end.close(change, flux, 0.0)
+        change = scales * change
+        end.fill(change, 0.0)
+        differences = np.diff(change)[..., : end.shape.nodes * bool(end.shape.powers)]
+        shares = np.concatenate([change[..., :1] - assumed, assumed, differences], axis=-1)
+        blocks.append(shares.swapaxes(1, 2))
+    mixing = np.zeros((2, *np.sum([(0, 0, 0), *(block.shape for block in blocks)], axis=0)))
+    for side, block in enumerate(blocks):
+        mixing[side][tuple(slice(-n, None) if side else slice(n) for n in block.shape)] = block
+    return mixing

@@ -35,7 +35,7 @@ class _OnNodes(LineOperator):
 
 
 class _ScaledMatrix(Matrix):
-    """I − G diag(rows) D. It is not Toeplitz, so `similar` only serves to precondition it."""
+    """I − G diag(rows) D. It is not Toeplitz, so `similar` only serves its circulants."""
 
     has_entries = False
 
@@ -43,6 +43,7 @@ class _ScaledMatrix(Matrix):
         self.comm, self.batches, self.shape = similar.comm, similar.batches, similar.shape
         self.natural_shape, self.description = similar.natural_shape, similar.description
         self._similar, self._product = similar, product
+        self.is_scaled = False
 
     def norm(self) -> float:
         return self._similar.norm()
@@ -54,7 +55,7 @@ class _ScaledMatrix(Matrix):
         self._similar.unpack(packed, lines)
 
     def multiply(self, batch: int, x: Array, y: Array) -> None:
-        if not self.is_resembled:
+        if not self.is_scaled:
             return self._similar.multiply(batch, x, y)
         own = self.batches[batch]
         lines = np.empty((own.stop - own.start, self.natural_shape[1]))
@@ -67,6 +68,7 @@ class FluxOperator(AxisOperator):
     """A_k = diag(rows) D G, with the factor in G's coefficients."""
 
     _on_nodes: LineOperator | None
+    _scaled: LineOperator | None
 
     def __init__(
         self,
@@ -99,6 +101,10 @@ class FluxOperator(AxisOperator):
         return _ScaledMatrix(self.lines, self._scaled_product) if self._scales_rows else self.lines
 
     @property
+    def factorable(self) -> LineOperator:
+        return self._scaled or self.lines.operator
+
+    @property
     def on_nodes(self) -> LineOperator:
         if self._on_nodes is None:
             whole, unknowns, terms = self.lines.operator, self._unknowns, []
@@ -124,9 +130,12 @@ class FluxOperator(AxisOperator):
         self._rows = None if rows is None else rows.reshape(self._shape)
         self._on_nodes = None
         of_differences = self._stencils.of_differences(coefficients, faces.count)
+        self._scaled = None
         if self._rows is not None:
-            means = self._staggering.face_means(self._rows)
-            means = faces.by_line(means.reshape(faces.block.shape))
+            beside = self._staggering.extended(self._rows)
+            below, above = (faces.by_line(each.reshape(faces.block.shape)) for each in beside)
+            self._scaled = self._stencils.scaled(coefficients, faces.count, below, above)
+            means = (below + above) / 2
             coefficients = {name: means * values for name, values in coefficients.items()}
         whole = self._stencils.whole(coefficients, faces.count)
         if hasattr(self, "lines"):
@@ -137,7 +146,8 @@ class FluxOperator(AxisOperator):
             self._gradient: LineMatrix = line_matrix(
                 self._settings, of_differences, lambda: faces.packing
             )
-        self.matrix.is_resembled = rows is not None
+        if isinstance(self.matrix, _ScaledMatrix):
+            self.matrix.is_scaled = rows is not None
 
     def times(self, x: Vector, data: EndData) -> Vector:
         by_line = self._by_line(data)

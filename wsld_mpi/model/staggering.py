@@ -46,13 +46,13 @@ class Staggering:
             end.fill(nodes[:, ::-1] if end.side else nodes, data.get(end.side, 0.0))
         return self._beside_faces(nodes)
 
-    def face_means(self, values: Array) -> Array:
-        """Of a quantity that only the unknowns have."""
+    def extended(self, values: Array) -> tuple[Array, Array]:
+        """The same for a quantity that only the unknowns have. An end takes its neighbour's."""
         nodes = self._gather_nodes(values)
         for end in self._ends_in(self._near_nodes, self._cells):
             if not end.takes_flux:
                 nodes[:, -end.side] = nodes[:, -2 if end.side else 1]
-        return np.add(*self._beside_faces(nodes)) / 2
+        return self._beside_faces(nodes)
 
     def to_nodes(self, q: Array, data: Mapping[int, Datum]) -> tuple[Array, Array]:
         """D q, and as (2, lines) this rank's share of what enters through the ends."""
@@ -92,8 +92,8 @@ class Ring:
     def to_faces(self, values: Array, data: Mapping[int, Datum]) -> tuple[Array, Array]:
         return values, self._turned(values, 1)
 
-    def face_means(self, values: Array) -> Array:
-        return (values + self._turned(values, 1)) / 2
+    def extended(self, values: Array) -> tuple[Array, Array]:
+        return self.to_faces(values, {})
 
     def to_nodes(self, q: Array, data: Mapping[int, Datum]) -> tuple[Array, Array]:
         return q - self._turned(q, -1), np.zeros((2, len(q)))

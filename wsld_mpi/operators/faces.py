@@ -24,6 +24,13 @@ class FaceStencil:
     def mirror(self) -> "FaceStencil":
         return FaceStencil(self.whole.mirror(), self.of_differences.mirror(), -self.mean)
 
+    @property
+    def of_nodes(self) -> tuple[float, Stencil]:
+        """The whole flux as a weighted stencil, from node j to face j."""
+        whole = self.whole
+        summed = replace(whole, power=whole.power - 1, first=whole.first + whole.mirrored)
+        return -1.0 if whole.mirrored else 1.0, summed
+
 
 def dispersive_flux(stencil: Stencil) -> FaceStencil:
     """Divides by the second difference, ζ⁻¹(1 − ζ)²."""

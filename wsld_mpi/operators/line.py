@@ -1,6 +1,7 @@
 """An axis operator on a batch of lines: Toeplitz stencils, each scaled row by row."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +28,17 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False)
+class Scaling:
+    """diag(s) D, which takes values on the faces to their scaled differences at the nodes."""
+
+    below: Array  # s at the node below each face, shaped like a coefficient
+    above: Array
+    # (below or above, edge node, a term's edge column, edge node): how the scales at the edge
+    # nodes combine the terms' edge columns into the operator's.
+    mixing: Array
+
+
+@dataclass(frozen=True, eq=False)
 class LineOperator:
     """A = τ/2 · L_axis of equation (3.18), for the lines and rows that one rank owns."""
 
@@ -39,6 +51,7 @@ class LineOperator:
     # For each end, how many powers of the distance it lets pass: none, constants, or slopes too.
     free_powers: tuple[int, ...] = (0, 0)
     is_periodic: bool = False  # the stencils wrap around without end, and so are circulants
+    scaling: Scaling | None = None  # it acts before the terms; only LU factors take that
 
     @cached_property
     def norm(self) -> float:
@@ -57,6 +70,14 @@ class LineOperator:
         if self.diagonal is not None:
             block[np.arange(len(rows)), rows] += self.diagonal[line % len(self.diagonal)]
         return block
+
+    def mapped(self, change: Callable[[Array], Array]) -> "LineOperator":
+        """With a change to each array that is shaped like a coefficient."""
+        terms = tuple(replace(term, coefficient=change(term.coefficient)) for term in self.terms)
+        diagonal, scaling = None if self.diagonal is None else change(self.diagonal), self.scaling
+        if scaling:
+            scaling = replace(scaling, below=change(scaling.below), above=change(scaling.above))
+        return replace(self, terms=terms, diagonal=diagonal, scaling=scaling)
 
     def main_diagonal(self) -> Array:
         diagonal = np.zeros((self.lines, len(self.rows)))

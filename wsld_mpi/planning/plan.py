@@ -97,7 +97,7 @@ class Plan:
     @property
     def _has_default_solver(self) -> bool:
         solver = self.model.setup.solver
-        chosen = solver.method, solver.preconditioner, solver.matrix
+        chosen = solver.method, self.method.solver.circulant, solver.matrix
         return chosen == ("auto", "circulant", "fft") and not options.shapes_the_solver()
 
     def _using(self, splitting: str, method: str, choices: Choices) -> "Plan | None":

@@ -56,7 +56,7 @@ class Ringing:
 
     def __init__(self, model: Model, is_direct: bool) -> None:
         self._model, self._faults, self._time = model, Faults(model.layouts.comm), model.setup.time
-        self._settings = SolverSettings(is_direct, False, False, "circulant", 1e-8, 0)
+        self._settings = SolverSettings(is_direct, False, False, "auto", 1e-8, 0, is_named=True)
         self._kappa = self._time.tau / 2
         self._operator = model.transport(self._kappa, self._settings, self._faults)
         self._stiffness = self._time.tau * self._operator.fastest_rate / model.medium.least

@@ -29,9 +29,9 @@ def solver_settings(setup: Setup, splitting: str = "", method: str = "") -> Solv
     history = int(solver.guess == "previous")
     if solver.guess == "auto" and not is_direct:
         history = 8 if grid.unknowns.size <= _SMALL_GRID else 4 if grid.dimension == 3 else 6
-    is_assembled = solver.matrix == "dense"
+    is_assembled, is_named = solver.matrix == "dense", solver.method != "auto"
     return SolverSettings(
-        is_direct, is_unsplit, is_assembled, solver.preconditioner, solver.rtol, history
+        is_direct, is_unsplit, is_assembled, solver.preconditioner, solver.rtol, history, is_named
     )
 
 

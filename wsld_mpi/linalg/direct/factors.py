@@ -43,32 +43,62 @@ class Factors:
     def solve(self, batch: int, b: Array, x: Array) -> None:
         self._solve_without_edges(batch, b, x, self._state)
         if self._responses.size:
-            size, picked = self.generators.size, self._pick(x, self._state)
+            size, picked = self.generators.size, self._pick(batch, x, self._state)
             kernels.recurrences.add_responses(
                 size, picked, self._mixing, self._responses, x, self._state
             )
 
     def _solve_without_edges(self, batch: int, b: Array, x: Array, state: Array) -> None:
-        coefficients, _ = self._product.coefficients(batch)
-        kernels.recurrences.solve(*self.generators[:3], coefficients, self._factors, b, x, state)
+        own = self._product.coefficients(batch)[::2]
+        kernels.recurrences.solve(*self.generators[:3], *own, self._factors, b, x, state)
 
-    def _pick(self, x: Array, state: Array) -> Array:
+    def _pick(self, batch: int, x: Array, state: Array) -> Array:
         """Vᵀ x, group after group."""
         groups = x.reshape(-1, self.generators.size, *x.shape[1:])
         if not self._is_periodic:
             return groups.take(self._product.edge_nodes, axis=1).reshape(-1, *x.shape[1:])
-        seam = np.empty((len(groups) * self._count, *x.shape[1:]))
-        kernels.recurrences.wind(*self.generators[:3], 0, x, seam, state)
+        if not self._product.operator.scaling:
+            return self._wound(groups, state).reshape(-1, *x.shape[1:])
+        scales = self._scales(batch)
+        below, above = (scales[:, :, side].reshape(*scales.shape[:2], -1) for side in (0, 1))
+        faces = groups.reshape(*groups.shape[:2], -1)
+        nodes = (below * (faces - np.roll(faces, 1, axis=1))).reshape(groups.shape)
+        seam, lower = self._wound(nodes, state), self.generators.lower.states
+        seam[:, :lower] = self._wound(np.roll(nodes, -1, axis=1), state)[:, :lower]
+        # At the seam's own node, B has only the face on its own side.
+        values = seam.reshape(*seam.shape[:2], -1)
+        values[:, lower], values[:, -1] = -above[:, -1] * faces[:, -1], below[:, 0] * faces[:, 0]
+        return seam.reshape(-1, *x.shape[1:])
+
+    def _wound(self, groups: Array, state: Array) -> Array:
+        lanes = groups.shape[2:]
+        seam, x = np.empty((len(groups), self._count, *lanes)), groups.reshape(-1, *lanes)
+        kernels.recurrences.wind(*self.generators[:3], 0, x, seam.reshape(-1, *lanes), state)
         return seam
+
+    def _scales(self, batch: int) -> Array:
+        """As (groups, rows, below or above), and then any lanes."""
+        scales = self._product.coefficients(batch)[2]
+        return scales.reshape(-1, self.generators.size, 2, *self._shape[1:])
 
     def _column(self, batch: int, number: int, state: Array) -> Array:
         """Of E."""
         size, lanes = self.generators.size, self._shape[1:]
-        own, terms = self._product.coefficients(batch), self._product.operator.terms
+        own, operator = self._product.coefficients(batch)[:2], self._product.operator
         if not self._is_periodic:
-            coefficients = own[0].reshape(-1, size, len(terms), *lanes)
-            edges = np.array([term.edge[number] for term in terms])
-            column = np.einsum("git...,ti->gi...", coefficients, edges, order="C")
+            coefficients = own[0].reshape(-1, size, len(operator.terms), *lanes)
+            if operator.scaling:
+                scales = self._scales(batch).take(self._product.edge_nodes, axis=1)
+                shares = np.einsum(
+                    "gns...,snm->gm...", scales, operator.scaling.mixing[..., number]
+                )
+                columns = np.stack([term.edge.T for term in operator.terms], axis=1)
+                edges = columns.reshape(-1, shares.shape[1]) @ shares.reshape(*shares.shape[:2], -1)
+                edges = edges.reshape(coefficients.shape)
+                column = np.einsum("git...,git...->gi...", coefficients, edges, order="C")
+            else:
+                edges = np.array([term.edge[number] for term in operator.terms])
+                column = np.einsum("git...,ti->gi...", coefficients, edges, order="C")
             return column.reshape(self._shape)
         seam = np.zeros((self._shape[0] // size * self._count, *lanes))
         seam[number :: self._count] = 1
@@ -86,7 +116,7 @@ class Factors:
         for number in range(count):
             self._solve_without_edges(batch, self._column(batch, number, state), response, state)
             responses[:, :, number] = response.reshape(-1, size, lanes)
-            picked = self._pick(response, state).reshape(-1, count, lanes)
+            picked = self._pick(batch, response, state).reshape(-1, count, lanes)
             capacitance[..., number] -= picked.swapaxes(1, 2)
         try:
             mixing = np.linalg.inv(capacitance)

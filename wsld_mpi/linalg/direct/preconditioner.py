@@ -1,5 +1,7 @@
 """Whole lines, solved by their LU factors."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from wsld_mpi.grid import Array
@@ -7,8 +9,9 @@ from wsld_mpi.kernels.sizes import LANES
 from wsld_mpi.linalg.direct.factors import Factors
 from wsld_mpi.linalg.direct.product import RecurrentProduct
 from wsld_mpi.linalg.direct.triangles import generators_of
-from wsld_mpi.linalg.matrix import Preconditioner
+from wsld_mpi.linalg.matrix import Matrix, Preconditioner
 from wsld_mpi.operators.exponentials import exact_tolerance
+from wsld_mpi.operators.line import LineOperator
 
 _SHORT_TOLERANCE = 1e-4  # three solves then reach the default solver.rtol
 _SPARE_BYTES = 1 << 27  # for exact factors of lines that differ; past it, each solve redoes them
@@ -25,19 +28,24 @@ class LineFactors(Preconditioner):
 
     is_factored = True
 
-    def __init__(self, product: RecurrentProduct, rtol: float) -> None:
-        operator = product.operator
-        self._product, self._rtol = product, rtol
-        self._exact = generators_of(operator, exact_tolerance(operator.size))
+    def __init__(
+        self, matrix: Matrix | None, operator: Callable[[], LineOperator], rtol: float
+    ) -> None:
+        """`operator` gives the present A. With its `matrix`, shared factors are tried out."""
+        self._matrix, self._operator, self._rtol = matrix, operator, rtol
+        self._product = RecurrentProduct(operator())
         self._sharpened: set[int] = set()
         self._factors: dict[int, Factors] = {}
-        self._layout = product.lines_differ, len(product.edge_nodes)
+        self._layout: tuple[int, ...] = ()
 
     def refresh(self) -> None:
-        product, operator = self._product, self._product.operator
+        product, operator = self._product, self._operator()
+        product.update(operator)
+        self._exact = generators_of(operator, exact_tolerance(operator.size))
         self.is_inverted = False
         self._current: set[int] = set()
-        if self._layout != (layout := (product.lines_differ, len(product.edge_nodes))):
+        layout = product.lines_differ, len(product.edge_nodes), bool(operator.scaling)
+        if self._layout != layout:
             self._layout, self._factors, self._sharpened = layout, {}, set()
         self._usual = self._exact
         if product.lines_differ or (operator.lines == 1 and operator.size > _LONGEST_EXACT_LINE):
@@ -46,8 +54,8 @@ class LineFactors(Preconditioner):
             f"direct solve by quasi-separable LU factors, {self._usual.states} numbers a node, "
             + ("for each line" if product.lines_differ else "shared by all lines")
         )
-        if not product.lines_differ and operator.lines >= _FEWEST_LINES_TO_TRUST:
-            self._try_out()
+        if self._matrix and not product.lines_differ and operator.lines >= _FEWEST_LINES_TO_TRUST:
+            self._try_out(self._matrix)
 
     def apply(self, batch: int, x: Array, y: Array) -> None:
         key = batch * self._product.lines_differ
@@ -79,13 +87,13 @@ class LineFactors(Preconditioner):
         self._factors.pop(key, None)
         self._current.discard(key)
 
-    def _try_out(self) -> None:
+    def _try_out(self, matrix: Matrix) -> None:
         """Solve a smooth and a rough right-hand side, so that not every batch has to be checked."""
-        rhs, solution, image = np.random.default_rng(0).standard_normal(
-            (3, self._exact.size, LANES)
-        )
-        rhs[:, ::2] = 1
+        rhs, solution, image = np.zeros((3, *matrix.shape))
+        group = slice(self._exact.size)
+        rhs[group] = np.random.default_rng(0).standard_normal((self._exact.size, LANES))
+        rhs[group, ::2] = 1
         self.apply(0, rhs, solution)
-        self._product.multiply(0, solution, image)
+        matrix.multiply(0, solution, image)
         residuals = np.linalg.norm(rhs - image, axis=0) / np.linalg.norm(rhs, axis=0)
         self.is_inverted = bool(residuals.max() <= self._rtol)

@@ -48,19 +48,21 @@ class RecurrentProduct(LineMatrix):
         self.operator = operator
         self._fields = [term.coefficient for term in operator.terms]
         self._diagonals = [] if operator.diagonal is None else [operator.diagonal]
-        self.lines_differ = any(len(each) > 1 for each in self._fields + self._diagonals)
+        self._scales = [operator.scaling.below, operator.scaling.above] if operator.scaling else []
+        self.lines_differ = any(len(f) > 1 for f in self._fields + self._diagonals + self._scales)
         self.edge_nodes = np.array(operator.edge_nodes, np.intp)
         self._edges = np.stack([term.edge.T for term in operator.terms], axis=1).ravel()
-        self._packed: tuple[int, Array, Array] | None = None
+        self._packed: tuple[int, Array, Array, Array] | None = None
 
-    def coefficients(self, batch: int) -> tuple[Array, Array]:
-        """Those of all terms, row by row, and the diagonal. Only one batch's are kept."""
+    def coefficients(self, batch: int) -> tuple[Array, Array, Array]:
+        """Row by row: those of all terms, the diagonal and the scales. One batch's are kept."""
         batch *= self.lines_differ
         if self._packed is None or self._packed[0] != batch:
             self._packed = (
                 batch,
                 self._woven(batch, self._fields),
                 self._woven(batch, self._diagonals),
+                self._woven(batch, self._scales),
             )
         return self._packed[1:]
 
@@ -79,7 +81,7 @@ class RecurrentProduct(LineMatrix):
 
     def multiply(self, batch: int, x: Array, y: Array, kept: float = 1, sign: float = -1) -> None:
         """y = (kept I + sign A) x on one packed batch."""
-        edges, own = (self.edge_nodes, self._edges), self.coefficients(batch)
+        edges, own = (self.edge_nodes, self._edges), self.coefficients(batch)[:2]
         if self.operator.is_periodic:
             kernels.recurrences.wind(*self._generators[:3], self._lag, x, self._seam, self._state)
         kernels.recurrences.multiply(

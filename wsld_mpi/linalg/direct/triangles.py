@@ -1,5 +1,6 @@
 """The stencils of a line operator in the form that the recurrences take."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -35,12 +36,12 @@ def generators_of(operator: LineOperator, tolerance: float, lag: bool = False) -
     """With `lag`, of the stencils that give the same result from x_i − x_(i−1)."""
     stencils = tuple(stencil for (stencil,) in (term.stencils for term in operator.terms))
     reach = operator.size * (TURNS if operator.is_periodic else 1)
-    return _generators(stencils, operator.size, reach, tolerance, lag)
+    return _generators(stencils, operator.size, reach, tolerance, lag, bool(operator.scaling))
 
 
 @lru_cache(maxsize=64)
 def _generators(
-    stencils: _Stencils, size: int, reach: int, tolerance: float, lag: bool
+    stencils: _Stencils, size: int, reach: int, tolerance: float, lag: bool, is_staggered: bool
 ) -> Generators:
     # Each term's entry at the offset d is factor × fit.entry(direction × d − shift).
     terms = []
@@ -51,24 +52,36 @@ def _generators(
         is_turned = stencil.mirrored and lag
         terms.append((-weight if is_turned else weight, fit, 1 - 2 * stencil.mirrored, is_turned))
     centres = np.array([factor * fit.entry(-shift) for factor, fit, _, shift in terms])
-    return Generators(size, _triangle(terms, 1), _triangle(terms, -1), centres)
+    # From nodes to faces, the lower triangle starts with the node of the row's own number.
+    lower = [(factor, fit, way, shift + way * is_staggered) for factor, fit, way, shift in terms]
+    narrowest = 1 + is_staggered
+    return Generators(
+        size, _triangle(lower, 1, narrowest), _triangle(terms, -1, narrowest), centres
+    )
 
 
-def _triangle(terms: list[tuple[float, ExponentialSum, int, bool]], side: int) -> Triangle:
+def _triangle(
+    terms: Sequence[tuple[float, ExponentialSum, int, int]], side: int, narrowest: int
+) -> Triangle:
     reaches = [
         fit.stop - 1 + shift if direction == side else -fit.first - shift
         for _, fit, direction, shift in terms
     ]
-    band = max(1, *reaches)
+    band = max(narrowest, *reaches)
     near = [
         factor * fit.entry(direction * side * distance - shift)
         for distance in range(1, band + 1)
         for factor, fit, direction, shift in terms
     ]
-    owner, far, decays = 0, np.zeros(band), np.zeros(band)
-    for term, (factor, fit, direction, shift) in enumerate(terms):
-        if direction == side and len(fit.decays):
-            assert len(decays) == band, "one fractional derivative starts from each end"
-            owner, decays = term, np.append(decays, fit.decays)
-            far = np.append(far, factor * fit.tail_weights(band + 1 - shift))
-    return Triangle(len(terms), band, len(decays), owner, np.array(near), far, decays)
+    owners, decays = [0, -1], np.zeros(band)
+    reaching = [k for k, (_, fit, way, _) in enumerate(terms) if way == side and len(fit.decays)]
+    if reaching:  # one fractional derivative starts from each end, so they share their decays
+        decays = np.append(decays, terms[reaching[0]][1].decays)
+    far = np.zeros((2, len(decays)))
+    for place, term in enumerate(reaching):
+        factor, fit, _, shift = terms[term]
+        owners[place], far[place, band:] = term, factor * fit.tail_weights(band + 1 - shift)
+    owner, partner = owners
+    return Triangle(
+        len(terms), band, len(decays), owner, partner, np.array(near), far[0], far[1], decays
+    )
