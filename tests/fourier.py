@@ -4,9 +4,9 @@ import numpy as np
 
 
 def symbol(k, alpha, left=0, right=0, velocity=0, tempering=0):
-    s = 1j * k
-    one_sided = (tempering + s) ** alpha - tempering**alpha - s * alpha * tempering ** (alpha - 1)
-    return left * one_sided + right * one_sided.conj() - velocity * s
+    s, rates = 1j * k, np.broadcast_to(tempering, 2).astype(float)
+    first, second = ((r + s) ** alpha - r**alpha - s * alpha * r ** (alpha - 1) for r in rates)
+    return left * first + right * second.conj() - velocity * s
 
 
 def plume(x, t, width=0, largest_k=40, **medium):

@@ -99,6 +99,8 @@ def test_check_prints_the_resolved_case_and_estimates():
         ("--order 4 --shifts -4,-1,1,2 --alpha 1.5", "\nstable for alpha = 1.5\n"),
         ("--shifts 1,0 --alpha 1.2 1.8 --output f.png", "unstable for alpha = 1.2 to 1.8"),
         ("--shifts 0", "unstable"),
+        ("--order 5 --alpha 1.02 --tempering 0.1", "\nstable for alpha = 1.02\n"),
+        ("--order 5 --alpha 1.02 --tempering 0.48", "unstable for alpha = 1.02\n"),
     ],
 )
 def test_stability(words, verdict):

@@ -1,7 +1,10 @@
+import math
 import runpy
 
 import dense
+import fourier
 import numpy as np
+import petsc_checks
 import pytest
 from commands import ROOT
 from hypothesis import assume, given
@@ -14,6 +17,7 @@ from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.shifts import DEFAULT_SHIFTS, resolve_shifts
 from wsld_mpi.operators.stability import require_stable, unstable_angle
 from wsld_mpi.operators.stencil import binomial_series, wsld_stencil
+from wsld_mpi.parallel import launch
 
 ALPHAS = st.floats(1.01, 2)
 LISTED_TUPLES = [
@@ -115,3 +119,40 @@ def test_operator_on_arrays_and_in_scipy():
     assert distance(operator.as_linear_operator().T @ u, matrix.T @ u) < 1e-11
     with pytest.raises(InputError, match="30 interior nodes, not 4"):
         operator.apply(u)
+
+
+@pytest.mark.parametrize("given", [petsc_checks.PLAIN, petsc_checks.CORRECTED])
+@pytest.mark.parametrize("check", petsc_checks.CHECKS)
+def test_its_matrix_and_pc_serve_petscs_own_solvers(check, given):
+    check(petsc_checks.Pair(given, launch.start_mpi()))
+
+
+def test_the_operator_takes_a_rate_for_each_side():
+    given, x = {"left": 0.7, "right": 0.4, "tempering": (0.5, 2)}, np.linspace(-10, 10, 1601)[1:-1]
+    k = np.linspace(-12, 12, 4801)
+    waves = fourier.symbol(k, 1.4, **given) * np.exp(-(k**2) / 2 + 1j * k * x[::40, None])
+    found = Operator(1.4, 1600, 0.0125, **given) @ np.exp(-(x**2) / 2)
+    np.testing.assert_allclose(found[::40], waves.real.sum(1) * 0.005 / np.sqrt(2 * np.pi), 0, 2e-6)
+
+
+def test_corrected_walls_give_the_mean_exit_time():
+    x, riesz = np.linspace(-1, 1, 41)[1:-1], -1 / (2 * np.cos(0.75 * np.pi))
+    operator = Operator(1.5, 40, 0.05, left=riesz, right=riesz, walls="corrected")
+    np.testing.assert_allclose(operator @ ((1 - x**2) ** 0.75 / math.gamma(2.5)), -1, 1e-10)
+    transposed = operator.as_linear_operator().T @ np.eye(39)
+    np.testing.assert_allclose(transposed.T, operator @ np.eye(39), atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "given, said",
+    [
+        ({"tempering": -1}, "0 or more"),
+        ({"tempering": (0, 6)}, "cannot resolve"),
+        ({"walls": "fitted"}, "expected"),
+        ({"walls": "corrected", "right": np.arange(19)}, "one ratio"),
+        ({"walls": "corrected", "tempering": 4}, "up to 0.2"),
+    ],
+)
+def test_the_operator_refuses(given, said):
+    with pytest.raises(InputError, match=said):
+        Operator(1.5, 20, 0.1, left=1, **given)

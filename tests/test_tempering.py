@@ -6,7 +6,7 @@ import pytest
 from commands import run, write_case
 from fourier import plume
 from problems import changed, discrepancy, distance, order, pulse, solve
-from scipy import linalg, special
+from scipy import integrate, linalg, special
 
 import wsld_mpi
 from wsld_mpi.operators.dispersion import Dispersion
@@ -43,6 +43,49 @@ def test_a_plume_matches_its_fourier_integral_at_order_4(alpha, settings):
     assert fine < 1e-5 and 3.8 < order(coarse, fine) < 4.3
 
 
+@pytest.mark.parametrize("method", ["gmres", "direct"])
+@pytest.mark.parametrize("axis", [{}, {"x__form": "flux"}, {"x__boundary": "periodic"}])
+def test_each_side_has_its_own_rate(axis, method):
+    given = medium(1.5, left=0.3, right=0.6, tempering=[0.5, 1.2])
+    coarse, fine = (miss(given, x__cells=n, solver__method=method, **axis) for n in (600, 1200))
+    assert fine < 1e-5 and 3.7 < order(coarse, fine) < 4.4
+
+
+@pytest.mark.parametrize("g, m, published", [(5, 5, 49.790905469), (2, 8, None)])
+def test_the_price_of_a_call_under_cgmy(g, m, published):
+    """S = K = 100, r = 0.1, T = C = 1, Y = 1.5 (Fang and Oosterlee, 2008), by way of the put."""
+    y, r = 1.5, 0.1
+
+    def exponent(s):
+        return special.gamma(-y) * ((m - s) ** y - m**y + (g + s) ** y - g**y)
+
+    def integrand(k):
+        s = 0.5 + 1j * k
+        return np.exp(exponent(s) + s * (r - exponent(1)) - r).real / (k**2 + 0.25)
+
+    price = 100 - 100 / np.pi * integrate.quad(integrand, 0, 30)[0]  # Lewis's formula
+    assert price == pytest.approx(published or price, abs=1e-8)
+    mean = r - exponent(1) + special.gamma(-y) * y * (g ** (y - 1) - m ** (y - 1))
+    axis = medium(y, left=special.gamma(-y), right=special.gamma(-y), velocity=-mean)
+    axis |= {"range": [-10, 8], "cells": 1800, "boundary": ["100 * exp(-0.1 * t)", 0]}
+    tables = {
+        "x": axis | {"tempering": [g, m], "form": "flux"},
+        "problem": {"initial": "100 * max(1 - exp(x), 0)", "reaction": "-0.1 * u"},
+        "time": {"end": 1, "steps": 100},
+    }
+    put = solve(tables).u[-1, 1000]
+    assert put + 100 - 100 * np.exp(-r) == pytest.approx(price, abs=1e-3)
+
+
+@pytest.mark.parametrize("settings", [{"scheme__walls": "corrected"}, {"x__form": "flux"}])
+def test_each_wall_is_corrected_for_the_rate_that_starts_there(settings):
+    tables = changed(pulse(1.5, 0.7, tempering=[8, 0.5]), time__steps=20, **settings)
+    u = [solve(tables, x__cells=n).u[-1] for n in (64, 128, 256)]
+    coarse, fine = (distance(a, b[::2]) for a, b in pairwise(u))
+    mirrored = solve(tables, x__left=0.3, x__right=0.7, x__tempering=[0.5, 8]).u[-1]
+    assert order(coarse, fine) > 1.5 and distance(mirrored[::-1], u[1]) < 1e-9
+
+
 @pytest.mark.parametrize("scheme", [1, 2, 3, 5, 6])
 @pytest.mark.usually(first=2)
 def test_the_other_orders_are_kept(scheme):
@@ -64,7 +107,7 @@ def test_the_mean_moves_with_the_flow_and_the_variance_is_finite(form):
 @pytest.mark.parametrize("rate", [1e-200, 1e-9, 1e-3, 0.9])
 @pytest.mark.parametrize("alpha", [1.01, 1.5, 1.9999])
 def test_far_entries_keep_their_digits(alpha, rate):
-    stencil = Dispersion(alpha, rate).stencil(resolve_shifts(4, None))
+    stencil = Dispersion(alpha, (rate, 0)).stencils(resolve_shifts(4, None))[0]
     starts = np.array([5, int(min(1e9, 100 / rate))])
     expected = stencil.plain.entries(starts, 300) * np.exp(-rate * np.add.outer(starts, range(300)))
     np.testing.assert_allclose(stencil.entries(starts, 300), expected, rtol=1e-10)
@@ -75,7 +118,7 @@ def test_far_entries_keep_their_digits(alpha, rate):
 @pytest.mark.parametrize("alpha", [1.001, 1.1, 1.5, 1.99])
 def test_order_1_stays_monotone(alpha):
     for rate in np.geomspace(1e-6, 2, 20):
-        entries = Dispersion(alpha, rate).stencil(resolve_shifts(1, None)).entries(-3, 50)
+        entries = Dispersion(alpha, (rate, 0)).stencils(resolve_shifts(1, None))[0].entries(-3, 50)
         assert np.delete(entries, 3).min() > -1e-14, rate
 
 
@@ -186,6 +229,9 @@ def test_the_peclet_number_counts_the_damping_that_is_lost():
     "settings, said",
     [
         ({"x__tempering": -1}, "must be 0 or more"),
+        ({"x__tempering": [1, -1]}, "must be 0 or more"),
+        ({"x__tempering": [1, 2, 3]}, "a list of 2"),
+        ({"x__tempering": [0, 5]}, "cannot resolve.*x.cells = 1200"),
         ({"x__tempering": "x"}, "may depend on no variable"),
         ({"x__tempering": 5}, "cannot resolve.*x.cells = 1200"),
         ({"x__tempering": 1e300}, "cannot resolve"),

@@ -2,6 +2,7 @@
 
 import dense
 import numpy as np
+import petsc_checks
 import pytest
 from mpi4py import MPI
 from problems import changed, distance, solve, uneven
@@ -48,4 +49,7 @@ toeplitz = dense.left_matrix(1.7, 199) / 0.01**1.7
 known = np.linalg.solve(np.eye(199) - 0.005 * (left[:, None] * toeplitz + toeplitz.T), rhs)
 assert 0 < ksp.getIterationNumber() < 20 and x.getLocalSize() < 199
 assert distance(x.array, known[own]) < 1e-9
+for check in petsc_checks.CHECKS:
+    for given in petsc_checks.PLAIN, petsc_checks.CORRECTED:
+        check(petsc_checks.Pair(given, world))
 print("checked")

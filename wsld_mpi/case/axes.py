@@ -2,17 +2,20 @@
 
 import math
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 from wsld_mpi.case.boundary import read_ends
 from wsld_mpi.case.field_reader import FieldReader
 from wsld_mpi.case.setup import Axis, Setup
 from wsld_mpi.case.table import Table
+from wsld_mpi.errors import InputError
+from wsld_mpi.operators.dispersion import MOST_TEMPERING
 from wsld_mpi.operators.stability import is_unstably_tempered
 from wsld_mpi.units import position_text
 
 MAX_CELLS = 1 << 40
 _FEWEST_FLUX_CELLS = 4
-_MOST_TEMPERING = 0.5  # of λh. From about 0.7, an end with a value can grow a mode
 _ADVISED_TEMPERING = 0.25  # λh at which the symbol of order 4 is right to 1% on long waves
 
 
@@ -32,9 +35,9 @@ def read_axis(table: Table, form: str, fields: FieldReader) -> Axis:
     alpha = table.read("alpha", table.as_number)
     if not 1 < alpha <= 2:
         raise table.refuse("alpha", f"must be above 1 and at most 2, not {alpha:g}")
-    tempering = table.read("tempering", table.as_number) if "tempering" in table else 0.0
-    if tempering < 0:
-        raise table.refuse("tempering", f"must be 0 or more, not {tempering:g}")
+    tempering: tuple[float, ...] = (0.0, 0.0)
+    if "tempering" in table:
+        tempering = table.read("tempering", partial(_as_rates, table))
     if "riesz" in table:
         if "left" in table or "right" in table:
             raise table.refuse("riesz", "replaces left and right; give only one or the other")
@@ -55,18 +58,27 @@ def read_axis(table: Table, form: str, fields: FieldReader) -> Axis:
     return axis
 
 
+def _as_rates(table: Table, raw: Any) -> tuple[float, ...]:
+    """One for both sides, or a pair."""
+    is_pair = isinstance(raw, list | tuple) or getattr(raw, "ndim", 0) > 0
+    rates = table.as_numbers(raw if is_pair else [raw, raw], 2)
+    if min(rates) < 0:
+        raise InputError(f"must be 0 or more, not {min(rates):g}")
+    return rates
+
+
 def require_resolved_tempering(setup: Setup, axis: int, table: Table) -> None:
     dispersion, shifts = setup.dispersion(axis), setup.scheme.shifts
     rate = dispersion.tempering
-    if rate > _MOST_TEMPERING:
-        problem = f"above {_MOST_TEMPERING} the grid cannot resolve where the tail is cut off"
+    if rate > MOST_TEMPERING:
+        problem = f"above {MOST_TEMPERING} the grid cannot resolve where the tail is cut off"
     elif is_unstably_tempered(shifts, dispersion):
         problem = f"{shifts} is unstable with it at alpha = {dispersion.alpha:g}"
     else:
         return
     factor = max(2, min(rate, MAX_CELLS) / _ADVISED_TEMPERING)
     while is_unstably_tempered(
-        shifts, replace(dispersion, tempering=min(rate / factor, _ADVISED_TEMPERING))
+        shifts, replace(dispersion, rates=(min(rate / factor, _ADVISED_TEMPERING),) * 2)
     ):
         factor *= 2
     cells = math.ceil(factor * setup.grid.cells[axis])

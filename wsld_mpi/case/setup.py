@@ -26,7 +26,7 @@ Point = tuple[float, ...]
 class Axis:
     name: str
     alpha: float
-    tempering: float
+    tempering: tuple[float, ...]  # of left, and of right
     left: Field
     right: Field
     scale: float  # of left and right; not 1 where both are the field `riesz`
@@ -231,8 +231,10 @@ class Setup:
 
     def dispersion(self, axis: int) -> Dispersion:
         given = self.axes[axis]
-        is_tempered = given.alpha < 2 and given.has_diffusion
-        return Dispersion(given.alpha, is_tempered * given.tempering * self.grid.spacing[axis])
+        cell = (given.alpha < 2 and given.has_diffusion) * self.grid.spacing[axis]
+        # The rate of a side that is not in use must limit nothing.
+        left, right = given.tempering[given.left.is_zero], given.tempering[not given.right.is_zero]
+        return Dispersion(given.alpha, (left * cell, right * cell))
 
     def to_toml(self) -> str:
         return as_toml(self.document)

@@ -164,6 +164,7 @@ def _add_own(commands: _Commands) -> None:
     add("--order", type=int, help="as scheme.order")
     add("--shifts", metavar="LIST", help="as scheme.shifts, for instance 1,2,1,-2")
     add("--alpha", nargs="+", metavar="A", help="a value, or a range A B (default: all of (1, 2])")
+    add("--tempering", type=float, default=0.0, metavar="RATE", help="times the cell width")
     add = commands["plot"].add_argument
     add("--log", action="store_true", help="a log scale, for the tails")
     add("--animate", action="store_true", help="all snapshots, as a .gif")

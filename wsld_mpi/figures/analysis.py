@@ -8,12 +8,15 @@ from matplotlib import cm, colors
 from matplotlib.figure import Figure
 
 from wsld_mpi.errors import InputError
+from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.shifts import Shifts
 
 _CURVES = 11
 
 
-def generating_functions(all_shifts: Sequence[Shifts], lowest: float, highest: float) -> Figure:
+def generating_functions(
+    all_shifts: Sequence[Shifts], lowest: float, highest: float, tempering: float = 0.0
+) -> Figure:
     """f(α, x), the real part of the symbol, as in the paper's Figures 1 and 2."""
     figure = Figure(figsize=(5.8 * len(all_shifts), 4.4), layout="constrained")
     alphas = np.unique(np.linspace(lowest, highest, _CURVES))
@@ -23,7 +26,7 @@ def generating_functions(all_shifts: Sequence[Shifts], lowest: float, highest: f
     for panel, shifts in zip(panels, all_shifts, strict=True):
         for alpha in alphas:
             try:
-                values = shifts.stencil(alpha).symbol(angles).real
+                values = Dispersion(alpha, (tempering, 0)).stencils(shifts)[0].symbol(angles).real
             except InputError:  # degenerate at this α alone
                 continue
             panel.plot(angles, values, color=shades.to_rgba(alpha))

@@ -12,7 +12,7 @@ from wsld_mpi.linalg.matrix import Kernel, Matrix, Preconditioner, WholeMatrix
 _with_python_side: list[PETSc.Object] = []
 
 
-def _track(owned: PETSc.Object) -> None:
+def track(owned: PETSc.Object) -> None:
     _with_python_side[:] = [*(each for each in _with_python_side if each.handle), owned]
 
 
@@ -29,6 +29,11 @@ def _log_event(name: str) -> PETSc.LogEvent:
     return PETSc.Log.Event(name)
 
 
+def say(viewer: PETSc.Viewer, text: str) -> None:
+    if viewer.getType() == PETSc.Viewer.Type.ASCII:
+        viewer.printfASCII(f"{text}\n")
+
+
 class Shell:
     """The Python side of a PETSc object. PETSc fixes the names of its methods."""
 
@@ -40,11 +45,6 @@ class Shell:
         with _log_event(event):
             kernel(self.batch, x.array_r.reshape(shape), y.array_w.reshape(shape))
 
-    @staticmethod
-    def _print(viewer: PETSc.Viewer, text: str) -> None:
-        if viewer.getType() == PETSc.Viewer.Type.ASCII:
-            viewer.printfASCII(f"{text}\n")
-
 
 class MatShell(Shell):
     def __init__(self, matrix: Matrix, name: str) -> None:
@@ -55,7 +55,7 @@ class MatShell(Shell):
         self._run("WSLDProduct", self.matrix.multiply, x, y)
 
     def view(self, mat: PETSc.Mat, viewer: PETSc.Viewer) -> None:
-        self._print(viewer, f"WSLD step matrix, {self._name}: {self.matrix.description}")
+        say(viewer, f"WSLD step matrix, {self._name}: {self.matrix.description}")
 
 
 class WholeMatShell(MatShell):
@@ -72,13 +72,13 @@ class PCShell(Shell):
         self._preconditioner = preconditioner
         pc.setType(PETSc.PC.Type.PYTHON)
         pc.setPythonContext(self)
-        _track(pc)
+        track(pc)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._run("WSLDPrecondition", self._preconditioner.apply, x, y)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        self._print(viewer, f"WSLD {self._preconditioner.description}")
+        say(viewer, f"WSLD {self._preconditioner.description}")
 
 
 def _sizes(matrix: Matrix) -> tuple[tuple[int, int], tuple[int, int]]:
@@ -90,7 +90,7 @@ def _sizes(matrix: Matrix) -> tuple[tuple[int, int], tuple[int, int]]:
 def matrix_free(matrix: Matrix, name: str) -> PETSc.Mat:
     shell = (WholeMatShell if isinstance(matrix, WholeMatrix) else MatShell)(matrix, name)
     mat = PETSc.Mat().createPython(_sizes(matrix), shell, comm=matrix.comm)
-    _track(mat)
+    track(mat)
     mat.setUp()
     return mat
 

@@ -40,11 +40,12 @@ class FluxStencils:
         self, dispersion: Dispersion, shifts: Shifts, closure: Closure, size: int, rows: range
     ) -> None:
         self._size, self._rows, self._is_monotone = size, rows, closure.is_monotone
-        stencil = dispersion.stencil(resolve_shifts(1, None) if closure.is_monotone else shifts)
+        sides = dispersion.stencils(resolve_shifts(1, None) if closure.is_monotone else shifts)
         flow = flow_stencil(shifts.order)
         self._is_periodic = not closure.ends
         self._free_powers = tuple(end.free_powers for end in closure.ends)
-        self._parts = {"left": dispersive_flux(stencil), "right": dispersive_flux(stencil).mirror()}
+        left, right = map(dispersive_flux, sides)
+        self._parts = {"left": left, "right": right.mirror()}
         if closure.is_monotone:
             self._parts["forward"] = advective_flux(grunwald_stencil(1.0, 0))
             self._parts["backward"] = advective_flux(grunwald_stencil(1.0, 1))
@@ -56,7 +57,8 @@ class FluxStencils:
         for end in closure.ends:
             faces = np.arange(rows.start, rows.stop)
             faces = size - 1 - faces if end.side else faces
-            near, far, carried = end.shape.corrections(stencil, flow, faces)
+            from_end = sides[::-1] if end.side else sides
+            near, far, carried = end.shape.corrections(from_end, flow, faces)
             corrections = {"left": near, "right": far, "flow": carried}
             if end.side:
                 corrections = {"left": far, "right": near, "flow": -carried}

@@ -37,8 +37,8 @@ class PaperOperator(AxisOperator):
         self.mirror = () if given.is_periodic else (-1, -1)
         is_even = not any(given.name in field.variables for field in given.coefficients)
         self.is_closed = given.is_periodic and is_even
-        stencil = points.dispersion.stencil(shifts)
-        stencils = {"left": stencil, "right": stencil.mirror(), "flow": flow_stencil(shifts.order)}
+        left, right = points.dispersion.stencils(shifts)
+        stencils = {"left": left, "right": right.mirror(), "flow": flow_stencil(shifts.order)}
         self._stencils = {name: stencils[name] for name in points.parts}
         size, rows = points.size, points.rows
         beyond = {end.side: end.beyond(shifts.order, size) for end in ends if end.holds_value}
@@ -59,7 +59,9 @@ class PaperOperator(AxisOperator):
             and [*points.parts] != ["flow"]
         ):
             smooth = tuple(side for side, weights in beyond.items() if len(weights) > 1)
-            self._walls = WallCorrection(setup, self.axis, smooth, layouts.comm, points.comm)
+            self._walls = WallCorrection.of_axis(
+                setup, self.axis, smooth, layouts.comm, points.comm
+            )
 
     def update(self, t: float, factor: float, rows: Array | None) -> None:
         points, terms = self._points, {}

@@ -5,13 +5,15 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.case.setup import Axis, Setup
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.fft.packing import choose_packing
 from wsld_mpi.linalg.fft.product import FFTProduct
+from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.ends import nearest_unknowns
 from wsld_mpi.operators.line import LineOperator, Term
+from wsld_mpi.operators.shifts import Shifts
 from wsld_mpi.operators.stencil import flow_stencil
 from wsld_mpi.operators.walls import WALL_NODES, wall_columns, wall_profile
 from wsld_mpi.parallel.faults import Faults
@@ -24,7 +26,7 @@ _LOWEST_ALPHA = 1.05  # with tempering, or coefficients that vary along the line
 _MOST_TEMPERING = 0.2  # of λh
 
 
-def _line_shares(axis: Axis, left: Array, total: Array, line_comm: MPI.Comm) -> Array:
+def _line_shares(name: str, left: Array, total: Array, line_comm: MPI.Comm) -> Array:
     """Each line's left / (left + right), or NaN if it has no diffusion. Refuses one that varies.
 
     The arrays are (lines, rows). Every rank of `line_comm` gets the same answer.
@@ -38,7 +40,7 @@ def _line_shares(axis: Axis, left: Array, total: Array, line_comm: MPI.Comm) -> 
         raise InputError(
             'scheme.walls: "corrected" needs left / (left + right) to be constant along each '
             "line, since that ratio sets the solution's shape at the walls. Along "
-            f'{axis.name} it varies; use "plain"'
+            f'{name} it varies; use "plain"'
         )
     return shares
 
@@ -48,27 +50,41 @@ class WallCorrection:
 
     def __init__(
         self,
+        name: str,
+        dispersion: Dispersion,
+        shifts: Shifts,
+        size: int,
+        varies: bool,
+        open_ends: tuple[int, ...],
+        comm: MPI.Comm,
+        line_comm: MPI.Comm,
+    ) -> None:
+        """For lines of `size` unknowns, along which left or right perhaps `varies`."""
+        self._name, self._dispersion, self._size = name, dispersion, size
+        self._comm, self._line_comm = comm, line_comm
+        self._sides, self._flow = dispersion.stencils(shifts), flow_stencil(shifts.order)
+        self._closed_ends = [end for end in (0, 1) if end not in open_ends]
+        self._allows_columns = (
+            shifts.order > 1
+            and self._size >= _FEWEST_UNKNOWNS
+            and self._dispersion.tempering <= _MOST_TEMPERING
+            and (dispersion.alpha >= _LOWEST_ALPHA or not (varies or dispersion.tempering))
+        )
+        self._prepared_for: tuple[bytes, float | None] | None = None
+
+    @classmethod
+    def of_axis(
+        cls,
         setup: Setup,
         axis: int,
         open_ends: tuple[int, ...],
         comm: MPI.Comm,
         line_comm: MPI.Comm,
-    ) -> None:
-        self._given = given = setup.axes[axis]
-        self._comm, self._line_comm = comm, line_comm
-        self._size = setup.grid.cells[axis] - 1
-        shifts = setup.scheme.shifts
-        self._dispersion = setup.dispersion(axis)
-        self._stencil, self._flow = self._dispersion.stencil(shifts), flow_stencil(shifts.order)
-        self._closed_ends = [end for end in (0, 1) if end not in open_ends]
+    ) -> "WallCorrection":
+        given, size = setup.axes[axis], setup.grid.cells[axis] - 1
         varies = given.name in given.left.variables | given.right.variables
-        self._allows_columns = (
-            shifts.order > 1
-            and self._size >= _FEWEST_UNKNOWNS
-            and self._dispersion.tempering <= _MOST_TEMPERING
-            and (given.alpha >= _LOWEST_ALPHA or not (varies or given.tempering))
-        )
-        self._prepared_for: tuple[bytes, float | None] | None = None
+        line = given.name, setup.dispersion(axis), setup.scheme.shifts, size, varies
+        return cls(*line, open_ends, comm, line_comm)
 
     def apply(self, operator: LineOperator, names: list[str], faults: Faults) -> LineOperator:
         """`names` say which term is left, right or flow. Collective."""
@@ -102,7 +118,7 @@ class WallCorrection:
         """
         shares = np.zeros((1, 1))
         with faults.deferred():
-            shares = _line_shares(self._given, left, total, self._line_comm)
+            shares = _line_shares(self._name, left, total, self._line_comm)
         known = shares[np.isfinite(shares)]
         peclet = self._dispersion.peclet_number(total, flow)
         extremes = np.array([known.max(initial=-1), -known.min(initial=2), peclet])
@@ -111,7 +127,7 @@ class WallCorrection:
         if is_common and extremes[2] <= LARGEST_PECLET and self._allows_columns:
             return extremes[:1, None], float(extremes[0])
         if self._dispersion.tempering and extremes[0] >= 0:
-            name = self._given.name
+            name = self._name
             with faults.deferred():
                 raise InputError(
                     f'scheme.walls: with {name}.tempering, "corrected" is stable only with an '
@@ -133,7 +149,8 @@ class WallCorrection:
         if common is not None:
             for end in self._closed_ends:
                 share, distances = (1 - common, self._size + 1 - nodes) if end else (common, nodes)
-                columns = wall_columns(self._stencil, self._flow, share, distances)
+                from_end = self._sides[::-1] if end else self._sides
+                columns = wall_columns(from_end, self._flow, share, distances)
                 columns[1] *= -1 if end else 1
                 self._columns = np.concatenate([self._columns, columns], axis=1)
                 self._nodes += nearest_unknowns(self._size, end, WALL_NODES)
@@ -145,7 +162,7 @@ class WallCorrection:
         self, operator: LineOperator, terms: dict[str, Term], shares: Array, nodes: Array
     ) -> Array:
         """(exact − L_h w) / w, for the profile w of a unit coefficient."""
-        profile, exact = wall_profile(self._given.alpha, shares, self._size + 1, nodes)
+        profile, exact = wall_profile(self._dispersion.alpha, shares, self._size + 1, nodes)
         unit_terms = tuple(
             Term(
                 terms[name].stencils,

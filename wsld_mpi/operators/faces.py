@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import zeta
 
 from wsld_mpi.grid import Array
+from wsld_mpi.operators.dispersion import Sides
 from wsld_mpi.operators.stencil import Stencil
 from wsld_mpi.operators.walls import NEAR_ROWS, errors_near_wall, power_fit, wall_exponent
 
@@ -78,7 +79,7 @@ class WallShape:
         weights = power_fit(np.array(self.powers))[:, 0] if self.powers else np.ones(1)
         return weights / weights.sum()
 
-    def corrections(self, stencil: Stencil, flow: Stencil, faces: Array) -> Array:
+    def corrections(self, sides: Sides, flow: Stencil, faces: Array) -> Array:
         """What makes the left, right and advective fluxes exact on the powers, at a lower wall.
 
         Returns (3, nodes, faces): the columns of the first differences d. The stencils' errors
@@ -86,13 +87,13 @@ class WallShape:
         """
         if not self.powers:
             return np.zeros((3, 0, len(faces)))
-        powers = np.array(self.powers)
+        stencil, powers = sides[0], np.array(self.powers)
         summed = replace(stencil, power=stencil.power - 1, first=stencil.first + 1)
         rows = np.append(faces, NEAR_ROWS) + 1
         below, at, above = (summed.matrix(rows, np.array([j]))[:, 0] for j in (1, 0, -1))
         fluxes = np.zeros((3, len(powers), len(rows)))
         fluxes[0] = np.outer(zeta(-powers - 1), (above - below) / 2) - np.outer(zeta(-powers), at)
-        errors = np.array(errors_near_wall(stencil, flow, powers))
+        errors = np.array(errors_near_wall(sides, flow, powers))
         near = fluxes[..., -1:] - errors[..., ::-1].cumsum(axis=-1)[..., ::-1]
         fluxes = fluxes[..., :-1]
         fluxes[..., faces < NEAR_ROWS] = near[..., faces[faces < NEAR_ROWS]]

@@ -13,11 +13,11 @@ _ROUND_OFF = 1e-12  # of the symbol's own size, angle^α
 
 def unstable_angle(shifts: Shifts, dispersion: Dispersion) -> float | None:
     """The angle at which the symbol's real part is most positive, if it is positive at all."""
-    symbol = dispersion.stencil(shifts).symbol(_ANGLES)
-    growing = symbol.real > _ROUND_OFF * _ANGLES**dispersion.alpha
+    growth = np.max([each.symbol(_ANGLES).real for each in set(dispersion.stencils(shifts))], 0)
+    growing = growth > _ROUND_OFF * _ANGLES**dispersion.alpha
     if not growing.any():
         return None
-    return float(_ANGLES[np.argmax(np.where(growing, symbol.real, 0))])
+    return float(_ANGLES[np.argmax(np.where(growing, growth, 0))])
 
 
 def require_stable(shifts: Shifts, alpha: float) -> None:

@@ -7,6 +7,7 @@ from numpy.polynomial.polynomial import polyval
 from scipy.special import comb, expit, gamma, rgamma, zeta
 
 from wsld_mpi.grid import Array
+from wsld_mpi.operators.dispersion import Sides
 from wsld_mpi.operators.stencil import Stencil
 
 WALL_NODES = 4  # one for each of three powers, and a spare one
@@ -30,7 +31,7 @@ def wall_profile(alpha: float, left_share: Array, cells: int, nodes: Array) -> t
     return nodes**sigma * (cells - nodes) ** (alpha - sigma), math.gamma(1 + alpha) * cosines
 
 
-def wall_columns(stencil: Stencil, flow: Stencil, share: float, distances: Array) -> Array:
+def wall_columns(sides: Sides, flow: Stencil, share: float, distances: Array) -> Array:
     """Starting weights, in Lubich's manner, for the lower wall; mirror them for the upper.
 
     Near the wall a solution is a x^σ + b x^(σ+1) + c x^(σ+α) + …. Its first nodes give a, b and
@@ -38,9 +39,9 @@ def wall_columns(stencil: Stencil, flow: Stencil, share: float, distances: Array
     (2, WALL_NODES, rows) for the rows at `distances` from the wall: for p D_left + (1 − p) D_right
     with p = `share`, and for the first derivative.
     """
-    alpha = stencil.power
+    stencil, alpha = sides[0], sides[0].power
     powers = float(wall_exponent(alpha, np.array(share))) + np.array([0, 1, alpha])
-    left, right, first = errors_near_wall(stencil, flow, powers)
+    left, right, first = errors_near_wall(sides, flow, powers)
     errors = np.zeros((2, len(powers), len(distances)))
     # Further out, only the left derivative feels the wall: Navot's Euler-Maclaurin formula.
     below, at, above = (stencil.matrix(distances, np.array([j]))[:, 0] for j in (1, 0, -1))
@@ -61,24 +62,25 @@ def power_fit(powers: Array) -> Array:
     return np.linalg.pinv(np.arange(1.0, len(powers) + 2) ** powers[:, None], 1e-7)
 
 
-def errors_near_wall(stencil: Stencil, flow: Stencil, powers: Array) -> tuple[Array, Array, Array]:
+def errors_near_wall(sides: Sides, flow: Stencil, powers: Array) -> tuple[Array, Array, Array]:
     """Exact less discrete left, right and first derivatives of x^power, on the first rows.
 
     Tempered, the left derivative of f is e^(−λx) D(e^(λx) f) − λ^α f − α λ^(α−1) f′, and the right
     one has −x for x. Their errors follow from the plain ones, to first order in λh.
     """
-    left, right, first = _plain_errors(stencil.plain, flow, powers)
-    if not (rate := stencil.fading):
+    plain, (near, far) = sides[0].plain, (each.fading for each in sides)
+    left, right, first = _plain_errors(plain, flow, powers)
+    if not (near or far):
         return left, right, first
-    next_left, next_right, _ = _plain_errors(stencil.plain, flow, powers + 1)
+    next_left, next_right, _ = _plain_errors(plain, flow, powers + 1)
     x = np.arange(1, NEAR_ROWS + 1)
-    drift, fading = stencil.power * rate ** (stencil.power - 1) * first, np.exp(-rate * x)
-    left, right = left + rate * next_left, right + rate * (2 * x * right - next_right)
-    return (
-        fading * (left - (1 + rate * x) * drift),
-        fading * (right + (1 + rate * x) * drift),
-        first,
-    )
+
+    def drift(rate: float) -> Array:
+        return (1 + rate * x) * plain.power * rate ** (plain.power - 1) * first
+
+    left = left + near * next_left - drift(near)
+    right = right + far * (2 * x * right - next_right) + drift(far)
+    return np.exp(-near * x) * left, np.exp(-far * x) * right, first
 
 
 def _plain_errors(stencil: Stencil, flow: Stencil, powers: Array) -> tuple[Array, Array, Array]:

@@ -126,10 +126,9 @@ def _frozen_waves(model: Model) -> list[Array]:
         longest = (2 if axis.is_periodic else 1) * np.pi / grid.cells[number]
         angles = np.geomspace(longest, np.pi, _ANGLES)
         left, right, flow = (nodes[:, number] * np.c_[[*axis.per_cell(spacing)]]).swapaxes(0, 1)
-        symbol = setup.dispersion(number).stencil(shifts).symbol(angles)
-        wave = (
-            left * symbol + right * symbol.conj() - flow * flow_stencil(shifts.order).symbol(angles)
-        )
+        stencils = *setup.dispersion(number).stencils(shifts), flow_stencil(shifts.order)
+        of_left, of_right, of_flow = (each.symbol(angles) for each in stencils)
+        wave = left * of_left + right * of_right.conj() - flow * of_flow
         # Turning all angles only conjugates the outcome, so one axis needs no negative ones.
         waves.append(np.hstack([wave, wave.conj()]) if number else wave)
     return waves

@@ -60,7 +60,7 @@ def _check_corrected_walls(
     setup: Setup, layouts: Layouts, lines: Lines, switches: Mapping[Field, Switches]
 ) -> None:
     axis, faults = lines.given, Faults(layouts.comm)
-    walls = WallCorrection(setup, lines.axis, (), layouts.comm, lines.comm)
+    walls = WallCorrection.of_axis(setup, lines.axis, (), layouts.comm, lines.comm)
     for t in checked_times(setup.time, switches, *axis.coefficients):
         rates = lines.rates(t, 1.0, faults)
         left, right, flow = (rates.get(name, lines.zeros()) for name in ("left", "right", "flow"))

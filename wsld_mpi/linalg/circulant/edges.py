@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from wsld_mpi.grid import Array
-from wsld_mpi.linalg.circulant.ghosts import Correction, combined
+from wsld_mpi.linalg.circulant.ghosts import Correction, SharedCorrection, combined
 from wsld_mpi.linalg.fft.product import FFTProduct
 from wsld_mpi.linalg.fft.transforms import LineTransform
 
@@ -34,9 +34,7 @@ def shared_edge_correction(
         at_nodes.append(packing.pick(basis - response, nodes)[0].real)
     profiles = combined(_inverse(np.array(at_nodes)), responses)
     profiles = profiles.astype(packing.first_line(transform.result).dtype)
-    return lambda batch: packing.add_multiples(
-        transform.padded_result, packing.pick(transform.result, nodes), profiles
-    )
+    return SharedCorrection(packing, transform, nodes, profiles)
 
 
 def edge_correction_by_line(

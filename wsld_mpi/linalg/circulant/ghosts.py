@@ -11,10 +11,12 @@ G picks the ghosts, and C_end is the circulant with the coefficients at the near
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from wsld_mpi.grid import Array
+from wsld_mpi.linalg.fft.packing import Packing
 from wsld_mpi.linalg.fft.product import FFTProduct
 from wsld_mpi.linalg.fft.transforms import LineTransform
 
@@ -22,6 +24,26 @@ from wsld_mpi.linalg.fft.transforms import LineTransform
 GHOSTS_PER_END = 4
 
 Correction = Callable[[int], None]  # changes a batch's y, which lies in the transform's result
+
+
+@dataclass(frozen=True, eq=False)
+class SharedCorrection:
+    """Adds to each line the same profiles, each times the line's value at a node."""
+
+    packing: Packing
+    transform: LineTransform
+    nodes: Sequence[int]
+    profiles: Array
+
+    def __call__(self, batch: int) -> None:
+        y = self.transform.padded_result
+        self.packing.add_multiples(y, self.packing.pick(y, self.nodes), self.profiles)
+
+    def transposed(self) -> None:
+        """On a single line, which lies in the transform's data."""
+        line = self.packing.first_line(self.transform.data)
+        strengths = self.packing.comm.allreduce(np.tensordot(self.profiles, line, line.ndim))
+        self.packing.add_at(self.transform.padded_data, self.nodes, strengths)
 
 
 def _ghosts(size: int, length: int, stiffness: Array) -> tuple[list[int], Array]:
@@ -51,9 +73,7 @@ def shared_separation(
         responses.append(packing.first_line(transform.result))
         at_ghosts.append(packing.pick(transform.padded_result, ghosts)[0].real)
     profiles = combined(-np.linalg.pinv(np.array(at_ghosts, dtype=float)), responses)
-    return lambda batch: packing.add_multiples(
-        transform.padded_result, packing.pick(transform.padded_result, ghosts), profiles
-    )
+    return SharedCorrection(packing, transform, ghosts, profiles)
 
 
 def separation_by_line(

@@ -145,6 +145,21 @@ class LineCirculants(Preconditioner):
         y[...] = self._sum.transform.result
         self._packing.clear_padding(y)
 
+    def apply_transposed(self, batch: int, x: Array, y: Array) -> None:
+        """Of a single line: Σ_k diag(φ_k) C_k⁻ᵀ, after the corrections in reverse."""
+        transform = self._sum.transform
+        transform.data[...] = x
+        for correction in reversed(self._corrections):
+            assert isinstance(correction, ghosts.SharedCorrection)
+            correction.transposed()
+        transform.forward()
+        spectrum, transform.padded_data[...], y[...] = transform.spectrum.copy(), 0, 0
+        for weights, inverse in zip(self._weights[batch], self._sum.inverses, strict=True):
+            np.multiply(spectrum, inverse.conj(), out=transform.spectrum)
+            transform.inverse()
+            y += weights * transform.result
+        self._packing.clear_padding(y)
+
     def _transform_result(self, batch: int, x: Array) -> None:
         self._sum.apply(x, self._weights[batch])
         for correction in self._corrections:

@@ -76,6 +76,10 @@ class Packing(ABC):
         """Add to each padded line the profiles, each times one of its picked entries."""
 
     @abstractmethod
+    def add_at(self, padded: Array, indices: Sequence[int], values: Array) -> None:
+        """Add to some entries of the first line."""
+
+    @abstractmethod
     def clear_padding(self, packed: Array) -> None: ...
 
 
@@ -128,6 +132,9 @@ class PairedLines(Packing):
 
     def add_multiples(self, padded: Array, picked: Array, profiles: Array) -> None:
         kernels.circulants.add_to_pairs(padded, picked.view(padded.dtype), profiles)
+
+    def add_at(self, padded: Array, indices: Sequence[int], values: Array) -> None:
+        np.add.at(padded[0, ::2], list(indices), values)
 
     def clear_padding(self, packed: Array) -> None:
         """Spare lines are systems of their own, so there is nothing to clear."""
@@ -185,10 +192,9 @@ class SplitLine(Packing):
         return [packed.astype(factors.dtype, copy=False)]
 
     def pick(self, packed: Array, indices: Sequence[int]) -> Array:
-        rows, columns = np.divmod(indices, self._width)
-        own = (columns >= self._columns.start) & (columns < self._columns.stop)
+        own, places = self._locate(indices)
         picked = np.zeros((1, len(indices)), packed.dtype)
-        picked[0, own] = packed[columns[own] - self._columns.start, rows[own]]
+        picked[0, own] = packed[places]
         self.comm.Allreduce(MPI.IN_PLACE, picked)
         return picked
 
@@ -198,8 +204,18 @@ class SplitLine(Packing):
     def add_multiples(self, padded: Array, picked: Array, profiles: Array) -> None:
         padded[:, : self._height] += np.tensordot(picked[0], profiles, 1)
 
+    def add_at(self, padded: Array, indices: Sequence[int], values: Array) -> None:
+        own, places = self._locate(indices)
+        np.add.at(padded, places, values[own])
+
     def clear_padding(self, packed: Array) -> None:
         packed[self._padding] = 0
+
+    def _locate(self, indices: Sequence[int]) -> tuple[Array, tuple[Array, Array]]:
+        """Which of them this rank owns, and where those lie in a packed array."""
+        rows, columns = np.divmod(indices, self._width)
+        own = (columns >= self._columns.start) & (columns < self._columns.stop)
+        return own, (columns[own] - self._columns.start, rows[own])
 
 
 def choose_packing(
