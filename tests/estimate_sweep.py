@@ -48,6 +48,7 @@ def refined(seed, folder=None):
 def true_error(seed, result, truth):
     """Of the worst snapshot after the start, over its own max|u|: all backgrounds here are 0."""
     errors, sizes = np.abs(result.u[:] - truth), np.abs(truth)
+    sizes[0] = np.abs(result.u[0])  # a release's spike on the finer grid would count many times
     nodes = np.meshgrid(*map(result.nodes, reversed(result.axes)), indexing="ij")
     case = draw(seed)
     for well in case.tables["problem"].get("wells", []) if len(nodes) > 1 else []:
