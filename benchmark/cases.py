@@ -86,6 +86,35 @@ def real_cases(cells: int, folder: Path) -> dict[str, Tables]:
     }
 
 
+def media(cells: int, folder: Path) -> dict[str, Tables]:
+    """For solves of the whole grid. Only their transport counts, and the disk's rows of 0."""
+
+    def square(alpha: float, x: dict[str, Any], y: dict[str, Any] | None = None) -> Tables:
+        axis = {"range": [-1, 1], "cells": cells, "alpha": alpha}
+        return plume(cells) | {"x": axis | x, "y": axis | (y or x)}
+
+    speed = 64**0.5  # a cell Péclet number of 1 at 128²: speed × h^(α − 1) / riesz
+    swirl = (
+        {"riesz": 1, "velocity": f"{sign * speed} * cos(pi * {a} / 2) * sin(pi * {b} / 2)"}
+        for sign, a, b in ((-1, "x", "y"), (1, "y", "x"))
+    )
+    return {
+        "constant": square(1.8, {"riesz": 1}),
+        "α = 1.1": square(1.1, {"riesz": 1}),
+        "the paper's coefficients": plume(cells),
+        "log-normal, paper's form": log_normal(cells, "paper", cells / 64, folder),
+        "log-normal, flux form": log_normal(cells, "flux", cells / 64, folder),
+        "the aquifer": aquifer(cells),
+        "one-sided, α = 1.2": square(1.2, {"left": 1}),
+        "a vortex": square(1.5, *swirl),
+        "a disk": square(1.8, {"riesz": 1}),
+    }
+
+
+def unsplit(tables: Tables, preconditioner: str = "auto") -> Tables:
+    return changed(tables, scheme={"splitting": "none"}, solver={"preconditioner": preconditioner})
+
+
 def line(cells: int) -> Tables:
     """The plume's x axis alone. τ is that of the plume at 1,024², whatever the grid."""
     tables = plume(1024)

@@ -25,8 +25,8 @@ def test_iterations_do_not_grow_with_the_grid(rows, ends, kind):
     for cells in 100, 1600:
         for method, most in ("direct", 1), ("auto", 32):
             tables = changed(column(cells, boundary=ends, **kind), solver__method=method)
-            iterations, residual, _ = solved(tables, 0.05, ROWS[rows])
-            assert iterations <= most and residual < 1e-7
+            found = solved(tables, 0.05, ROWS[rows])
+            assert found.iterations <= most and found.residual < 1e-7
 
 
 @pytest.mark.parametrize("ends", ENDS[:2])

@@ -169,7 +169,9 @@ def _read_scheme(table: Table, axes: tuple[Axis, ...]) -> Discretization:
 
 def _read_solver(table: Table) -> Solver:
     method = table.choice("method", ("auto", "gmres", "direct"))
-    preconditioner = table.choice("preconditioner", ("auto", "circulant", "strang", "chan", "none"))
+    preconditioner = table.choice(
+        "preconditioner", ("auto", "circulant", "multigrid", "strang", "chan", "none")
+    )
     matrix = table.choice("matrix", ("fft", "dense"))
     rtol = _read_share(table, "rtol", 1e-10)
     guess = table.choice("guess", ("auto", "previous", "zero"))

@@ -11,7 +11,7 @@ from wsld_mpi.kernels.compiling import given, kernel
 from wsld_mpi.kernels.primitives import turn_tile
 
 _REAL, _FLAT = types.float64, types.float64[::1]
-_STACK = types.float64[:, :, :]
+_TABLE, _STACK = types.float64[:, ::1], types.float64[:, :, :]
 _STRIP = 32  # rows read side by side; many more would evict each other from the first cache
 _WITHOUT_SIGN = np.iinfo(np.int64).max
 
@@ -54,6 +54,17 @@ def transpose(source: Array, target: Array) -> None:
         for i in range(rows):
             for j in range(tiled_columns if i < tiled_rows else 0, columns):
                 after[j, i] = before[i, j]
+
+
+@kernel([(*[given(types.int32[::1])] * 2, given(_FLAT), given(_TABLE), _TABLE)])
+def resample(starts: Array, columns: Array, weights: Array, lines: Array, result: Array) -> None:
+    """Each line of `result` is a matrix in compressed rows times that of `lines`."""
+    for line in range(len(lines)):
+        for i in range(result.shape[1]):
+            total = 0.0
+            for k in range(np.uint32(starts[i]), np.uint32(starts[i + 1])):
+                total += weights[k] * lines[line, np.uint32(columns[k])]
+            result[line, i] = total
 
 
 @kernel([(*[given(_FLAT)] * 5, *[_REAL] * 5, _FLAT)])

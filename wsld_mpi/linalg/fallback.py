@@ -1,6 +1,6 @@
 """What `solver.preconditioner = "auto"` turns to where a circulant is slow."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -15,14 +15,20 @@ from wsld_mpi.operators.line import LineOperator
 
 
 class Fallback(Preconditioner):
-    """A cheap preconditioner, until one solve takes too many iterations; then a robust one."""
+    """One preconditioner after another, each until a solve takes more than its patience."""
 
     def __init__(
-        self, first: Preconditioner, patience: int, second: Callable[[], Preconditioner]
+        self,
+        stages: Sequence[tuple[Callable[[], Preconditioner], int | None]],
+        is_promising: Callable[[], bool] = lambda: True,
     ) -> None:
-        self._current, self.patience, self._second = first, patience, second
+        """The first is not even tried on a matrix for which it is not promising."""
+        self._stages, self._is_promising, self._number = stages, is_promising, -1
+        self._take_next()
 
     def refresh(self) -> None:
+        if self._number == 0 and not self._is_promising():
+            self._take_next()
         self._current.refresh()
         self.description = self._current.description
 
@@ -30,9 +36,14 @@ class Fallback(Preconditioner):
         self._current.apply(batch, x, y)
 
     def sharpen(self, batch: int) -> bool:
-        self._current, self.patience = self._second(), None
+        self._take_next()
         self.refresh()
         return True
+
+    def _take_next(self) -> None:
+        self._number += 1
+        make, self.patience = self._stages[self._number]
+        self._current = make()
 
 
 class RepackedFactors(Preconditioner):

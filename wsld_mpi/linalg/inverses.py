@@ -3,6 +3,7 @@
 With A = factor × diag(rows) × L, that is (σM − L) x = σM b for the diagonal σM = 1 / (factor rows).
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -13,7 +14,8 @@ from mpi4py import MPI
 from wsld_mpi.errors import Error
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg import options
-from wsld_mpi.linalg.circulant.grid import GridCirculants
+from wsld_mpi.linalg.balance import Balanced, ForBalanced
+from wsld_mpi.linalg.circulant.grid import GridCirculants, suit_circulants
 from wsld_mpi.linalg.circulant.preconditioner import LineCirculants
 from wsld_mpi.linalg.direct.preconditioner import LineFactors
 from wsld_mpi.linalg.direct.product import RecurrentProduct
@@ -22,6 +24,7 @@ from wsld_mpi.linalg.fft.packing import Packing
 from wsld_mpi.linalg.fft.product import FFTProduct
 from wsld_mpi.linalg.krylov import Effort, Krylov
 from wsld_mpi.linalg.matrix import AllLines, BatchByBatch, LineMatrix, Matrix, Preconditioner
+from wsld_mpi.linalg.multigrid.cycle import Multigrid
 from wsld_mpi.linalg.operator import NO_DATA, AxisOperator, EndData, GridOperator
 from wsld_mpi.linalg.options import SolverSettings
 from wsld_mpi.linalg.refinement import IterativeRefinement
@@ -29,7 +32,9 @@ from wsld_mpi.linalg.vector import Vector
 from wsld_mpi.operators.line import LineOperator
 from wsld_mpi.parallel.faults import Faults
 
-_LINE_PATIENCE = 30  # iterations; smooth media take half as many, and LU factors about three
+_PATIENCE = 30  # iterations with circulants; media that suit them take half as many
+_CYCLE_PATIENCE = 300  # a flow that the grid does not resolve can defeat multigrid
+_HARMLESS = 100  # of solver.rtol: about the error that such a residual leaves
 
 
 def line_matrix(
@@ -118,11 +123,13 @@ class LineSolves(Inverse):
         elif isinstance(lines, FFTProduct) and settings.preconditioner != "none":
             # Where the rows' factors jump, the product would amplify single precision's noise.
             flexible = options.is_flexible() and matrix.has_entries
-            preconditioner = LineCirculants(lines, settings.circulant, flexible)
+            circulants = partial(LineCirculants, lines, settings.circulant, flexible)
             # The default solver's plan turns to the direct one, but only once GMRES has stalled.
             if settings.may_fall_back and (settings.is_named or not matrix.has_entries):
                 factors = partial(RepackedFactors, operator, settings.rtol)
-                preconditioner = Fallback(preconditioner, _LINE_PATIENCE, factors)
+                preconditioner = Fallback([(circulants, _PATIENCE), (factors, None)])
+            else:
+                preconditioner = circulants()
         if settings.is_assembled or options.wants_one_solve():
             matrix = whole = AllLines(matrix, lines, self._operator.comm)
             preconditioner = preconditioner and BatchByBatch(whole, preconditioner)
@@ -135,9 +142,12 @@ class GridSolve(Inverse):
 
     def __init__(self, operator: GridOperator, settings: SolverSettings, faults: Faults) -> None:
         super().__init__(operator, settings, faults)
-        self.axis, kind = operator.layouts.last, settings.circulant
-        circulants = None if kind == "none" else GridCirculants(operator, kind)
-        self._inverse = self._solver("all axes", operator, circulants, operator.axes)
+        self.axis = operator.layouts.last
+        matrix: Matrix = operator
+        if not (settings.is_assembled or options.wants_one_solve()):
+            matrix = Balanced(operator)
+        self._matrix = matrix
+        self._inverse = self._solver("all axes", matrix, self._preconditioner(), operator.axes)
 
     def solve(self, b: Vector, data: Sequence[EndData] = NO_DATA) -> Vector:
         operator, b = self._operator, b.along(self.axis)
@@ -148,6 +158,41 @@ class GridSolve(Inverse):
         x = b.like(self._inverse(b.values), b.moved)
         for each in (each for each in operator.axes if each.is_open):
             x.moved = x.moved + each.times(x.along(each.axis), {}).moved
-        if operator.rows is None and all(each.is_closed for each in operator.axes):
-            restore_mass(x.values, b.values, operator.mass_of, operator.comm)
+        if all(each.is_closed or each.is_open for each in operator.axes):
+            self._restore_mass(x, b)
         return x
+
+    def _preconditioner(self) -> Preconditioner | None:
+        operator, settings = self._operator, self._settings
+
+        def fitted(plain: Preconditioner) -> Preconditioner:
+            return ForBalanced(self._matrix, plain) if isinstance(self._matrix, Balanced) else plain
+
+        def multigrid() -> Preconditioner:
+            return fitted(Multigrid(operator))
+
+        def circulants() -> Preconditioner:
+            return fitted(GridCirculants(operator, settings.circulant))
+
+        if settings.preconditioner == "none":
+            return None
+        if settings.preconditioner == "multigrid" or len(operator.axes) == 1:
+            return multigrid()
+        if not settings.may_fall_back:
+            return circulants()
+        stages = [(circulants, _PATIENCE), (multigrid, _CYCLE_PATIENCE), (circulants, None)]
+        return Fallback(stages, partial(suit_circulants, operator))
+
+    def _restore_mass(self, x: Vector, b: Vector) -> None:
+        """Undo what the residual did to the budget, by one share of all that the budget counts."""
+        operator, rows = self._operator, self._operator.rows
+        gain, sizes, moved = x.values - b.values, np.abs(x.values), np.subtract(x.moved, b.moved)
+        with np.errstate(all="ignore"):  # a row of 0 trades a mass that is not counted here
+            masses = [operator.mass_of(v if rows is None else v / rows) for v in (gain, sizes)]
+            own = np.array([moved.sum() - masses[0], masses[1] + np.abs(moved).sum()])
+            share = np.divide(*operator.comm.allreduce(own))
+        # It must not add to the error. In a closed box it is the very error of the mean.
+        is_mean = operator.is_closed and rows is None
+        if abs(share) < (math.inf if is_mean else _HARMLESS * self._settings.rtol):
+            x.values += share * sizes
+            x.moved = x.moved - share * np.abs(moved)

@@ -205,22 +205,28 @@ class Krylov:
         return iterations
 
     def _iterate(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, has_guess: bool) -> int:
-        preconditioner = self._preconditioner
-        patience = preconditioner and preconditioner.patience
-        ksp.setTolerances(max_it=patience or self._most_iterations)
-        ksp.setInitialGuessNonzero(has_guess)
-        try:
-            ksp.solve(b, x)
-        except PETSc.Error as error:
-            if error.__cause__ or error.__context__:  # a fault in our own kernels
-                raise
-            raise self._failure(explain(error)) from None
-        reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
-        if reason < 0 and preconditioner and patience and preconditioner.sharpen(self._batch):
-            return iterations + self._iterate(ksp, b, x, has_guess=False)
-        if reason < 0:
-            raise self._failure(f"{_REASONS.get(reason, reason)} after {iterations} iterations")
-        return iterations
+        preconditioner, stint = self._preconditioner, self._matrix.stint
+        iterations = wasted = 0
+        while True:
+            patience = preconditioner and preconditioner.patience
+            limit = patience or self._most_iterations
+            ksp.setTolerances(max_it=min(limit, stint or limit))
+            ksp.setInitialGuessNonzero(has_guess)
+            try:
+                ksp.solve(b, x)
+            except PETSc.Error as error:
+                if error.__cause__ or error.__context__:  # a fault in our own kernels
+                    raise
+                raise self._failure(explain(error)) from None
+            reason, iterations = ksp.getConvergedReason(), iterations + ksp.getIterationNumber()
+            has_guess = reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+            if reason >= 0 or (stint and self._is_round_off(ksp.getResidualNorm(), self._b.norm())):
+                return iterations
+            if stint and has_guess and iterations - wasted < limit:
+                continue
+            if not (preconditioner and patience and preconditioner.sharpen(self._batch)):
+                raise self._failure(f"{_REASONS.get(reason, reason)} after {iterations} iterations")
+            has_guess, wasted = False, iterations  # what a poor one left may be mostly round-off
 
     def _failure(self, cause: str) -> NoConvergence:
         direct = "" if self._settings.is_direct else 'solver.method = "direct" or '

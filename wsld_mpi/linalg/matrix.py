@@ -21,6 +21,7 @@ class Matrix(ABC):
     shape: tuple[int, ...]  # of a packed batch
     description: str
     has_entries = True  # whether an assembled matrix is always this one, or may only resemble it
+    stint: int | None = None  # iterations after which to ask whether round-off has stopped them
 
     @abstractmethod
     def norm(self) -> float:

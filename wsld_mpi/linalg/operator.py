@@ -1,21 +1,38 @@
 """The transport as linear operators: along one axis, and summed over all. All is collective."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
 
+from wsld_mpi.case.ends import End
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.fft.grid_transform import Mirror
 from wsld_mpi.linalg.matrix import LineMatrix, Matrix, WholeMatrix
 from wsld_mpi.linalg.vector import Vector
+from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.line import LineOperator
+from wsld_mpi.operators.shifts import Shifts
 from wsld_mpi.parallel.layouts import Layouts
 
 # For each side of an axis, its end's datum on a rank's lines. It broadcasts over their block.
 EndData = dict[int, Array]
 NO_DATA: Sequence[EndData] = ({}, {}, {})
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What it takes to discretise factor × L_k anew, on another grid too."""
+
+    dispersion: Dispersion
+    shifts: Shifts
+    ends: tuple[End, ...]  # none, if the axis is periodic
+    is_conservative: bool
+    # Left, right and flow, as far as they are used: per cell, on the faces or else the unknowns.
+    rates: Mapping[str, Array]
 
 
 class AxisOperator(ABC):
@@ -49,6 +66,9 @@ class AxisOperator(ABC):
     def update(self, t: float, factor: float, rows: Array | None) -> None: ...
 
     @abstractmethod
+    def outline(self) -> Outline: ...
+
+    @abstractmethod
     def times(self, x: Vector, data: EndData) -> Vector:
         """A_k x, with what the ends' data add."""
 
@@ -77,6 +97,7 @@ class GridOperator(WholeMatrix):
         super().__init__(layouts.comm, layouts.state.shape, description)
         self.axes, self.layouts, self.mass_of = axes, layouts, mass_of
         self._t, self._factor = t, factor
+        self.is_closed = all(each.is_closed for each in axes)
         self.rows: Array | None = None
         own = max(each.lines.operator.norm for each in axes) / factor
         self.fastest_rate: float = self.comm.allreduce(own, op=MPI.MAX)  # of any L_k
@@ -109,6 +130,10 @@ class GridOperator(WholeMatrix):
     def norm(self) -> float:
         return 1 + sum(self.comm.allreduce(each.on_nodes.norm, op=MPI.MAX) for each in self.axes)
 
+    def row_sizes(self) -> Array:
+        parts = [self.as_state(each.axis, each.on_nodes.row_sizes()) for each in self.axes]
+        return 1 + np.sum(parts, axis=0)
+
     def multiply(self, batch: int, x: Array, y: Array) -> None:
         np.subtract(x, self.times(self.vector(x)).along(self.layouts.last).values, out=y)
 
@@ -125,6 +150,6 @@ class GridOperator(WholeMatrix):
 
     def as_state(self, axis: int, lines: Array) -> Array:
         """From values on the lines along an axis, or on one line for all."""
-        operator, shape = self.axes[axis].on_nodes, self.layouts.blocks[axis].shape
-        full = np.broadcast_to(lines, (operator.lines, operator.size)).reshape(shape)
+        shape = self.layouts.blocks[axis].shape
+        full = np.broadcast_to(lines, (math.prod(shape[:-1]), shape[-1])).reshape(shape)
         return self.vector(full, axis).along(self.layouts.last).values

@@ -30,7 +30,7 @@ class SolverSettings:
     @property
     def circulant(self) -> str:
         """The kind of circulant, where one serves."""
-        return "circulant" if self.preconditioner == "auto" else self.preconditioner
+        return "circulant" if self.preconditioner in ("auto", "multigrid") else self.preconditioner
 
     @property
     def may_fall_back(self) -> bool:

@@ -40,7 +40,8 @@ class FluxStencils:
         self, dispersion: Dispersion, shifts: Shifts, closure: Closure, size: int, rows: range
     ) -> None:
         self._size, self._rows, self._is_monotone = size, rows, closure.is_monotone
-        sides = dispersion.stencils(resolve_shifts(1, None) if closure.is_monotone else shifts)
+        self.shifts = resolve_shifts(1, None) if closure.is_monotone else shifts
+        sides = dispersion.stencils(self.shifts)
         flow = flow_stencil(shifts.order)
         self._is_periodic = not closure.ends
         self._free_powers = tuple(end.free_powers for end in closure.ends)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from wsld_mpi.case.setup import Setup
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.inverses import line_matrix
 from wsld_mpi.linalg.matrix import LineMatrix, Matrix
-from wsld_mpi.linalg.operator import AxisOperator, EndData
+from wsld_mpi.linalg.operator import AxisOperator, EndData, Outline
 from wsld_mpi.linalg.options import SolverSettings
 from wsld_mpi.linalg.vector import Vector
 from wsld_mpi.model.boundary import Boundary
@@ -107,13 +106,12 @@ class FluxOperator(AxisOperator):
     @property
     def on_nodes(self) -> LineOperator:
         if self._on_nodes is None:
-            whole, unknowns, terms = self.lines.operator, self._unknowns, []
-            beyond: Any = "wrap" if whole.is_periodic else "edge"
-            for term in whole.terms:
-                padded = np.pad(term.coefficient, ((0, 0), (1, 1)), beyond)
-                means = (padded[:, :-1] + padded[:, 1:])[:, unknowns.start : unknowns.stop] / 2
-                terms.append(replace(term, coefficient=means, edge=np.zeros((0, len(unknowns)))))
-            size = len(unknowns)
+            whole, size, terms = self.lines.operator, len(self._unknowns), []
+            for term in self._stencils.whole(self._rates, whole.lines).terms:
+                means = self._staggering.node_means(term.coefficient)
+                if self._rows is not None:
+                    means = means * self._rows
+                terms.append(replace(term, coefficient=means, edge=means[:0]))
             self._on_nodes = _OnNodes(
                 size,
                 whole.lines,
@@ -128,7 +126,7 @@ class FluxOperator(AxisOperator):
         faces, coefficients = self._faces, self._faces.rates(t, factor, self._faults)
         self._factor, self._flow, self.peclet = factor, coefficients.get("flow"), faces.peclet
         self._rows = None if rows is None else rows.reshape(self._shape)
-        self._on_nodes = None
+        self._on_nodes, self._rates = None, coefficients
         of_differences = self._stencils.of_differences(coefficients, faces.count)
         self._scaled = None
         if self._rows is not None:
@@ -148,6 +146,9 @@ class FluxOperator(AxisOperator):
             )
         if isinstance(self.matrix, _ScaledMatrix):
             self.matrix.is_scaled = rows is not None
+
+    def outline(self) -> Outline:
+        return Outline(self._faces.dispersion, self._stencils.shifts, self._ends, True, self._rates)
 
     def times(self, x: Vector, data: EndData) -> Vector:
         by_line = self._by_line(data)

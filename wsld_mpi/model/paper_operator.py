@@ -9,7 +9,7 @@ from wsld_mpi.case.ends import End
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.inverses import line_matrix, restore_mass
-from wsld_mpi.linalg.operator import AxisOperator, EndData
+from wsld_mpi.linalg.operator import AxisOperator, EndData, Outline
 from wsld_mpi.linalg.options import SolverSettings
 from wsld_mpi.linalg.vector import Vector
 from wsld_mpi.model.lines import Lines
@@ -34,6 +34,7 @@ class PaperOperator(AxisOperator):
         self._points = points = Lines(setup, layouts, self.axis)
         self.depends_on_time, shifts = points.given.depends_on_time, setup.scheme.shifts
         given = points.given
+        self._shifts, self._ends = shifts, () if given.is_periodic else ends
         self.mirror = () if given.is_periodic else (-1, -1)
         is_even = not any(given.name in field.variables for field in given.coefficients)
         self.is_closed = given.is_periodic and is_even
@@ -64,7 +65,7 @@ class PaperOperator(AxisOperator):
             )
 
     def update(self, t: float, factor: float, rows: Array | None) -> None:
-        points, terms = self._points, {}
+        points, terms, self._made_for = self._points, {}, (t, factor)
         self._keeps_sums = self.is_closed and rows is None
         by_row = factor if rows is None else points.by_line(factor * rows)
         for name, coefficient in points.rates(t, by_row, self._faults).items():
@@ -86,6 +87,10 @@ class PaperOperator(AxisOperator):
             self.lines.update(operator)
         else:
             self.lines = line_matrix(self._settings, operator, lambda: points.packing)
+
+    def outline(self) -> Outline:
+        rates = self._points.rates(*self._made_for, self._faults)
+        return Outline(self._points.dispersion, self._shifts, self._ends, False, rates)
 
     def times(self, x: Vector, data: EndData) -> Vector:
         product = x.like(self.lines.times(x.values))

@@ -67,6 +67,13 @@ class Staggering:
                 inflow[end.side] = entered
         return _part(change, self._near_faces.start, self._nodes), inflow
 
+    def node_means(self, q: Array) -> Array:
+        """Of a quantity on the faces. An end takes its one face's."""
+        if self._exchanges:
+            q = self._exchanges[1](q[0])[None]
+        padded = np.concatenate([q[:, :1], q, q[:, -1:]], axis=1)
+        return _part(padded[:, :-1] + padded[:, 1:], self._near_faces.start, self._nodes) / 2
+
     def _gather_nodes(self, values: Array) -> Array:
         nodes = np.zeros((len(values), len(self._near_nodes)))
         if self._exchanges:
@@ -97,6 +104,9 @@ class Ring:
 
     def to_nodes(self, q: Array, data: Mapping[int, Datum]) -> tuple[Array, Array]:
         return q - self._turned(q, -1), np.zeros((2, len(q)))
+
+    def node_means(self, q: Array) -> Array:
+        return (q + self._turned(q, -1)) / 2
 
     def _turned(self, values: Array, step: int) -> Array:
         """Those of the next points, or of the ones before."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -70,6 +70,10 @@ class LineOperator:
         if self.diagonal is not None:
             block[np.arange(len(rows)), rows] += self.diagonal[line % len(self.diagonal)]
         return block
+
+    def row_sizes(self) -> Array:
+        """A bound on the norm of each row, shaped like a coefficient."""
+        return reduce(np.add, (np.abs(term.coefficient) * term.norm for term in self.terms))
 
     def mapped(self, change: Callable[[Array], Array]) -> "LineOperator":
         """With a change to each array that is shaped like a coefficient."""

@@ -4,7 +4,8 @@ import numpy as np
 
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg import options
-from wsld_mpi.linalg.circulant.anchors import interpolate
+from wsld_mpi.linalg.balance import STIFF
+from wsld_mpi.linalg.circulant.anchors import interpolate, strength
 from wsld_mpi.linalg.circulant.preconditioner import (
     EXACT,
     CirculantSum,
@@ -25,6 +26,23 @@ from wsld_mpi.operators.line import LineOperator, Term
 _SAMPLE_ANGLES = {2: 9, 3: 5}  # per axis, by dimension
 _FIT_TOLERANCE = 0.4  # on the paper's case 0.2 saves no iteration at twice the cost; 0.8 adds ten
 _MOST_CIRCULANTS = 16  # bounds the cost, since each takes an FFT of the whole grid
+_WIDEST_SPREAD = 5  # of the terms' strengths; it takes so many circulants that they cost a V-cycle
+
+
+def suit_circulants(operator: GridOperator) -> bool:
+    """Whether they are likely to be faster than multigrid. Collective."""
+    operators, comm = [each.on_nodes for each in operator.axes], operator.comm
+    if is_circulant(operators, comm):
+        return True
+    terms = [term for each in operators for term in merge_terms(each.terms, comm)]
+    sizes = [strength(term.coefficient, term.norm) for term in terms]
+    own = [(-each.min(initial=np.inf), each.max(initial=-np.inf)) for each in sizes]
+    spread = float(np.max(comm.allgather(own), axis=0).sum())
+    if operator.norm() < STIFF:
+        return spread < _WIDEST_SPREAD
+    # Near a steady state, mirror images hold only where nothing has a direction.
+    is_even = all(np.isreal(np.real_if_close(t.symbol(np.ones(1)) / t.norm)) for t in terms)
+    return is_even and spread < _FIT_TOLERANCE
 
 
 class GridCirculants(Preconditioner):

@@ -24,8 +24,11 @@ _BATCH_VALUES = 1 << 15  # a solve's vectors then stay in cache, and its calls c
 class RecurrentProduct(LineMatrix):
     """A packed batch is groups of `LANES` lines side by side, or else a single line."""
 
-    def __init__(self, operator: LineOperator) -> None:
-        size, lines = operator.size, operator.lines
+    def __init__(
+        self, operator: LineOperator, tolerance: float = 0, keeps_batches: bool = False
+    ) -> None:
+        """Exact unless its fits have a `tolerance`. It may keep every batch's coefficients."""
+        size, lines, self._keeps_batches = operator.size, operator.lines, keeps_batches
         self.shape: tuple[int, ...] = (size * lines,)
         self.batches = [slice(0, 1)] * lines
         if lines > 1:
@@ -38,7 +41,7 @@ class RecurrentProduct(LineMatrix):
         )
         # Differences keep the digits of the small eigenvalues, which carry a smooth solution.
         self._lag = all(stencil.power >= 1 for t in operator.terms for _, stencil in t.stencils)
-        self._generators = generators_of(operator, exact_tolerance(size), self._lag)
+        self._generators = generators_of(operator, tolerance or exact_tolerance(size), self._lag)
         self._state = aligned((self._generators.states, *self.shape[1:]))
         count = self.shape[0] // size * self._generators.seam_values * operator.is_periodic
         self._seam = aligned((count, *self.shape[1:]))
@@ -52,19 +55,17 @@ class RecurrentProduct(LineMatrix):
         self.lines_differ = any(len(f) > 1 for f in self._fields + self._diagonals + self._scales)
         self.edge_nodes = np.array(operator.edge_nodes, np.intp)
         self._edges = np.stack([term.edge.T for term in operator.terms], axis=1).ravel()
-        self._packed: tuple[int, Array, Array, Array] | None = None
+        self._packed: dict[int, tuple[Array, ...]] = {}
 
-    def coefficients(self, batch: int) -> tuple[Array, Array, Array]:
-        """Row by row: those of all terms, the diagonal and the scales. One batch's are kept."""
+    def coefficients(self, batch: int) -> tuple[Array, ...]:
+        """Row by row: those of all terms, the diagonal and the scales."""
         batch *= self.lines_differ
-        if self._packed is None or self._packed[0] != batch:
-            self._packed = (
-                batch,
-                self._woven(batch, self._fields),
-                self._woven(batch, self._diagonals),
-                self._woven(batch, self._scales),
-            )
-        return self._packed[1:]
+        if batch not in self._packed:
+            if not self._keeps_batches:
+                self._packed.clear()
+            groups = self._fields, self._diagonals, self._scales
+            self._packed[batch] = tuple(self._woven(batch, fields) for fields in groups)
+        return self._packed[batch]
 
     def pack(self, lines: Array, packed: Array) -> None:
         if packed.ndim == 1:

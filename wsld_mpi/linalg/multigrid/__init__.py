@@ -1,0 +1,1 @@
+"""The multigrid preconditioner of the whole grid."""
