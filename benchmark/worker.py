@@ -42,6 +42,11 @@ def _build(tables: Tables) -> Setup:
     return Source("benchmark", Path(), tables).build()
 
 
+def _solution(simulation: Simulation) -> np.ndarray:
+    """Of the first species."""
+    return next(iter(simulation.tracks.values())).solution()
+
+
 def _peak_bytes() -> int:
     return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
@@ -74,7 +79,7 @@ def steps(tables: Tables) -> Figures:
         peak, untimed, rest = _peak_bytes(), len(taken), advance_to(setup.time.steps)
         is_plane = setup.grid.dimension == 2
         times = _in_passes(rest, setup.grid.cells[0]) if is_plane else {"step": np.median([*rest])}
-        u = simulation.solution()
+        u = _solution(simulation)
     return (
         times
         | {
@@ -82,7 +87,9 @@ def steps(tables: Tables) -> Figures:
             "iterations": np.mean([step.iterations for step in taken[untimed:]]),
             "bytes": WORLD.allreduce(peak),
             "array_bytes_per_rank": WORLD.allreduce(peak - interpreter, op=MPI.MAX),
-            "estimate": memory_per_rank(setup, simulation.plan.method.solver, WORLD.size)
+            "estimate": memory_per_rank(
+                setup, next(iter(simulation.plans.values())).method.solver, WORLD.size
+            )
             * WORLD.size,
             "sums": [WORLD.allreduce(float(np.sum(u**power))) for power in (1, 2)],
         }
@@ -103,7 +110,7 @@ def two_ranks(tables: Tables) -> Figures:
                 time.sleep(1e-4 if WORLD.rank else 0)
             two = shared.advance().seconds
             times.append((one, two, WORLD.allreduce(twin.advance().seconds, op=MPI.MAX)))
-        sums = [WORLD.allreduce(float(np.sum(shared.solution() ** power))) for power in (1, 2)]
+        sums = [WORLD.allreduce(float(np.sum(_solution(shared) ** power))) for power in (1, 2)]
     ones, twos, twins = np.transpose(times[TIMED_STEPS])
     ratios = np.median(ones / twos), 2 * np.median(ones / twins)
     return {"row": [np.median(ones), np.median(twos), *ratios], "sums": sums}
@@ -173,7 +180,7 @@ def output(tables: Tables) -> Figures:
         path = Path(folder, "result.h5")
         lay_out(path, setup, "")
         recorder = Recorder(simulation, FileStore(path, WORLD, through_root=False), 0)
-        values = simulation.solution()
+        values = _solution(simulation)
         for step in range(setup.time.steps):
             began = time.perf_counter()
             recorder.snapshot_if_due()

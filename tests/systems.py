@@ -13,7 +13,7 @@ from wsld_mpi.parallel.faults import Faults
 
 launch.start_petsc(MPI.COMM_WORLD)
 
-from wsld_mpi.planning.plan import make_plan  # noqa: E402
+from wsld_mpi.planning.plan import make_plans  # noqa: E402
 
 
 class Solved(NamedTuple):
@@ -29,7 +29,7 @@ def solved(tables, factor, rows=None, comm=MPI.COMM_SELF, kind=None, with_dense=
     if rows:  # tells the operator that they will be scaled
         tables = changed(tables, problem__capacity="2 + sin(x)")
     tables = changed(tables, time__end=1, time__steps=1, solver__guess="zero")
-    plan = make_plan(wsld_mpi.Case(**tables)._source.build(), comm, measures=False)
+    plan = make_plans(wsld_mpi.Case(**tables)._source.build(), comm, measures=False)[""]
     model, method, faults = plan.model, plan.method, Faults(comm)
     block, operator = model.layouts.state, model.transport(1.0, method.solver, faults)
     points = model.setup.grid.coordinates(block)

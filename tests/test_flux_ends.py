@@ -10,7 +10,7 @@ from problems import changed, solve
 
 import wsld_mpi
 from wsld_mpi.model.flux import FluxStencils
-from wsld_mpi.planning.plan import make_plan
+from wsld_mpi.planning.plan import make_plans
 
 LINE = case(line(0, 1, 32, 1.5, left=1, right=0.5), 0.1, 4, initial="sin(pi * x)")
 PLANE = LINE | {"y": dict(LINE["x"])}
@@ -35,7 +35,7 @@ def test_no_end_adds_a_growing_mode(seed):
         axis = line(0, cells, cells, alpha, velocity=flow, boundary=ends, form="flux", **given)
         axis["tempering"] = chance.choice([0, 0.25 if order > 4 else 0.5]) * chance.random() ** 3
         setup = wsld_mpi.Case(**changed(case(axis, 1, 1), scheme__order=order))._source.build()
-        closure = make_plan(setup, MPI.COMM_SELF, measures=False).model.boundary.closures[0]
+        closure = make_plans(setup, MPI.COMM_SELF, measures=False)[""].model.boundary.closures[0]
         stencils = FluxStencils(
             setup.dispersion(0), setup.scheme.shifts, closure, cells, range(cells)
         )

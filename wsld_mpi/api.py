@@ -49,6 +49,12 @@ class State:
     t: float
     u: Array
     index: tuple[slice, ...]
+    species: Mapping[str, Array] = field(
+        default_factory=dict
+    )  # by name; `u` is then that named u, or the first
+
+    def __getitem__(self, species: str) -> Array:
+        return (self.species or {"u": self.u})[species]
 
 
 @dataclass(frozen=True)
@@ -112,7 +118,7 @@ def _states(case: Case, comm: Any) -> Generator[tuple[State, list[str]], None, N
 
     setup = case._setup
     simulation = Simulation(setup, comm)
-    index = setup.grid.whole.index(simulation.plan.model.layouts.slab)
+    index = setup.grid.whole.index(next(iter(simulation.plans.values())).model.layouts.slab)
     with simulation.running():
         due = 0  # a run that starts over does not yield its steps twice
         for step in simulation.steps():
@@ -120,8 +126,10 @@ def _states(case: Case, comm: Any) -> Generator[tuple[State, list[str]], None, N
                 continue
             due = step + 1
             messages = simulation.new_warnings(is_over=step == setup.time.steps)
+            found = {name: track.solution() for name, track in simulation.tracks.items()}
+            u, species = found.get("u", next(iter(found.values()))), found if setup.species else {}
             try:
-                yield State(step, simulation.t, simulation.solution(), index), messages
+                yield State(step, simulation.t, u, index, species), messages
             except GeneratorExit:
                 if comm.size > 1:  # the ranks may drop this generator at different moments
                     raise

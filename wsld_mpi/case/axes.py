@@ -8,7 +8,7 @@ from typing import Any
 from wsld_mpi.case.boundary import read_ends
 from wsld_mpi.case.field_reader import FieldReader
 from wsld_mpi.case.setup import Axis, Setup
-from wsld_mpi.case.table import Table
+from wsld_mpi.case.table import REQUIRED, Table
 from wsld_mpi.errors import InputError
 from wsld_mpi.operators.dispersion import MOST_TEMPERING
 from wsld_mpi.operators.stability import is_unstably_tempered
@@ -32,7 +32,8 @@ def read_extent(table: Table) -> tuple[tuple[float, float], int]:
 
 
 def read_axis(table: Table, form: str, fields: FieldReader) -> Axis:
-    alpha = table.read("alpha", table.as_number)
+    needs_alpha = any(key in table for key in ("alpha", "left", "right", "riesz"))
+    alpha = table.read("alpha", table.as_number, REQUIRED if needs_alpha else 2)
     if not 1 < alpha <= 2:
         raise table.refuse("alpha", f"must be above 1 and at most 2, not {alpha:g}")
     tempering: tuple[float, ...] = (0.0, 0.0)

@@ -17,11 +17,12 @@ from wsld_mpi.grid import Grid
 
 
 class FieldReader:
-    def __init__(self, grid: Grid, time: Time, folder: Path) -> None:
+    def __init__(self, grid: Grid, time: Time, folder: Path, unknowns: Sequence[str]) -> None:
+        """`unknowns` are the names that a reaction may use."""
         self.grid = grid
         self.seen: list[Field] = []
         self.data: list[Data] = []
-        self._time, self._folder = time, folder
+        self._time, self._folder, self._unknowns = time, folder, unknowns
         self._variables = (*grid.names, "t")
         self._owner = ""  # the key of the list whose entries are being read
 
@@ -50,8 +51,8 @@ class FieldReader:
         return require_variables(as_node(self.data[-1]), variables)
 
     def read_pointwise(self, table: Table, key: str) -> Field:
-        """A field that may also use u."""
-        return self.read(table, key, (*self._variables, "u"))
+        """A field that may also use the unknowns."""
+        return self.read(table, key, (*self._variables, *self._unknowns))
 
     def read_within(self, owner: str, entry: Table, key: str, variables: Sequence[str]) -> Field:
         """Of an entry in the list `owner`."""
@@ -68,6 +69,8 @@ def storable(raw: Any) -> Any:
     """What stands in the stored case for a value that TOML cannot hold."""
     if isinstance(raw, Mapping):
         return {key: storable(item) for key, item in raw.items()}
+    if isinstance(raw, list | tuple):
+        return [*map(storable, raw)]
     if is_data_object(raw):
         return {"python": "array"}
     return {"python": getattr(raw, "__name__", "function")} if callable(raw) else raw

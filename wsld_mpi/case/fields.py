@@ -14,7 +14,7 @@ from wsld_mpi.case.data.dataset import Data
 from wsld_mpi.case.data.interpolation import find_gap
 from wsld_mpi.case.evaluation import Evaluator
 from wsld_mpi.case.expression import Node, combine
-from wsld_mpi.case.structure import with_variable_shifted
+from wsld_mpi.case.structure import with_multiples_of_u, with_variable_shifted
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array, Block, Grid, magnitude
 from wsld_mpi.units import position_text
@@ -37,6 +37,10 @@ class Field(ABC):
     @abstractmethod
     def shifted(self, name: str, offset: float) -> "Field":
         """With name + offset in place of that variable."""
+
+    @abstractmethod
+    def of_u(self, factors: Mapping[str, float]) -> "Field":
+        """With factor × u in place of each of those variables."""
 
     @abstractmethod
     def at_points(self, coordinates: Mapping[str, Array]) -> Sampler:
@@ -89,6 +93,10 @@ class Formula(Field):
 
     def shifted(self, name: str, offset: float) -> Field:
         return replace(self, node=with_variable_shifted(self.node, name, offset))
+
+    def of_u(self, factors: Mapping[str, float]) -> Field:
+        node = with_multiples_of_u(self.node, factors)
+        return replace(self, variables=node.variables, node=node)
 
     def fingerprint(self, grid: Grid) -> str:
         return "".join(each.fingerprint for each in self.data)
@@ -146,6 +154,15 @@ class Function(Field):
             return self.function(**known | {name: known[name] + offset})
 
         return replace(self, function=function) if name in self.variables else self
+
+    def of_u(self, factors: Mapping[str, float]) -> Field:
+        used, others = self.variables & {*factors}, self.variables - {*factors}
+
+        def function(**known: Any) -> Any:
+            multiples = {name: factors[name] * known["u"] for name in used}
+            return self.function(**{name: known[name] for name in others}, **multiples)
+
+        return replace(self, variables=others | {"u"}, function=function) if used else self
 
     @property
     def lenient(self) -> Field:

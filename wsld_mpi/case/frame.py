@@ -12,7 +12,7 @@ import numpy as np
 
 from wsld_mpi.case.expression import constant
 from wsld_mpi.case.fields import Field, Formula, combined
-from wsld_mpi.case.setup import Axis, Setup
+from wsld_mpi.case.setup import Axis, Coupling, Setup
 
 
 def from_its_start(setup: Setup) -> Setup:
@@ -67,6 +67,7 @@ def _number(key: str, value: float) -> Field:
 
 def _with_fields(setup: Setup, change: Callable[[Field], Field]) -> Setup:
     change, problem = cache(change), setup.problem  # one field may serve as both left and right
+    coupling = problem.coupling
     axes = tuple(
         replace(
             axis,
@@ -83,6 +84,7 @@ def _with_fields(setup: Setup, change: Callable[[Field], Field]) -> Setup:
         source=change(problem.source),
         exact=problem.exact and change(problem.exact),
         reaction=problem.reaction and change(problem.reaction),
+        coupling=coupling and Coupling(change(coupling.field), change(coupling.as_scalar)),
         wells=tuple(replace(well, rate=change(well.rate)) for well in problem.wells),
     )
     return replace(setup, axes=axes, problem=problem, fields=tuple(map(change, setup.fields)))

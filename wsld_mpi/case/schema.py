@@ -8,12 +8,22 @@ from pathlib import Path
 from typing import Any
 
 from wsld_mpi.case import expression, fitted
-from wsld_mpi.case.axes import read_axis, read_extent, require_resolved_tempering
-from wsld_mpi.case.boundary import read_forms
+from wsld_mpi.case.axes import read_extent, require_resolved_tempering
 from wsld_mpi.case.duration import parse_duration
+from wsld_mpi.case.expression import Node
 from wsld_mpi.case.field_reader import FieldReader, is_data, storable
-from wsld_mpi.case.problem import POINTWISE_TERMS, as_point, read_problem
-from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Axis, Discretization, Output, Setup, Solver, Time
+from wsld_mpi.case.problem import POINTWISE_TERMS, as_point
+from wsld_mpi.case.setup import (
+    AUTO_DAMPED_STEPS,
+    Axis,
+    Discretization,
+    Output,
+    Setup,
+    Solver,
+    Time,
+    grid_of,
+)
+from wsld_mpi.case.species import read_species, species_names
 from wsld_mpi.case.table import Table, as_list, as_word, naming, plain
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Grid
@@ -40,6 +50,7 @@ KEYS = {
     "output": ("snapshots", "times", "probes", "bands", "checkpoint_every"),
     "fitted": fitted.KEYS,
 }
+TABLES = ("define", *AXIS_NAMES, "problem", "species", *list(KEYS)[4:])
 
 
 def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
@@ -49,26 +60,31 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
     ranges, cells = zip(*map(read_extent, axis_tables), strict=True)
     grid = Grid(ranges, cells)
     time = _read_time(tables["time"])
-    fields = FieldReader(grid, time, folder)
-    _read_definitions(tables["define"], partial(fields.as_node, tables["define"]))
-    forms = read_forms(axis_tables)
-    axes = tuple(read_axis(*pair, fields) for pair in zip(axis_tables, forms, strict=True))
-    solved = ((k, s) for k, axis in enumerate(axes) for s in (0, 1) if axis.kinds[s].takes_flux)
-    periodic = frozenset(k for k, axis in enumerate(axes) if axis.is_periodic)
-    fields.grid = grid = replace(grid, solved_ends=frozenset(solved), periodic=periodic)
-    problem = read_problem(tables["problem"], fields, time)
-    if time.damped_steps is None and any(each.time == time.start for each in problem.releases):
+    readers: list[FieldReader] = []
+
+    def reader() -> FieldReader:
+        readers.append(FieldReader(grid, time, folder, list(tables["species"].given) or ["u"]))
+        return readers[-1]
+
+    _read_definitions(tables, partial(reader().as_node, tables["define"]))
+    species = read_species(tables, grid.names, KEYS, reader, time)
+    releases = [release for each in species for release in each.problem.releases]
+    if time.damped_steps is None and any(each.time == time.start for each in releases):
         time = replace(time, damped_steps=AUTO_DAMPED_STEPS)  # already certain, so it is shown
         tables["time"].resolved["damped_steps"] = AUTO_DAMPED_STEPS
-    scheme = _read_scheme(tables["scheme"], axes)
+    scheme = _read_scheme(tables["scheme"], [axis for each in species for axis in each.axes])
     solver = _read_solver(tables["solver"])
     output = _read_output(tables["output"], time, grid)
     fitted.read_fitted(tables["fitted"])
     resolved = {name: plain(table.resolved) for name, table in tables.items() if table.resolved}
-    inputs = tuple(fields.seen), tuple(fields.data)
-    setup = Setup(grid, axes, problem, time, scheme, solver, output, *inputs, resolved)
-    for number, table in enumerate(axis_tables):
-        require_resolved_tempering(setup, number, table)
+    fields = tuple(field for each in species for field in each.fields)
+    data, first = tuple(data for each in readers for data in each.data), species[0]
+    equation = grid_of(first.axes, grid), first.axes, first.problem
+    setup = Setup(*equation, time, scheme, solver, output, fields, data, resolved)
+    setup = replace(setup, species=tuple(species)) if first.name else setup
+    for member in setup.members.values():
+        for number, table in enumerate(axis_tables):
+            require_resolved_tempering(member, number, table)
     return setup
 
 
@@ -79,30 +95,32 @@ def stored_time(document: Mapping[str, Any]) -> Time:
 
 def _open_tables(document: Mapping[str, Any]) -> dict[str, Table]:
     for name, content in document.items():
-        if name != "define" and name not in KEYS:
+        if name not in TABLES:
             homes = " or ".join(f"[{table}]" for table, keys in KEYS.items() if name in keys)
             if homes and not isinstance(content, Mapping):
                 raise InputError(f"{name}: unknown key here; it belongs under {homes}")
-            known = ["define", *KEYS]
-            hint = expression.suggestion(name, known) or f"; the tables are {', '.join(known)}"
+            hint = expression.suggestion(name, TABLES) or f"; the tables are {', '.join(TABLES)}"
             raise InputError(f"{name}: unknown table{hint}")
     dimension = max([1, *(n for n, name in enumerate(AXIS_NAMES, 1) if name in document)])
     for name in (*AXIS_NAMES[:dimension], "time"):
         if name not in document:
             raise InputError(f"{name}: the table [{name}] is missing")
     definitions: dict[str, expression.Node] = {}
-    names = [name for name in ("define", *KEYS) if name not in AXIS_NAMES[dimension:]]
+    names = [name for name in TABLES if name not in AXIS_NAMES[dimension:]]
     tables = {name: Table(name, document.get(name, {}), definitions) for name in names}
-    for name in names[1:]:
+    for name in (name for name in names if name in KEYS):
         tables[name].allow(KEYS[name])
+    for name in species_names(tables["species"].given, tables["define"].given):
+        definitions[name] = expression.variable(name)
     # Data is read once the grid and the run are known, which may use the other definitions.
-    _read_definitions(tables["define"], lambda *_: expression.variable("data"))
+    _read_definitions(tables, lambda *_: expression.variable("data"))
     return tables
 
 
-def _read_definitions(table: Table, open_data: Callable[..., expression.Node]) -> None:
-    def as_node(name: str, raw: Any) -> expression.Node:
-        variables = (*expression.VARIABLES, "data")
+def _read_definitions(tables: Mapping[str, Table], open_data: Callable[..., Node]) -> None:
+    table, variables = tables["define"], (*expression.VARIABLES, *tables["species"].given, "data")
+
+    def as_node(name: str, raw: Any) -> Node:
         return open_data(name, raw, variables) if is_data(raw) else table.as_node(raw, variables)
 
     for name in table.given:
@@ -153,7 +171,7 @@ def _read_share(table: Table, key: str, default: float | None = None) -> float:
     return share
 
 
-def _read_scheme(table: Table, axes: tuple[Axis, ...]) -> Discretization:
+def _read_scheme(table: Table, axes: list[Axis]) -> Discretization:
     order = table.whole("order", 1, max(DEFAULT_SHIFTS)) if "order" in table else None
     values = None
     if "shifts" in table:

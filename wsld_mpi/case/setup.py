@@ -1,7 +1,9 @@
 """A validated case, as the user gave it. docs/case-files.md describes each key."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -88,6 +90,14 @@ class Zone:
 
 
 @dataclass(frozen=True)
+class Coupling:
+    """The reaction of a species that reacts with others."""
+
+    field: Field  # of the species' names
+    as_scalar: Field  # with a multiple of u for each name: it switches and is linear alike
+
+
+@dataclass(frozen=True)
 class Problem:
     initial: Field
     source: Field
@@ -98,6 +108,30 @@ class Problem:
     skipped_releases: tuple[Release, ...]
     capacity: Field | None  # None: 1
     storage: tuple[Zone, ...]
+    coupling: Coupling | None = None  # in place of `reaction`
+
+    @property
+    def any_reaction(self) -> Field | None:
+        """As a function of u."""
+        return self.coupling.as_scalar if self.coupling else self.reaction
+
+
+@dataclass(frozen=True)
+class Species:
+    """What one has of its own. A case without species has one, with no name."""
+
+    name: str
+    axes: tuple[Axis, ...]
+    problem: Problem
+    fields: tuple[Field, ...]
+    is_mobile: bool = True
+
+
+def grid_of(axes: Sequence[Axis], grid: Grid) -> Grid:
+    """With the unknowns that the ends of those axes give."""
+    solved = {(k, s) for k, axis in enumerate(axes) for s in (0, 1) if axis.kinds[s].takes_flux}
+    periodic = {k for k, axis in enumerate(axes) if axis.is_periodic}
+    return replace(grid, solved_ends=frozenset(solved), periodic=frozenset(periodic))
 
 
 @dataclass(frozen=True)
@@ -192,6 +226,8 @@ class Output:
 
 @dataclass(frozen=True)
 class Setup:
+    """With several species, `grid`, `axes` and `problem` are the first's; `members` has all."""
+
     grid: Grid
     axes: tuple[Axis, ...]
     problem: Problem
@@ -202,6 +238,29 @@ class Setup:
     fields: tuple[Field, ...]
     data: tuple[Data, ...]
     document: Document  # the input with every default filled in
+    species: tuple[Species, ...] = ()
+    member: Species | None = None  # the one that this is, if it is of `members`
+
+    @cached_property
+    def members(self) -> dict[str, "Setup"]:
+        """A case of its own for each species, by name; or else itself, with no name."""
+        found = {
+            each.name: replace(
+                self,
+                grid=grid_of(each.axes, self.grid),
+                axes=each.axes,
+                problem=each.problem,
+                fields=each.fields,
+                species=(),
+                member=each,
+            )
+            for each in self.species
+        }
+        return found or {"": self}
+
+    @property
+    def has_reaction(self) -> bool:
+        return any(each.problem.any_reaction for each in self.members.values())
 
     @property
     def is_conservative(self) -> bool:
@@ -212,6 +271,11 @@ class Setup:
     def has_boundary_values(self) -> bool:
         """Whether any end has a value or a flux other than zero."""
         return not all(field.is_zero for axis in self.axes for field in axis.boundary)
+
+    @property
+    def has_transport(self) -> bool:
+        """Whether anything passes between nodes, or through an end."""
+        return self.has_boundary_values or any(axis.has_transport for axis in self.axes)
 
     @property
     def is_driven(self) -> bool:

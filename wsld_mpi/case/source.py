@@ -4,7 +4,8 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any
 
@@ -54,12 +55,12 @@ class Source:
         document = self.document
         for key, value in settings.items():
             path = key.split(".")
-            if not all(path) or len(path) > 3:
+            if not all(path) or len(path) > 3 + 2 * (path[0] == "species"):
                 raise InputError(f"{key}: unknown key; keys are written like x.cells")
             document = _with_value(document, path, value)
             for dropped in _REPLACES.get(path[-1], ()) if path[0] != "define" else ():
-                if len(path) == 2 and f"{path[0]}.{dropped}" not in settings:
-                    document[path[0]].pop(dropped, None)
+                if ".".join([*path[:-1], dropped]) not in settings:
+                    reduce(getitem, path[:-1], document).pop(dropped, None)
         return replace(self, document=document)
 
 

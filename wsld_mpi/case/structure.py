@@ -66,6 +66,19 @@ def with_data_shifted(root: Node, axis: str, offsets: Mapping[Data, float]) -> N
     return new[root]
 
 
+def with_multiples_of_u(root: Node, factors: Mapping[str, float]) -> Node:
+    """The formula with factor × u in place of each of those variables."""
+    new: dict[Node, Node] = {}
+    for node in children_first(root):
+        new[node] = node
+        if node.operation and node.variables & {*factors}:
+            new[node] = combine(node.operation, *(new[argument] for argument in node.arguments))
+        for name in () if node.operation else node.variables & {*factors}:
+            u, factor = variable("u"), factors[name]
+            new[node] = u if factor == 1 else combine(np.multiply, constant(factor), u)
+    return new[root]
+
+
 def with_variable_shifted(root: Node, name: str, offset: float) -> Node:
     """The formula with name + offset in place of that variable.
 

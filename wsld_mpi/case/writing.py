@@ -10,9 +10,13 @@ _WIDTH = 100
 
 def as_toml(document: Mapping[str, Mapping[str, Any]]) -> str:
     """Data stays in its place in [define], where the order of the names matters."""
+    tables: dict[str, Mapping[str, Any]] = {}
+    for name, table in document.items():
+        own = {f"species.{_key(key)}": table[key] for key in table} if name == "species" else {}
+        tables |= own or {name: table}
     return "\n".join(
         f"[{name}]\n" + "".join(f"{_entry(key, value)}\n" for key, value in table.items())
-        for name, table in document.items()
+        for name, table in tables.items()
     )
 
 
@@ -29,7 +33,11 @@ def _entry(key: str, value: Any) -> str:
 
 
 def _pair(key: str, value: Any) -> str:
-    return tomli_w.dumps({key: 0}).removesuffix("0\n") + _inline(value)
+    return f"{_key(key)} = {_inline(value)}"
+
+
+def _key(key: str) -> str:
+    return tomli_w.dumps({key: 0}).removesuffix(" = 0\n")
 
 
 def _inline(value: Any) -> str:

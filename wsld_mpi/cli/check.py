@@ -11,7 +11,7 @@ from wsld_mpi.cli.report import grid_text
 from wsld_mpi.errors import InputError
 from wsld_mpi.model.storage import zone_count
 from wsld_mpi.parallel.faults import on_root
-from wsld_mpi.planning.plan import make_plan
+from wsld_mpi.planning.plan import choices_of, make_plans, of_all
 from wsld_mpi.planning.sizing import memory_per_rank, require_memory
 from wsld_mpi.results import destination
 from wsld_mpi.results.format import file_bytes
@@ -30,20 +30,24 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
     output = options.output or Path(f"{source.name}.h5")
     on_root(comm, lambda: destination.check_writable(output, setup))
     on_root(comm, lambda: destination.require_space(output, setup))
-    plan = make_plan(setup, comm, measures=setup.is_small)
-    warnings = Findings(plan).news(plan)
+    plans = make_plans(setup, comm, measures=setup.is_small)
+    warnings = of_all({name: Findings(plan).news(plan) for name, plan in plans.items()})
+    notes = of_all({name: plan.notes + plan.hints for name, plan in plans.items()})
     described = on_root(comm, lambda: [data.describe() for data in setup.data])
     if comm.rank == 0:
-        fields = (1 + zone_count(setup)) * (3 if setup.time.order == 4 else 1)
+        fields = sum(1 + zone_count(plan.given) for plan in plans.values())
+        fields *= 3 if setup.time.order == 4 else 1
         checkpoint = size_text(8 * setup.grid.whole.size * fields)
-        memory = size_text(memory_per_rank(setup, plan.method.solver, ranks))
+        memory = size_text(
+            max(memory_per_rank(setup, p.method.solver, ranks) for p in plans.values())
+        )
         comments = [
             *(
                 f"Data of {d.key}, {d.name!r}: {t}"
                 for d, t in zip(setup.data, described, strict=True)
             ),
-            *(f"{label.capitalize()}: {choice}" for label, choice in plan.choices.items()),
-            *(f"Note: {note}" for note in plan.notes + plan.hints),
+            *(f"{label.capitalize()}: {choice}" for label, choice in choices_of(plans).items()),
+            *(f"Note: {note}" for note in notes),
             f"Memory per rank: about {memory} on {ranks} rank(s)",
             f"File size: {size_text(file_bytes(setup))}; a checkpoint: {checkpoint}",
             f"The case is valid: {grid_text(setup.grid.cells)}, {setup.time.steps} steps",

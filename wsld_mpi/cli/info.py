@@ -30,7 +30,7 @@ def main(options: argparse.Namespace) -> int:
                 ("result", str(options.file)),
                 ("made by", made_by.format(**result.attributes)),
                 ("status", status),
-                ("grid", report.grid_text(n - 1 for n in reversed(result.u.shape[1:]))),
+                ("grid", report.grid_text(n - 1 for n in reversed(result.shape))),
                 ("snapshots", f"{len(result.t)} complete, at t = {', '.join(times) or '(none)'}"),
                 *([("probes", f"{len(probes.at)}, at {len(probes.t)} times")] if probes else []),
                 *report.statistics(result),

@@ -66,15 +66,21 @@ def statistics(result: Result) -> list[Line]:
             lines.append(
                 ("substeps", f"{substeps.sum()} in all, at most {substeps.max()} in a step")
             )
-    if len(result.t):
-        when = f"at {place_text(result, {'t': result.t[-1]})}"
-        lines.append(("mass", f"{found['mass'][0]:.6g} at first, {found['mass'][-1]:.6g} {when}"))
-        if "stored" in found:
-            lines.append(("stored", f"{found['stored'][-1]:.6g} more in the zones {when}"))
-        lines += _budget_lines(result)
-        if "max_error" in found:
-            lines.append(("max error", f"{found['max_error'][-1]:.4e} {when}"))
-        if "time_error" in found:
-            estimate = f"{found['time_error'][-1]:.2e} {when}, estimated before extrapolation"
-            lines.append(("time error", estimate))
+    for member in result.members if len(result.t) else ():
+        lines += [("species", member.name)] * bool(member.name) + _of_snapshots(member)
+    return lines
+
+
+def _of_snapshots(result: Result) -> list[Line]:
+    found, lines = result.diagnostics, []
+    when = f"at {place_text(result, {'t': result.t[-1]})}"
+    lines.append(("mass", f"{found['mass'][0]:.6g} at first, {found['mass'][-1]:.6g} {when}"))
+    if "stored" in found:
+        lines.append(("stored", f"{found['stored'][-1]:.6g} more in the zones {when}"))
+    lines += _budget_lines(result)
+    if "max_error" in found:
+        lines.append(("max error", f"{found['max_error'][-1]:.4e} {when}"))
+    if "time_error" in found:
+        estimate = f"{found['time_error'][-1]:.2e} {when}, estimated before extrapolation"
+        lines.append(("time error", estimate))
     return lines

@@ -44,7 +44,12 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
     finally:
         observer.close()
     if not options.quiet and comm.rank == 0:
-        _summarise(job.simulation.plan, outcome, comm.size, time.monotonic() - options.began)
+        _summarise(
+            next(iter(job.simulation.plans.values())),
+            outcome,
+            comm.size,
+            time.monotonic() - options.began,
+        )
     return STOPPED if outcome.stop else 0
 
 

@@ -12,12 +12,25 @@ from wsld_mpi.grid import Array, Block, Grid
 class MassRule:
     """A product of one rule for each axis. Sums are this rank's share."""
 
-    def __init__(self, grid: Grid, ends: Sequence[tuple[End, ...]]) -> None:
-        self._grid, self._ends = grid, ends
+    def __init__(
+        self, grid: Grid, ends: Sequence[tuple[End, ...]], like: "MassRule | None" = None
+    ) -> None:
+        """A species that does not move weighs its nodes `like` one with which it trades mass."""
+        self._grid, self._ends, self._like = grid, ends, like
         self._known: dict[tuple[int, range], Array] = {}
 
     def weights(self, axis: int, nodes: range, of_flux_ends: bool = False) -> Array:
         """In cells, for some of an axis's unknowns; if asked, with no other end's share."""
+        if self._like and not of_flux_ends:
+            shared, numbers = (
+                self._like._grid.unknowns.nodes[axis],
+                np.arange(nodes.start, nodes.stop),
+            )
+            return (
+                self._like.weights(axis, nodes)
+                * (numbers >= shared.start)
+                * (numbers < shared.stop)
+            )
         weights, unknowns = np.ones(len(nodes)), self._grid.unknowns.nodes[axis]
         for end in (end for end in self._ends[axis] if end.takes_flux or not of_flux_ends):
             nearest = reversed(unknowns) if end.side else unknowns

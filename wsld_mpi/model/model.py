@@ -15,7 +15,7 @@ from wsld_mpi.linalg.vector import Vector
 from wsld_mpi.model.boundary import Boundary
 from wsld_mpi.model.flux_operator import FluxOperator
 from wsld_mpi.model.paper_operator import PaperOperator
-from wsld_mpi.model.reaction import Kinetics, Reaction
+from wsld_mpi.model.reaction import Kinetics, Network, Reaction
 from wsld_mpi.model.sources import Sources, released
 from wsld_mpi.model.state import Scales
 from wsld_mpi.model.storage import Medium, Storage
@@ -37,12 +37,13 @@ class Model:
     scales: Scales
     kinetics: Kinetics
     medium: Medium
+    network: Network | None = None  # of the species that react with each other, if it is one
 
     @property
     def is_coupled(self) -> bool:
         """Whether terms at the nodes may hold u in balance with the transport."""
         reacts = self.setup.problem.reaction is not None and not self.kinetics.only_decays
-        return reacts or self.setup.has_memory
+        return reacts or self.setup.has_memory or self.setup.problem.coupling is not None
 
     @property
     def has_fast_zones(self) -> bool:
@@ -100,6 +101,15 @@ class Model:
             rise.values /= self.storage().capacity
             return rise.like(u + rise.values, rise.moved), magnitude(rise.values)
         return Vector(u, self.layouts.last, self.layouts), 0.0
+
+    def on_all_nodes(self, u: Array, t: float, faults: Faults) -> Array:
+        """This rank's slab of a solution, with its end nodes."""
+        layouts, slab = self.layouts, self.layouts.to_slab(u)
+        self.boundary.extrapolate(slab, layouts.slab, layouts.comm)
+        with faults.deferred():
+            self.boundary.fill(slab, layouts.slab, t)
+        self.boundary.repeat(slab, layouts.slab, layouts.comm)
+        return slab
 
     def mass_of(self, values: Array) -> float:
         """This rank's share, of values laid out like a state."""

@@ -38,6 +38,14 @@ class Kinetics:
     may_be_stiff: bool = False  # at some nodes more than at others
 
 
+@dataclass(frozen=True)
+class Network:
+    """What kind of reactions several species have between them."""
+
+    keeps_sign: bool  # they are not linear, and keep all species at 0 or above
+    conserved: Array  # (sums, species): the weights of the sums that no reaction changes
+
+
 def linear_parts(field: Field, grid: Grid, block: Block) -> tuple[Array, Array]:
     """The slope k and the offset c of R = k u + c."""
     sample = field.sampler(grid, block)

@@ -103,3 +103,6 @@ def stacked(fields: Mapping[str, Array]) -> dict[str, Array]:
     for name, values in fields.items():
         parts[name.partition("#")[0]].append(values)
     return {name: fields[name] if name in fields else np.stack(parts[name]) for name in parts}
+
+
+States = Mapping[str, RunState]  # by species

@@ -10,6 +10,7 @@ from wsld_mpi.case.fields import Function
 from wsld_mpi.case.schema import stored_time
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.hdf5 import open_for_reading
+from wsld_mpi.results.records import entry_of
 from wsld_mpi.units import text_within
 
 
@@ -58,7 +59,10 @@ def lost_zones(setup: Setup) -> list[str]:
         if data.path and h5py.is_hdf5(data.path):
             with open_for_reading(data.path) as file:
                 is_result = "wsld_mpi_version" in file.attrs
-                has_zones = is_result and "diagnostics/stored" in file
+                has_zones = is_result and any(
+                    entry_of(name, "diagnostics/stored") in file
+                    for name in file.attrs.get("species", [""])
+                )
                 has_memory = is_result and stored_time(tomli.loads(file.attrs["case"])).alpha < 1
             if has_zones or has_memory:
                 what = "its storage zones held" if has_zones else "its time.alpha remembered"

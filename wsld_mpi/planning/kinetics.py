@@ -1,6 +1,7 @@
 """Find out what kind of reaction a case has, by its formula and by sampling it."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -39,7 +40,7 @@ def survey_reaction(
     linear = node is not None and "t" not in field.variables and is_linear(node, "u")
     size = scales.size(scales.typical + abs(scales.level))
     times = checked_times(setup.time, switches, field)
-    keeps_sign = not linear and _inputs_are_positive(setup, layouts, switches)
+    keeps_sign = not linear and inputs_are_positive(setup, layouts, switches)
     with together(layouts.comm):
         growth, lowest, highest, amplifies = _near_zero(setup, field, layouts.state, times, size)
         is_uniform = not field.variables & set(grid.names)
@@ -48,12 +49,8 @@ def survey_reaction(
     growth, persists, adds, takes, amplifies = found.max(axis=0).tolist()
     has_storage = setup.has_memory or setup.problem.capacity is not None
     only_decays = not (persists or adds or takes or setup.is_driven or has_storage)
-    growth_rate = growth / medium.least
-    if setup.time.alpha < 1:  # D^γ u = k u grows at the rate k^(1/γ), and M is about R τ^(1−γ)
-        per_step = min(growth * setup.time.tau / medium.in_a_step[0], 1)
-        growth_rate = per_step ** (1 / setup.time.alpha) / setup.time.tau
     least, most = _slopes(setup, field, layouts) if linear else (0.0, np.nan)
-    return Kinetics(
+    kinetics = Kinetics(
         is_linear=linear,
         shared_slope=least if np.isclose(least, most, rtol=1e-12, atol=0) else None,
         vanishes_at_zero=not (adds or takes),
@@ -62,11 +59,18 @@ def survey_reaction(
         keeps_sign=keeps_sign and not takes,
         amplifies_ripples=keeps_sign and not takes and bool(growth and amplifies),
         only_decays=only_decays,
-        steepest_growth=growth,
-        growth_rate=growth_rate,
-        needs_tails=bool(growth_rate * setup.time.duration > _TENFOLD),
         may_be_stiff=not (only_decays or (linear and is_uniform)),
     )
+    return growth_kinetics(kinetics, growth, setup, medium)
+
+
+def growth_kinetics(kinetics: Kinetics, slope: float, setup: Setup, medium: Medium) -> Kinetics:
+    """With that largest ∂R/∂u at u = 0."""
+    rate, time = slope / medium.least, setup.time
+    if time.alpha < 1:  # D^γ u = k u grows at the rate k^(1/γ), and M is about R τ^(1−γ)
+        rate = min(slope * time.tau / medium.in_a_step[0], 1) ** (1 / time.alpha) / time.tau
+    needs_tails = bool(rate * time.duration > _TENFOLD)
+    return replace(kinetics, steepest_growth=slope, growth_rate=rate, needs_tails=needs_tails)
 
 
 def _slopes(setup: Setup, field: Field, layouts: Layouts) -> tuple[float, float]:
@@ -109,9 +113,7 @@ def _decays(field: Field, dimension: int, times: list[float], size: float, sign:
     return all((np.sign(u) * sample(u=u, t=t) <= 0).all() for t in times)
 
 
-def _inputs_are_positive(
-    setup: Setup, layouts: Layouts, switches: Mapping[Field, Switches]
-) -> bool:
+def inputs_are_positive(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switches]) -> bool:
     problem, grid, time = setup.problem, setup.grid, setup.time
     places = [(problem.source, layouts.state), *((w.rate, layouts.state) for w in problem.wells)]
     for axis, given in enumerate(setup.axes):

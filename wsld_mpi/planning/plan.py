@@ -1,19 +1,15 @@
 """Everything that is settled before the first step. All functions are collective."""
 
-import math
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 
-import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.case.fields import UNROUND, Field
+from wsld_mpi.case.fields import Field
 from wsld_mpi.case.frame import from_its_start
-from wsld_mpi.case.setup import AUTO_DAMPED_STEPS, Setup, Span
+from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.switches import Switches, find_switches
-from wsld_mpi.case.variants import on_grid
+from wsld_mpi.case.variants import on_grid, with_walls
 from wsld_mpi.errors import InputError
 from wsld_mpi.linalg import options
 from wsld_mpi.linalg.options import SolverSettings
@@ -23,21 +19,17 @@ from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.planning import cell_means, intent, values, visibility
 from wsld_mpi.planning.closures import choose_closures
 from wsld_mpi.planning.ends import choose_ends
-from wsld_mpi.planning.jumps import jump_times
 from wsld_mpi.planning.kinetics import survey_reaction
 from wsld_mpi.planning.medium import survey_medium
 from wsld_mpi.planning.method import plain_method, with_shortcuts
-from wsld_mpi.planning.ringing import Ringing
+from wsld_mpi.planning.network import unequal_walls, with_network
 from wsld_mpi.planning.scales import measure_scales
 from wsld_mpi.planning.sizing import fits_in_memory, solver_settings
 from wsld_mpi.planning.splitting import choose_splitting
+from wsld_mpi.planning.timing import choose_damping, make_timeline, steps_to_see
 from wsld_mpi.results.records import Choice, Choices
 from wsld_mpi.stepping.stepper import Method
-from wsld_mpi.stepping.timeline import Timeline
 
-_FEWEST_CELLS_TO_HALVE = 8  # half of it is the fewest that the flux form takes
-_STEPS_PER_JUMP = 8  # of a source; with more jumps, damping them would cost the run its order
-_MOST_TRIED_JUMPS = 3
 NO_LINES = 'it solves along lines, and scheme.splitting = "none" has none'  # of the direct solver
 
 
@@ -55,7 +47,7 @@ class Plan:
     def advice(self) -> list[str]:
         """Warnings about the case as it stands."""
         setup, layouts, switches = self.model.setup, self.model.layouts, self.model.switches
-        missed = _steps_to_see(self.model)
+        missed = steps_to_see(self.model)
         return [
             *self.warnings,
             *intent.constant_at_walls(self.given),
@@ -110,27 +102,75 @@ class Plan:
         return replace(self, model=model, method=with_shortcuts(model, plain), choices=choices)
 
 
-def make_plan(
+def make_plans(
     given: Setup, comm: MPI.Comm, earlier: Choices | None = None, measures: bool = True
-) -> Plan:
-    """Refuses a case with wrong values. `earlier` are the choices of a run that is resumed.
+) -> dict[str, Plan]:
+    """One for each species. Refuses wrong values. `earlier` are the choices of a resumed run.
 
     Unless it `measures` the start, it builds no solver, and serves only to check the case.
     """
-    model, choices, warnings = _make_model(given, comm)
-    setup, layouts, switches = model.setup, model.layouts, model.switches
-    timeline = _timeline(model, _damped_times(given, model, earlier, choices) if measures else [])
-    splitting = choose_splitting(model, (earlier or {}).get("splitting"), choices, warnings)
-    solver = solver_settings(setup, splitting)
-    if solver.is_direct and solver.is_unsplit:
-        raise InputError(f'solver.method: "direct" does not apply: {NO_LINES}; use "gmres"')
-    method = with_shortcuts(model, plain_method(model, splitting, solver, timeline))
+    models, choices, warnings = _make_models(given, comm)
+    damping, damped_times = (earlier or {}).get("damping"), list[float]()
+    if measures:
+        damping, damped_times = choose_damping(
+            models, damping, lambda cells: _make_models(on_grid(given, cells), comm)[0]
+        )
+    timeline, plans = make_timeline(models, damped_times), {}
+    for (name, model), member in zip(models.items(), given.members.values(), strict=True):
+        own, setup = choices[name] | ({"damping": damping} if damping else {}), model.setup
+        kept = (earlier or {}).get(f"{name}: splitting" if name else "splitting")
+        splitting = choose_splitting(
+            model, kept or (earlier or {}).get("splitting"), own, warnings[name]
+        )
+        solver = solver_settings(setup, splitting)
+        if solver.is_direct and solver.is_unsplit:
+            raise InputError(f'solver.method: "direct" does not apply: {NO_LINES}; use "gmres"')
+        method = with_shortcuts(model, plain_method(model, splitting, solver, timeline))
+        notes, hints = _skipped_releases(member), values.unconserved(setup, model.layouts)
+        peclet_numbers = values.peclet_numbers(setup, model.layouts, model.switches)
+        plan = Plan(member, model, method, own, warnings[name], notes, hints, peclet_numbers)
+        reason = "growth would amplify the noise that GMRES leaves in the tails"
+        plans[name] = (plan.with_direct(reason) if model.kinetics.needs_tails else None) or plan
+    return plans
 
-    notes, hints = _skipped_releases(given), values.unconserved(setup, layouts)
-    peclet_numbers = values.peclet_numbers(setup, layouts, switches)
-    plan = Plan(given, model, method, choices, warnings, notes, hints, peclet_numbers)
-    reason = "growth would amplify the noise that GMRES leaves in the tails"
-    return (plan.with_direct(reason) if model.kinetics.needs_tails else None) or plan
+
+def of_all(texts: Mapping[str, Sequence[str]]) -> list[str]:
+    """From each species' messages. One that they do not all have gets their names in front."""
+    owners = {
+        text: [n for n in texts if text in texts[n]] for own in texts.values() for text in own
+    }
+    return [
+        text if len(names) == len(texts) else f"{', '.join(names)}: {text}"
+        for text, names in owners.items()
+    ]
+
+
+def choices_of(plans: Mapping[str, Plan]) -> Choices:
+    """Likewise."""
+    found = {}
+    for name, plan in plans.items():
+        for label, choice in plan.choices.items():
+            is_shared = all(each.choices.get(label) == choice for each in plans.values())
+            found[label if is_shared else f"{name}: {label}"] = choice
+    return found
+
+
+def _make_models(
+    given: Setup, comm: MPI.Comm
+) -> tuple[dict[str, Model], dict[str, Choices], dict[str, list[str]]]:
+    models, choices, warnings = {}, {}, {}
+    for name, member in given.members.items():
+        models[name], choices[name], warnings[name] = _make_model(member, comm)
+    models = with_network(models)
+    if given.scheme.walls == "auto" and (unequal := unequal_walls(models)):
+        plain = Choice("plain", "corrected ones would differ between species that trade mass")
+        for name in unequal:
+            models[name], choices[name], _ = _make_model(
+                with_walls(given.members[name], "plain"), comm
+            )
+            choices[name]["walls"] = plain
+        models = with_network(models)
+    return models, choices, warnings
 
 
 def _make_model(given: Setup, comm: MPI.Comm) -> tuple[Model, Choices, list[str]]:
@@ -146,59 +186,6 @@ def _make_model(given: Setup, comm: MPI.Comm) -> tuple[Model, Choices, list[str]
     boundary = choose_ends(setup, layouts, closures, scales)
     kinetics = survey_reaction(setup, layouts, switches, scales, medium)
     return Model(setup, layouts, boundary, switches, scales, kinetics, medium), choices, warnings
-
-
-def _damped_times(
-    given: Setup, model: Model, earlier: Choices | None, choices: Choices
-) -> list[float]:
-    """The start and the source's jumps, if they would ring. Adds the first to `choices`."""
-    setup, time, comm = model.setup, model.setup.time, model.layouts.comm
-    ringing = cache(lambda: Ringing(model, solver_settings(setup).is_direct))
-
-    def coarser() -> Model | None:
-        with suppress(InputError):
-            if min(setup.grid.cells) >= _FEWEST_CELLS_TO_HALVE:
-                return _make_model(on_grid(given, [-(-n // 2) for n in setup.grid.cells]), comm)[0]
-        return None
-
-    if earlier is not None and "damping" in earlier:
-        choices["damping"] = earlier["damping"]
-    elif time.damped_steps is None and ringing().follows_start(_first_piece(model), coarser):
-        choices["damping"] = Choice(f"{AUTO_DAMPED_STEPS} steps", "the start would ring")
-    times = [time.start] * ("damping" in choices or time.damped_steps is not None)
-    jumps = model.switches[setup.problem.source].jumps
-    jumps = jumps[(jumps > time.start + time.instant) & (jumps < time.end - time.instant)]
-    if time.damped_steps != 0 and 0 < len(jumps) <= max(2, time.steps / _STEPS_PER_JUMP):
-        tried = jumps[:: len(jumps) // _MOST_TRIED_JUMPS + 1].tolist()
-        times += jumps.tolist() * any(map(ringing().follows_jump, tried))
-    return times
-
-
-def _first_piece(model: Model) -> Span:
-    """The first step, up to the first switch of any input."""
-    time = model.setup.time
-    firsts = (each.times[each.times > time.instant][:1] for each in model.switches.values())
-    end = float(np.concatenate([[time.tau], *firsts]).min())
-    return Span(0.0, end, end)
-
-
-def _timeline(model: Model, damped_times: list[float]) -> Timeline:
-    setup, switches, comm, time = model.setup, model.switches, model.layouts.comm, model.setup.time
-    rough_times = damped_times + on_root(comm, lambda: jump_times(setup, switches))
-    longest_substep = math.inf
-    if time.tolerance:
-        needed = _steps_to_see(model).values()
-        longest_substep = min([math.inf, *(time.duration / steps for steps in needed if steps)])
-    damped_steps = AUTO_DAMPED_STEPS if time.damped_steps is None else time.damped_steps
-    has_fast_zones = model.has_fast_zones and time.alpha == 1
-    return Timeline(setup, switches, rough_times, damped_steps, longest_substep, has_fast_zones)
-
-
-def _steps_to_see(model: Model) -> dict[str, int | None]:
-    u = model.scales.level + UNROUND * model.scales.typical
-    return on_root(
-        model.layouts.comm, lambda: visibility.steps_to_see(model.setup, model.switches, u)
-    )
 
 
 def _skipped_releases(setup: Setup) -> list[str]:

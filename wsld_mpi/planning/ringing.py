@@ -19,7 +19,7 @@ import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.case.setup import Span
-from wsld_mpi.grid import magnitude
+from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.linalg import options
 from wsld_mpi.linalg.inverses import LineSolves
 from wsld_mpi.linalg.options import SolverSettings
@@ -54,7 +54,9 @@ class _Left(NamedTuple):
 class Ringing:
     """What cannot be measured is taken to ring."""
 
-    def __init__(self, model: Model, is_direct: bool) -> None:
+    def __init__(self, model: Model, is_direct: bool, coupled_rate: Array | float) -> None:
+        """`coupled_rate` is R at the start, of a species that reacts with others."""
+        self._coupled_rate = coupled_rate
         self._model, self._faults, self._time = model, Faults(model.layouts.comm), model.setup.time
         self._settings = SolverSettings(is_direct, False, False, "auto", 1e-8, 0, is_named=True)
         self._kappa = self._time.tau / 2
@@ -63,14 +65,13 @@ class Ringing:
         self._by_capacity = 1 / model.storage().instant
         self._sources = model.sources(model.layouts.last, self._faults)
 
-    def follows_start(self, first: Span, coarser: Callable[[], Model | None]) -> bool:
+    def follows_start(self, first: Span, coarser: Callable[[], "Ringing | None"]) -> bool:
         """`first` is the first step, up to its first switch. `coarser` has half the cells."""
 
         @cache
         def on_coarser_grid() -> _Left:
-            if (model := coarser()) is None:
+            if (other := coarser()) is None:
                 return _Left(0.0, 0.0)
-            other = Ringing(model, self._settings.is_direct)
             rates = other._at_start(first)
             with other._inverse(2) as inverse:
                 return _Left(other._left(inverse, rates), other._frozen(inverse, rates))
@@ -166,7 +167,7 @@ class Ringing:
             size, reaction = model.scales.size(model.scales.typical), model.reaction(self._faults)
             rate += u.like(reaction.by_slab(lambda rate, u: rate(u, t), t, size, u.values))
         rate = rate.along(model.layouts.last)
-        return rate.like(self._by_capacity * rate.values)
+        return rate.like(self._by_capacity * (rate.values + self._coupled_rate))
 
     def _size(self, x: Vector) -> float:
         """Infinite after a failure, which the run will meet again if it matters."""

@@ -121,7 +121,7 @@ def _background(setup: Setup, layouts: Layouts, least: float, most: float) -> fl
 
 def _offset(setup: Setup, background: float) -> float:
     """What to subtract from u: its background, unless the problem is tied to another zero."""
-    if any(zone.decay for zone in setup.problem.storage):
+    if setup.problem.coupling or any(zone.decay for zone in setup.problem.storage):
         return 0.0
     for axis in setup.axes:
         if axis.is_conservative and axis.name in axis.velocity.variables:

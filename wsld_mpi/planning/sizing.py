@@ -36,7 +36,12 @@ def solver_settings(setup: Setup, splitting: str = "", method: str = "") -> Solv
 
 
 def memory_per_rank(setup: Setup, solver: SolverSettings, ranks: int) -> float:
-    """Bytes on the busiest rank. The constants follow measured peaks."""
+    """Bytes on the busiest rank."""
+    return _INTERPRETER + sum(_arrays(each, solver, ranks) for each in setup.members.values())
+
+
+def _arrays(setup: Setup, solver: SolverSettings, ranks: int) -> float:
+    """Of one species. The constants follow measured peaks."""
     grid, is_direct, history = setup.grid, solver.is_direct, 16 * solver.history
     unknowns, problem = grid.unknowns.size, setup.problem
     of_medium = [problem.capacity, *(f for z in problem.storage for f in (z.capacity, z.rate))]
@@ -52,7 +57,8 @@ def memory_per_rank(setup: Setup, solver: SolverSettings, ranks: int) -> float:
                 each += (450 if axis.is_periodic else 150) if is_direct else 70
     if solver.is_assembled:
         each += 600 + 12 * sum(grid.cells)
-    each += 64 * (setup.problem.reaction is not None) + 16 * setup.has_boundary_values
+    each += 64 * (problem.reaction is not None) + 16 * setup.has_boundary_values
+    each += 280 * (problem.coupling is not None)  # a stiff step keeps its last iterates
     each += 32 * (grid.dimension == 3) + 96 * lines_differ
     # Before and after a step; or with two runs, their shares of up to four states more.
     each += 24 * setup.has_memory + (16 + 8 * (setup.time.order == 4)) * zone_count(setup)
@@ -62,7 +68,7 @@ def memory_per_rank(setup: Setup, solver: SolverSettings, ranks: int) -> float:
         each += 1500 if grid.dimension == 1 else 48
     lines = unknowns // (max(grid.cells) - 1) if grid.dimension > 1 else unknowns
     runs = 2 if setup.time.order == 4 or setup.time.tolerance else 1
-    return _INTERPRETER + runs * each * unknowns / min(ranks, lines)
+    return runs * each * unknowns / min(ranks, lines)
 
 
 def require_memory(

@@ -42,6 +42,10 @@ class SavedState:
     numbers: Mapping[str, Any]
 
 
+Saved = Mapping[str, SavedState]  # by species
+AllLayouts = Mapping[str, Layouts]
+
+
 class Checkpoint:
     """`identity` ties it to its result. Every method is collective."""
 
@@ -52,7 +56,7 @@ class Checkpoint:
     def delete(self) -> None:
         on_root(self._comm, lambda: self.path.unlink(missing_ok=True))
 
-    def save(self, saved: SavedState, layouts: Layouts) -> None:
+    def save(self, saved: Saved, layouts: AllLayouts) -> None:
         try:
             self._save(saved, layouts)
         except Error:
@@ -60,8 +64,8 @@ class Checkpoint:
                 self._partial.unlink(missing_ok=True)
             raise
 
-    def load(self, layouts: Layouts) -> SavedState | None:
-        comm, slab = self._comm, layouts.slab
+    def load(self, layouts: AllLayouts) -> Saved | None:
+        comm = self._comm
         description = on_root(comm, self._read_description)
         if description is None:
             return None
@@ -69,32 +73,35 @@ class Checkpoint:
             for offset, size, checksum in description["pieces"][comm.rank :: comm.size]:
                 if self._checksum(offset, size) != checksum:
                     raise DamagedCheckpoint("its checksum is wrong")
-        fields = {}
-        for name, start in description["fields"].items():
-            with together(comm):
-                values = np.fromfile(
-                    self.path, "<f8", slab.size, offset=start + _own_offset(layouts)
-                )
-            fields[name] = layouts.from_slab(values.reshape(slab.shape))
-        return SavedState(fields, description["numbers"])
+        found = {}
+        for species, own in layouts.items():
+            fields, prefix = {}, _prefix(species)
+            for name in (name for name in description["fields"] if name.startswith(prefix)):
+                offset = description["fields"][name] + _own_offset(own)
+                with together(comm):
+                    values = np.fromfile(self.path, "<f8", own.slab.size, offset=offset)
+                fields[name.removeprefix(prefix)] = own.from_slab(values.reshape(own.slab.shape))
+            numbers = description["numbers"]
+            found[species] = SavedState(fields, numbers[species] if species else numbers)
+        return found
 
-    def _save(self, saved: SavedState, layouts: Layouts) -> None:
-        comm, size, pieces = self._comm, 8 * layouts.grid.whole.size, []
+    def _save(self, saved: Saved, layouts: AllLayouts) -> None:
+        comm, pieces, starts, size = self._comm, [], {}, 0
         on_root(comm, self._begin)
-        starts = {name: number * size for number, name in enumerate(saved.fields)}
-        for name, field in saved.fields.items():
-            values = layouts.to_slab(field).astype("<f8", copy=False)
-            offset = starts[name] + _own_offset(layouts)
+        for species, name in ((each, name) for each in saved for name in saved[each].fields):
+            own, starts[_prefix(species) + name] = layouts[species], size
+            values = own.to_slab(saved[species].fields[name]).astype("<f8", copy=False)
+            offset, size = size + _own_offset(own), size + 8 * own.grid.whole.size
             files.write_together(comm, self._partial, offset, values, self._through_root)
             pieces.append((offset, values.nbytes, zlib.crc32(values.reshape(-1).data)))
         description = {
             "format_version": _FORMAT,
             "result": _owner(_FORMAT, self._identity),
             "fields": starts,
-            "numbers": saved.numbers,
+            "numbers": saved[""].numbers if "" in saved else {n: saved[n].numbers for n in saved},
             "pieces": comm.reduce(pieces),
         }
-        on_root(comm, lambda: self._finish(description, len(starts) * size))
+        on_root(comm, lambda: self._finish(description, size))
 
     def _begin(self) -> None:
         with files.writing(self._partial):
@@ -138,6 +145,10 @@ class Checkpoint:
             for start in range(0, size, _READ_BYTES):
                 checksum = zlib.crc32(file.read(min(_READ_BYTES, size - start)), checksum)
         return checksum
+
+
+def _prefix(species: str) -> str:
+    return f"{species}/" if species else ""
 
 
 def _owner(version: int, identity: str) -> str:

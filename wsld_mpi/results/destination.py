@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import tomli
 
@@ -21,7 +22,7 @@ from wsld_mpi.results.checkpoint import delete_checkpoint
 from wsld_mpi.results.format import CONTROLLER, file_bytes
 from wsld_mpi.results.paths import Lock, beside, numbered
 from wsld_mpi.results.reader import open_file, open_result
-from wsld_mpi.results.records import Choices
+from wsld_mpi.results.records import Choices, entry_of
 from wsld_mpi.results.stores import lay_out
 from wsld_mpi.units import size_text
 
@@ -46,7 +47,9 @@ class Progress:
 
     snapshots: int
     identity: str
-    numbers: dict[str, Any]  # of the state at the last of them, as a checkpoint names them
+    numbers: dict[
+        str, dict[str, Any]
+    ]  # of each species at the last of them, as a checkpoint names them
 
 
 def claim(target: Target, setup: Setup) -> tuple[Path, Lock]:
@@ -125,12 +128,7 @@ def inspect(path: Path, setup: Setup | None = None) -> Progress:
     with open_file(path) as file:
         case, fingerprints = file.attrs["case"], file.attrs["fingerprints"]
         count = int(np.isfinite(file["t"][:]).sum())
-        names = ["bound", "inflow", "added", *(f"controller_{name}" for name in CONTROLLER)]
-        found = file["diagnostics"]
-        last = {name: found[name][count - 1] for name in names if count and name in found}
-    lines = [line for name in ("inflow", "added") for line in np.ravel(last.pop(name, []))]
-    numbers = {name.removeprefix("controller_"): float(value) for name, value in last.items()}
-    numbers["totals"] = np.nan_to_num(lines).tolist()
+        numbers = {name: _numbers(file, name, count) for name in file.attrs.get("species", [""])}
     if setup is not None:
         changes = _differences(tomli.loads(case), setup.document)
         before = json.loads(fingerprints)
@@ -148,9 +146,18 @@ def inspect(path: Path, setup: Setup | None = None) -> Progress:
     return Progress(count, identity, numbers)
 
 
+def _numbers(file: h5py.File, species: str, snapshots: int) -> dict[str, Any]:
+    names = ["bound", "inflow", "added", *(f"controller_{name}" for name in CONTROLLER)]
+    found = {name: file.get(entry_of(species, f"diagnostics/{name}")) for name in names}
+    last = {name: each[snapshots - 1] for name, each in found.items() if snapshots and each}
+    lines = [line for name in ("inflow", "added") for line in np.ravel(last.pop(name, []))]
+    numbers = {name.removeprefix("controller_"): float(value) for name, value in last.items()}
+    return numbers | {"totals": np.nan_to_num(lines).tolist()}
+
+
 def _how_to_extend(path: Path, case: str, setup: Setup) -> str:
     end = stored_time(tomli.loads(case)).end
-    if not setup.time.end > end or setup.has_memory:
+    if not setup.time.end > end or any(each.has_memory for each in setup.members.values()):
         return ""
     name = json.dumps(str(path.absolute()), ensure_ascii=False)
     return (
@@ -175,11 +182,16 @@ def _essence(value: Any) -> Any:
     return [*map(_essence, value)] if isinstance(value, list) else value
 
 
+def _by_key(document: Mapping[str, Any]) -> dict[str, Any]:
+    tables = {name: document[name] for name in document if name != "species"}
+    tables |= {f"species.{name}": own for name, own in document.get("species", {}).items()}
+    return {
+        f"{name}.{key}": value for name, table in tables.items() for key, value in table.items()
+    }
+
+
 def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
-    before, after = (
-        {f"{name}.{key}": value for name, table in each.items() for key, value in table.items()}
-        for each in (old, new)
-    )
+    before, after = _by_key(old), _by_key(new)
     return [
         f"{key} was {show(before[key]) if key in before else 'not set'} and is now "
         f"{show(after[key]) if key in after else 'not set'}"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from wsld_mpi.case.setup import Setup
-from wsld_mpi.results.records import Status
+from wsld_mpi.results.records import Status, entry_of
 
 MESSAGE_BYTES = 2048
 CONTROLLER = ("length", "peak", "damped")  # what a `Position` holds between steps
@@ -35,6 +35,15 @@ class Entry:
 
 
 def entries(setup: Setup) -> dict[str, Entry]:
+    found = {
+        entry_of(species, name): entry
+        for species, member in setup.members.items()
+        for name, entry in _of_one(member).items()
+    }
+    return {"diagnostics/error_estimate": Entry(())} | found
+
+
+def _of_one(setup: Setup) -> dict[str, Entry]:
     grid, steps, snapshot_steps = setup.grid, setup.time.steps, setup.output.snapshot_steps
     per_snapshot = Entry((len(snapshot_steps),), ("t",))
     per_step = (steps,), ("diagnostics/step",)

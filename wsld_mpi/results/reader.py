@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
+from copy import copy
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,7 +15,7 @@ from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Array
 from wsld_mpi.hdf5 import open_for_reading
 from wsld_mpi.results.paths import is_locked
-from wsld_mpi.results.records import FORMAT_VERSION, Estimate, Status, decode_choices
+from wsld_mpi.results.records import FORMATS, Estimate, Status, decode_choices, entry_of
 from wsld_mpi.units import Ends, range_text, text_outside, text_within
 
 if TYPE_CHECKING:
@@ -60,6 +62,8 @@ class Result:
     """A run's output, as far as it had got when it was opened."""
 
     def __init__(self, data: Any, attributes: Mapping[str, Any], path: Path | None) -> None:
+        self.species = tuple(map(str, attributes.get("species", ())))
+        self.name = ""  # of the one species that it shows as u
         self._data = data
         self.path, self._absolute = path, Path(path or "").absolute()
         self.attributes = dict(attributes)
@@ -73,13 +77,44 @@ class Result:
         self.estimate: Estimate | None = None
         if said := self._text("estimate_message").decode(errors="ignore"):
             error = float(data["diagnostics/error_estimate"][()])
-            self.estimate = Estimate(error, *said.split("\n", 1))
+            summary, _, warning = said.partition("\n")
+            self.estimate = Estimate(error, summary, warning)
         self.planned_steps: int = len(data["diagnostics/iterations"])
         times = data["t"][:]
         self.planned_snapshots = len(times)
         self.t: Array = times[: np.isfinite(times).sum()]
-        self.u = Snapshots(data["u"], len(self.t))
-        self.axes: tuple[str, ...] = AXIS_NAMES[: len(self.u.shape) - 1]
+        self.shape = self[(*self.species, "u")[0]].shape[1:]  # of a snapshot
+        self.axes: tuple[str, ...] = AXIS_NAMES[: len(self.shape)]
+
+    def __getitem__(self, species: str) -> Snapshots:
+        if species not in (self.species or ["u"]):
+            raise KeyError(f"this result has no {species!r}, but {', '.join(self.species or 'u')}")
+        return Snapshots(self._data[species], len(self.t))
+
+    def of(self, species: str) -> "Result":
+        """One species, with its own `u`, `probes` and `diagnostics`. It shares the open file."""
+        if species not in (self.species or ["", "u"]):
+            known = ", ".join(self.species) or "no species"
+            raise InputError(f"{self.path or 'the result'} has no {species!r}; it has {known}")
+        view = copy(self)
+        view.name = species if self.species else ""
+        if self.estimate:
+            error = self._data[entry_of(view.name, "diagnostics/error_estimate")][()]
+            view.estimate = self.estimate._replace(error=float(error))
+        return view
+
+    @property
+    def members(self) -> list["Result"]:
+        """`of` each species; or itself, if it shows a single field."""
+        return [self] if self.name or not self.species else [*map(self.of, self.species)]
+
+    @property
+    def u(self) -> Snapshots:
+        if not (self.name or "u" in (self.species or ["u"])):
+            raise AttributeError(
+                f"this result has species in place of u: use result[{self.species[0]!r}]"
+            )
+        return self[self.name or "u"]
 
     @property
     def x(self) -> Array:
@@ -100,31 +135,34 @@ class Result:
 
     @property
     def diagnostics(self) -> dict[str, Array]:
-        """Those that the run has: per finished step, per snapshot, or one for the run."""
+        """Those that the run has: per finished step, per snapshot, or one for the run.
+
+        A species' own are named as in "a/mass".
+        """
         steps = int((self._data["diagnostics/iterations"][:] >= 0).sum())
         counts = dict.fromkeys(BY_STEP, steps)
         counts |= dict.fromkeys(_BY_SNAPSHOT, len(self.t))
-        found = {
-            name: self._data[f"diagnostics/{name}"][:count]
-            for name, count in counts.items()
-            if f"diagnostics/{name}" in self._data
-        }
+        found = {}
+        for member, name in product(self.members, counts):
+            if (entry := entry_of(member.name, f"diagnostics/{name}")) in self._data:
+                label = name if self.name else entry.removeprefix("diagnostics/")
+                found[label] = self._data[entry][: counts[name]]
         if self.estimate is not None:
             found["error_estimate"] = np.float64(self.estimate.error)
         return found
 
     @property
     def probes(self) -> Probes | None:
-        if "probes/u" not in self._data:
+        """With species, the columns run over the probes for each in turn."""
+        if (values := self._columns("probes/u")) is None:
             return None
-        values = self._data["probes/u"][:]
         count = int(np.isfinite(values).all(axis=1).sum())
         return Probes(self._data["probes/at"][:], self._data["probes/t"][:count], values[:count])
 
     @property
     def bands(self) -> Array | None:
         """One standard error of `probes.u`, if the run has finished them."""
-        values = self._data["probes/sigma"][:] if "probes/sigma" in self._data else None
+        values = self._columns("probes/sigma")
         return values if values is not None and np.isfinite(values).all() else None
 
     def to_xarray(self) -> "xarray.Dataset":
@@ -145,7 +183,12 @@ class Result:
         if again.case != self.case:
             again.close()
             raise InputError(f"{self.path}: has been replaced by another run since it was opened")
+        again.name = self.name
         return again
+
+    def _columns(self, name: str) -> Array | None:
+        entries = [entry_of(each.name, name) for each in self.members]
+        return np.hstack([self._data[e][:] for e in entries]) if entries[0] in self._data else None
 
     def _text(self, name: str) -> bytes:
         name = f"diagnostics/{name}"
@@ -172,8 +215,8 @@ def open_file(path: Path) -> h5py.File:
     except OSError:
         raise InputError(f"{path}: is not an HDF5 file, or is damaged") from None
     version = file.attrs.get("format_version")
-    if version != FORMAT_VERSION or "diagnostics/status" not in file:
-        is_ours = "wsld_mpi_version" in file.attrs and version != FORMAT_VERSION
+    if version not in FORMATS or "diagnostics/status" not in file:
+        is_ours = "wsld_mpi_version" in file.attrs and version not in FORMATS
         file.close()
         if is_ours:
             raise InputError(f"{path}: has format {version}; upgrade wsld_mpi to read it")

@@ -2,9 +2,24 @@
 
 import enum
 import json
+from collections.abc import Mapping
 from typing import NamedTuple
 
-FORMAT_VERSION = 1
+FORMATS = 1, 2  # without species, and with them
+_OF_EACH = ("mass", "stored", "inflow", "added", "end_flux", "bound", "max_error", "time_error")
+
+
+def entry_of(species: str, name: str) -> str:
+    """Where a species has what is called `name` in a result without species."""
+    group, _, leaf = name.rpartition("/")
+    if not species:
+        return name
+    if leaf == "u":
+        return f"{group}/{species}".lstrip("/")
+    if name == "probes/sigma":
+        return f"{name}/{species}"
+    is_own = leaf in (*_OF_EACH, "error_estimate") or leaf.startswith("controller_")
+    return f"{group}/{species}/{leaf}" if is_own else name
 
 
 class Status(enum.IntEnum):
@@ -40,3 +55,4 @@ class Estimate(NamedTuple):
     error: float  # of the worst snapshot, as a share of how much u varies; NaN if there is none
     summary: str  # in words, or why there is none
     warning: str = ""
+    by_species: Mapping[str, float] = {}  # each one's own `error`

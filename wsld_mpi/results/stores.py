@@ -17,7 +17,7 @@ from wsld_mpi.parallel import files
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.results.format import Entry, entries
 from wsld_mpi.results.reader import Result, open_result
-from wsld_mpi.results.records import FORMAT_VERSION
+from wsld_mpi.results.records import FORMATS
 from wsld_mpi.version import __version__
 
 _ROWS_AT_ONCE = 1 << 16
@@ -35,15 +35,16 @@ class Store(ABC):
         """Store small data, which rank 0 must hold."""
 
     @abstractmethod
-    def put_snapshot(self, index: int, slab: Block, values: Array) -> None: ...
+    def put_snapshot(self, name: str, index: int, slab: Block, values: Array) -> None: ...
 
     @abstractmethod
     def result(self) -> Result: ...
 
 
 def attributes(setup: Setup, petsc_version: str) -> dict[str, Any]:
-    return {
-        "format_version": FORMAT_VERSION,
+    species = {"species": [each.name for each in setup.species]} if setup.species else {}
+    return species | {
+        "format_version": FORMATS[bool(species)],
         "case": setup.to_toml(),
         "wsld_mpi_version": __version__,
         "petsc_version": petsc_version,
@@ -104,8 +105,8 @@ class FileStore(Store):
                     pieces.append((offset, np.array(values, dtype)))
                 files.write_at(self._path, pieces)
 
-    def put_snapshot(self, index: int, slab: Block, values: Array) -> None:
-        offset, shape, dtype = self._places["u"]
+    def put_snapshot(self, name: str, index: int, slab: Block, values: Array) -> None:
+        offset, shape, dtype = self._places[name]
         plane = index * shape[1] + slab.nodes[-1].start
         offset += plane * math.prod(shape[2:]) * dtype.itemsize
         own = values.astype(dtype, copy=False)
@@ -142,8 +143,8 @@ class MemoryStore(Store):
             array = self._arrays[name]
             array[slice(row, row + len(values)) if array.ndim else ()] = values
 
-    def put_snapshot(self, index: int, slab: Block, values: Array) -> None:
-        whole, own = self._arrays["u"][index], slab.nodes[-1]
+    def put_snapshot(self, name: str, index: int, slab: Block, values: Array) -> None:
+        whole, own = self._arrays[name][index], slab.nodes[-1]
         whole[own.start : own.stop] = values
         for rank, planes in enumerate(self._comm.allgather(own)):
             part = whole[planes.start : planes.stop].reshape(-1)

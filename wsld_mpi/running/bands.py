@@ -33,7 +33,7 @@ def probe_errors(source: Source, probes: Array, comm: MPI.Comm, schedule: Schedu
         simulation, shares = Simulation(setup, comm), np.zeros_like(probes)
         with simulation.running():
             for step in simulation.steps(schedule):
-                shares[step] = simulation.probe_shares
+                shares[step] = np.hstack([each.probe_shares for each in simulation.tracks.values()])
         return comm.allreduce(shares) - probes
 
     def slope(change: Array) -> Array:

@@ -44,14 +44,16 @@ class Guard:
         self._smallest, self._next_trial, self._has_overshot = math.inf, 0, False
 
     def check(
-        self, before: RunState, attempt: Attempt, change: float, stepper: Stepper
+        self, before: RunState, state: RunState, attempt: Attempt, change: float, stepper: Stepper
     ) -> Plan | None:
         """Of an accepted attempt. Gives the plan to start over with, if the splitting must go."""
-        state, findings = attempt.state, self._findings
+        findings = self._findings
         size = state.budget.mean_size if self._setup.is_conservative else state.largest
         overshoot = size / max(state.bound, SMALLEST_SCALE) if state.bound else 0.0
         findings.overshoot = max(findings.overshoot, overshoot)
-        is_suspect = not findings.has_growth and self._suspects(attempt, change, overshoot)
+        is_suspect = not findings.has_growth and self._suspects(
+            state, attempt.is_plain, change, overshoot
+        )
         with np.errstate(all="ignore"):
             grows = is_suspect and self._grows(stepper, state.u - before.u, attempt.span)
         if grows:
@@ -95,10 +97,10 @@ class Guard:
                 t = span.start + share * span.length
                 check_field(setup.problem.source, setup.grid, layouts.state, t)
 
-    def _suspects(self, attempt: Attempt, change: float, overshoot: float) -> bool:
-        step = attempt.state.position.step
-        self._smallest = min(self._smallest, change) if attempt.is_plain else math.inf
-        has_doubled = change > max(2 * self._smallest, _SMALLEST_CHANGE * attempt.state.variation)
+    def _suspects(self, state: RunState, is_plain: bool, change: float, overshoot: float) -> bool:
+        step = state.position.step
+        self._smallest = min(self._smallest, change) if is_plain else math.inf
+        has_doubled = change > max(2 * self._smallest, _SMALLEST_CHANGE * state.variation)
         is_due = has_doubled and (step >= self._next_trial or step == self._setup.time.steps)
         is_news = overshoot > (_MARGIN if self._has_overshot else SUSPICIOUS_OVERSHOOT)
         if not (self._tries_waves and (is_due or is_news)):

@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -15,14 +16,21 @@ from wsld_mpi.case.source import Source
 from wsld_mpi.errors import Error
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.parallel.files import is_on_nfs
-from wsld_mpi.planning.plan import Plan
+from wsld_mpi.parallel.layouts import Layouts
+from wsld_mpi.planning.plan import of_all
 from wsld_mpi.planning.sizing import require_memory
 from wsld_mpi.results import destination
-from wsld_mpi.results.checkpoint import Checkpoint, DamagedCheckpoint, SavedState, delete_checkpoint
+from wsld_mpi.results.checkpoint import (
+    Checkpoint,
+    DamagedCheckpoint,
+    Saved,
+    SavedState,
+    delete_checkpoint,
+)
 from wsld_mpi.results.destination import Progress, Target
 from wsld_mpi.results.format import file_bytes
 from wsld_mpi.results.reader import Result, open_result
-from wsld_mpi.results.records import Estimate, Status
+from wsld_mpi.results.records import Estimate, Status, entry_of
 from wsld_mpi.results.stores import FileStore, MemoryStore, Store
 from wsld_mpi.running.bands import probe_errors
 from wsld_mpi.running.measures import reached_walls
@@ -32,8 +40,8 @@ from wsld_mpi.running.simulation import Simulation, Step
 
 _PETSC_VERSION = ".".join(map(str, PETSc.Sys.getVersion()))
 
-# From a run's plan, its result, and what may stop it.
-Estimator = Callable[[Plan, Result, Schedule], Estimate]
+# From a run, its result, and what may stop it.
+Estimator = Callable[[Simulation, Result, Schedule], Estimate]
 
 
 class Observer:
@@ -108,7 +116,10 @@ class Job:
                 on_root(comm, lambda: delete_checkpoint(path))
                 self._add_bands(FileStore(path, comm, through_root))
                 self._estimate(FileStore(path, comm, through_root), outcome)
-        outcome.path, outcome.hints = shown, self.simulation.plan.hints
+        outcome.path, outcome.hints = (
+            shown,
+            of_all({n: each.hints for n, each in self.simulation.plans.items()}),
+        )
         return outcome
 
     def _prepare(self, resumed: Path | None) -> None:
@@ -140,7 +151,9 @@ class Job:
         except Error as error:
             self._observer.warn(f"the bands are missing: {error}. --resume tries again")
         else:
-            store.put({"probes/sigma": (0, errors)})
+            names = self.simulation.tracks
+            own = zip(names, np.split(errors, len(names), axis=1), strict=True)
+            store.put({entry_of(name, "probes/sigma"): (0, each) for name, each in own})
 
     def _estimate(self, store: Store, outcome: Outcome) -> None:
         """Once the result is finished and safe. It makes the note on the walls needless."""
@@ -150,7 +163,7 @@ class Job:
             estimate = result.estimate
             if estimate is None or math.isnan(estimate.error):
                 self._schedule.begin(math.inf)
-                estimate = self._estimator(self.simulation.plan, result, self._schedule)
+                estimate = self._estimator(self.simulation, result, self._schedule)
                 walls = self._reached_walls(store) if math.isnan(estimate.error) else []
                 outcome.notes = self._notes(walls)
                 with suppress(Error):  # it is still printed
@@ -162,7 +175,13 @@ class Job:
     def _reached_walls(self, store: Store) -> list[str]:
         if self._walls is None:
             with store.result() as result:
-                self._walls = reached_walls(self.simulation.plan.model, result)
+                self._walls = list(
+                    dict.fromkeys(
+                        wall
+                        for name, plan in self.simulation.plans.items()
+                        for wall in reached_walls(plan.model, result.of(name))
+                    )
+                )
         return self._walls
 
     def _notes(self, walls: list[str]) -> list[str]:
@@ -171,7 +190,9 @@ class Job:
             'order of accuracy falls to 1 or less. Set scheme.walls = "corrected", or widen the '
             "domain"
         )
-        return self.simulation.plan.notes + [singular] * bool(walls)
+        return of_all({n: each.notes for n, each in self.simulation.plans.items()}) + [
+            singular
+        ] * bool(walls)
 
     def _pass_warnings_on(self, is_over: bool = False) -> None:
         for warning in self.simulation.new_warnings(is_over):
@@ -204,33 +225,39 @@ class Job:
             simulation.restore(saved)
         return self._run(FileStore(path, comm, through_root), stored.snapshots, checkpoint)
 
-    def _newest_state(
-        self, path: Path, stored: Progress, checkpoint: Checkpoint
-    ) -> SavedState | None:
-        saved, steps, layouts = (
+    def _newest_state(self, path: Path, stored: Progress, checkpoint: Checkpoint) -> Saved | None:
+        saved, steps, layouts, saved_step = (
             None,
             self._setup.output.snapshot_steps,
-            self.simulation.plan.model.layouts,
+            self._layouts,
+            0,
         )
         try:
             saved = checkpoint.load(layouts)
-            if saved is not None and saved.numbers["step"] > steps[stored.snapshots]:
+            saved_step = max(each.numbers["step"] for each in saved.values()) if saved else 0
+            if saved_step > steps[stored.snapshots]:
                 raise DamagedCheckpoint("it is ahead of the result's snapshots")
         except DamagedCheckpoint as damage:
-            saved = None
+            saved, saved_step = None, 0
             self._observer.warn(
                 f"the checkpoint {checkpoint.path} is damaged: {damage}. Going on from the newest "
                 "sound state"
             )
         step = steps[stored.snapshots - 1] if stored.snapshots else 0
-        numbers = stored.numbers | {"step": step}
-        is_newer = step > (saved.numbers["step"] if saved else 0)
-        if not (is_newer and self.simulation.is_all_in_u(numbers)):
+        numbers = {name: own | {"step": step} for name, own in stored.numbers.items()}
+        if not (step > saved_step and self.simulation.is_all_in_snapshot(numbers)):
             return saved
-        planes = layouts.slab.nodes[-1]
-        with together(self._comm), open_result(path) as result:
-            values = result.u[stored.snapshots - 1, planes.start : planes.stop]
-        return SavedState({"u": layouts.from_slab(values)}, numbers)
+        found = {}
+        for name, own in layouts.items():
+            planes = own.slab.nodes[-1]
+            with together(self._comm), open_result(path) as result:
+                values = result.of(name).u[stored.snapshots - 1, planes.start : planes.stop]
+            found[name] = SavedState({"u": own.from_slab(values)}, numbers[name])
+        return found
+
+    @property
+    def _layouts(self) -> dict[str, Layouts]:
+        return {name: plan.model.layouts for name, plan in self.simulation.plans.items()}
 
     def _run(self, store: Store, snapshots: int, checkpoint: Checkpoint | None) -> Outcome:
         """The store already has that many `snapshots`."""
@@ -271,7 +298,7 @@ class Job:
             if checkpoint is not None and simulation.step < last and (stop or is_checkpoint_due):
                 with schedule.writing(is_checkpoint=True):
                     recorder.flush()
-                    checkpoint.save(simulation.saved(), simulation.plan.model.layouts)
+                    checkpoint.save(simulation.saved(), self._layouts)
                 outcome.stop = Stop(int(stop))
             self._pass_warnings_on()
             if step.is_accepted:

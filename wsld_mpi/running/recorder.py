@@ -1,16 +1,19 @@
 """Put a simulation's snapshots, probes and statistics into a store, in an order that is safe."""
 
+from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.results.format import CONTROLLER, entries
-from wsld_mpi.results.records import Choices, Estimate, Status, encode_choices
+from wsld_mpi.results.records import Choices, Estimate, Status, encode_choices, entry_of
 from wsld_mpi.results.stores import Rows, Store
 from wsld_mpi.running import measures
 from wsld_mpi.running.simulation import Simulation, Step
+from wsld_mpi.running.track import Track
 
 _MOST_WAITING_STEPS = 1000
 
@@ -25,32 +28,34 @@ class Recorder:
     def _begin(self, complete: int) -> None:
         self._complete, self._step = complete, self._simulation.step
         self._waiting: list[tuple[int, float, int]] = []
-        self._end_fluxes: list[Array] = []
+        self._end_fluxes: dict[str, list[Array]] = defaultdict(list)
         self._current = 0, 0.0
-        is_on_time = self._simulation.state.position.is_between_steps
-        self._probe_rows: list[Array] = [self._simulation.probe_shares] if is_on_time else []
+        is_on_time = self._simulation.position.is_between_steps
+        self._probe_rows: list[list[Array]] = [self._probe_shares()] if is_on_time else []
         self._choices: Choices = {}
 
     def after_step(self, step: Step) -> None:
         """Substeps add up to one row for each of the case's steps."""
         iterations, seconds = self._current
         self._current = max(iterations, step.iterations), seconds + step.seconds
-        position = self._simulation.state.position
+        position = self._simulation.position
         if step.is_accepted and position.is_between_steps:
             self._step += 1
             self._waiting.append((*self._current, position.substeps))
             self._current = 0, 0.0
-            self._probe_rows.append(self._simulation.probe_shares)
-            if self._simulation.setup.is_conservative:
-                budget, tau = self._simulation.budget, self._simulation.setup.time.tau
-                self._end_fluxes.append(self._by_end(budget.totals - budget.at_step) / tau)
+            self._probe_rows.append(self._probe_shares())
+            for name, track in self._simulation.tracks.items():
+                if track.setup.is_conservative:
+                    passed = _by_end(track, track.budget.totals - track.budget.at_step)
+                    self._end_fluxes[name].append(passed / track.setup.time.tau)
             if len(self._waiting) >= _MOST_WAITING_STEPS:
                 self.flush()
 
     def start_over(self) -> None:
         """Take back all that was stored; the times first, since they mark what is complete."""
         blank = entries(self._simulation.setup)
-        for name in ("t", "diagnostics/iterations", "diagnostics/end_flux", "probes/u"):
+        marks = "t", "diagnostics/iterations", "diagnostics/end_flux", "probes/u"
+        for name in (entry_of(each, mark) for mark in marks for each in self._simulation.tracks):
             if name in blank:
                 self._store.put({name: (0, blank[name].first_values(range(blank[name].shape[0])))})
         self._begin(0)
@@ -58,30 +63,16 @@ class Recorder:
 
     def snapshot_if_due(self) -> bool:
         simulation, setup, index = self._simulation, self._simulation.setup, self._complete
-        model, state, budget = simulation.plan.model, simulation.state, simulation.budget
         is_due = setup.output.snapshot_steps[index : index + 1] == (simulation.step,)
-        if not (is_due and state.position.is_between_steps):
+        if not (is_due and simulation.position.is_between_steps):
             return False
-        values = simulation.solution()
-        self._store.put_snapshot(index, model.layouts.slab, values)
-        found = {
-            "mass": budget.mass if setup.is_conservative else measures.mass(model, values),
-            "inflow": self._by_end(budget.totals),
-            "added": budget.totals[-1],
-            "bound": simulation.bound,
-        }
-        if setup.problem.storage:
-            found["stored"] = simulation.stored
-        if setup.time.alpha < 1:  # they do not add up to the change of mass
-            found |= {name: np.nan * np.asarray(found[name]) for name in ("inflow", "added")}
-        if exact := setup.problem.exact:
-            found["max_error"] = measures.max_error(model, values, exact, simulation.t)
-        if setup.time.order == 4:  # Richardson's estimate of the error of the finer run
-            own = magnitude(state.u - state.fields["fine/u"])
-            found["time_error"] = simulation.comm.allreduce(own, op=MPI.MAX)
-        if setup.time.tolerance:
-            found |= {f"controller_{n}": getattr(state.position, n) for n in CONTROLLER}
-        self.flush({f"diagnostics/{name}": (index, [value]) for name, value in found.items()})
+        rows: Rows = {}
+        for species, track in simulation.tracks.items():
+            values, slab = track.solution(), track.plan.model.layouts.slab
+            self._store.put_snapshot(entry_of(species, "u"), index, slab, values)
+            for name, value in _diagnostics(track, values, simulation.t).items():
+                rows[entry_of(species, f"diagnostics/{name}")] = index, [value]
+        self.flush(rows)
         self._store.put({"t": (index, [simulation.t])})  # last: it marks all that as complete
         self._complete += 1
         return True
@@ -89,26 +80,54 @@ class Recorder:
     def flush(self, more: Rows | None = None) -> None:
         setup = self._simulation.setup
         rows, first = dict(more or {}), self._step - len(self._waiting)
-        if self._end_fluxes:
-            rows["diagnostics/end_flux"] = first, self._end_fluxes
+        for name, fluxes in self._end_fluxes.items():
+            rows[entry_of(name, "diagnostics/end_flux")] = first, fluxes
         names = ["iterations", "seconds", "substeps"][: 3 if setup.time.tolerance else 2]
         for column, name in reversed(list(enumerate(names))):  # iterations mark a step as done
             rows[f"diagnostics/{name}"] = first, [row[column] for row in self._waiting]
-        if self._choices != self._simulation.plan.choices:
-            self._choices = self._simulation.plan.choices
+        if self._choices != self._simulation.choices:
+            self._choices = self._simulation.choices
             rows["diagnostics/choices"] = 0, encode_choices(self._choices)
         if setup.output.probes and self._probe_rows:
-            summed = self._simulation.comm.reduce(np.array(self._probe_rows))
-            rows["probes/u"] = self._step + 1 - len(self._probe_rows), summed
-        self._waiting, self._end_fluxes, self._probe_rows = [], [], []
+            summed = self._simulation.comm.allreduce(np.array(self._probe_rows)).swapaxes(0, 1)
+            for name, curves in zip(self._simulation.tracks, summed, strict=True):
+                rows[entry_of(name, "probes/u")] = self._step + 1 - len(curves), curves
+        self._waiting, self._end_fluxes, self._probe_rows = [], defaultdict(list), []
         self._store.put(rows)
 
     def set_status(self, status: Status, notes: Sequence[str] = ()) -> None:
         self.flush(status_rows(status, notes))
 
-    def _by_end(self, masses: Array) -> Array:
-        is_counted = [[axis.is_conservative] for axis in self._simulation.setup.axes]
-        return np.where(is_counted, masses[:-1].reshape(-1, 2), np.nan)
+    def _probe_shares(self) -> list[Array]:
+        return [track.probe_shares for track in self._simulation.tracks.values()]
+
+
+def _diagnostics(track: Track, values: Array, t: float) -> dict[str, Any]:
+    """Of a snapshot with those values."""
+    setup, model, state, budget = track.setup, track.plan.model, track.state, track.budget
+    found: dict[str, Any] = {
+        "mass": budget.mass if setup.is_conservative else measures.mass(model, values),
+        "inflow": _by_end(track, budget.totals),
+        "added": budget.totals[-1],
+        "bound": track.bound,
+    }
+    if setup.problem.storage:
+        found["stored"] = track.stored
+    if setup.time.alpha < 1:  # they do not add up to the change of mass
+        found |= {name: np.nan * found[name] for name in ("inflow", "added")}
+    if exact := setup.problem.exact:
+        found["max_error"] = measures.max_error(model, values, exact, t)
+    if setup.time.order == 4:  # Richardson's estimate of the error of the finer run
+        own = magnitude(state.u - state.fields["fine/u"])
+        found["time_error"] = track.comm.allreduce(own, op=MPI.MAX)
+    if setup.time.tolerance:
+        found |= {f"controller_{n}": getattr(state.position, n) for n in CONTROLLER}
+    return found
+
+
+def _by_end(track: Track, masses: Array) -> Array:
+    is_counted = [[axis.is_conservative] for axis in track.setup.axes]
+    return np.where(is_counted, masses[:-1].reshape(-1, 2), np.nan)
 
 
 def status_rows(status: Status, notes: Sequence[str]) -> Rows:
@@ -117,7 +136,11 @@ def status_rows(status: Status, notes: Sequence[str]) -> Rows:
 
 
 def estimate_rows(estimate: Estimate) -> Rows:
-    return {
+    name = "diagnostics/error_estimate"
+    own: Rows = {
+        entry_of(species, name): (0, error) for species, error in estimate.by_species.items()
+    }
+    return own | {
         "diagnostics/estimate_message": (0, f"{estimate.summary}\n{estimate.warning}".encode()),
         "diagnostics/error_estimate": (0, estimate.error),
     }

@@ -11,8 +11,9 @@ from wsld_mpi.case.setup import Span
 from wsld_mpi.errors import RunError
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.model.model import Model
-from wsld_mpi.model.state import Position, RunState
+from wsld_mpi.model.state import Position, RunState, States
 from wsld_mpi.parallel.faults import Faults
+from wsld_mpi.stepping.ensemble import Ensemble
 from wsld_mpi.stepping.stepper import Method, Stepper
 from wsld_mpi.stepping.timeline import Damping
 
@@ -30,15 +31,17 @@ _FEWEST_ULPS = 256  # of t in a substep; its length is then known to under 1%
 _ROUND_OFF = 1e-14
 _ABOVE_NOISE = 100  # times solver.rtol: the least error that can be asked for
 
+Verdict = tuple[bool, Mapping[str, Position]]  # whether to accept, and where the run then stands
+
 
 @dataclass(frozen=True)
 class Attempt:
     """One rank's view of a move forward, before the ranks have compared notes."""
 
-    state: RunState  # if it is accepted
+    states: States  # if it is accepted
     span: Span
     is_plain: bool  # an ordinary step: not cut, not damped, with no release
-    error: Array | None = None
+    errors: Mapping[str, Array] | None = None
 
 
 class Control:
@@ -46,44 +49,58 @@ class Control:
 
     parts: tuple[int, ...] = (1,)  # into which each of its steppers cuts a step
 
-    def __init__(self, model: Model, method: Method, faults: Faults) -> None:
-        self._model, self._time, self._timeline = model, model.setup.time, method.timeline
-        self.steppers = [method.stepper(model, method, faults, parts) for parts in self.parts]
+    def __init__(
+        self, models: Mapping[str, Model], methods: Mapping[str, Method], faults: Faults
+    ) -> None:
+        self._models, self._time = models, next(iter(models.values())).setup.time
+        self._timeline = next(iter(methods.values())).timeline
+        self._ensembles = [Ensemble(models, methods, faults, parts) for parts in self.parts]
         faults.agree()
 
+    def steppers(self, name: str) -> list[Stepper]:
+        """Those of a species."""
+        return [each.members[name] for each in self._ensembles]
+
     def close(self) -> None:
-        for stepper in self.steppers:
+        for stepper in (stepper for name in self._models for stepper in self.steppers(name)):
             stepper.inverse.close()
 
     def fields_of(self, saved: Mapping[str, Array]) -> Mapping[str, Array]:
         """All that it keeps in a state, from the start's fields or from a checkpoint's."""
         return saved
 
-    def attempt(self, state: RunState) -> Attempt:
-        timeline, step = self._timeline, state.position.step
+    def attempt(self, states: States) -> Attempt:
+        timeline, step = self._timeline, _position(states).step
         pieces = timeline.pieces(step)
         is_plain = (
             len(pieces) == 1
             and not timeline.turns_rough(pieces[0].start)
             and timeline.damping(pieces[0].start, self._time.tau) is Damping.NONE
         )
-        state = replace(self._through(pieces, state), position=Position(step + 1))
-        return Attempt(state, pieces[-1], is_plain)
+        states, after = self._through(pieces, states), Position(step + 1)
+        return Attempt(
+            {n: replace(states[n], position=after) for n in states}, pieces[-1], is_plain
+        )
 
-    def judge(self, attempt: Attempt, before: Position, error: float) -> tuple[bool, Position]:
-        """Whether to accept, and where the run then stands. `error` is that of all ranks."""
-        return True, attempt.state.position
+    def judge(self, attempt: Attempt, before: States, errors: Mapping[str, float]) -> Verdict:
+        """`errors` are those of all ranks."""
+        return True, {name: state.position for name, state in attempt.states.items()}
 
-    def _through(self, pieces: list[Span], state: RunState) -> RunState:
-        return self._with(self.steppers[0], pieces, state)
+    def _through(self, pieces: list[Span], states: States) -> States:
+        return self._with(self._ensembles[0], pieces, states)
 
-    def _with(self, stepper: Stepper, pieces: list[Span], state: RunState) -> RunState:
+    def _with(self, ensemble: Ensemble, pieces: list[Span], states: States) -> States:
         for piece in pieces:
-            state = stepper.begin(state, piece)
-            for span in piece.parts(stepper.parts):
-                damping = self._timeline.damping(span.start, self._time.tau / stepper.parts)
-                state = stepper.advance(state, span, damping)
-        return state
+            states = ensemble.begin(states, piece)
+            for span in piece.parts(ensemble.parts):
+                damping = self._timeline.damping(span.start, self._time.tau / ensemble.parts)
+                states = ensemble.advance(states, span, damping)
+        return states
+
+
+def _position(states: States) -> Position:
+    """All have the same, but for their peaks."""
+    return next(iter(states.values())).position
 
 
 class Extrapolation(Control):
@@ -97,16 +114,23 @@ class Extrapolation(Control):
     def fields_of(self, saved: Mapping[str, Array]) -> Mapping[str, Array]:
         return self._joined(*(_of_run(saved, run) or saved for run in ("coarse/", "fine/")))
 
-    def _through(self, pieces: list[Span], state: RunState) -> RunState:
+    def _through(self, pieces: list[Span], states: States) -> States:
+        def of_run(run: str) -> States:
+            return {
+                n: replace(each, fields=_of_run(each.fields, run)) for n, each in states.items()
+            }
+
+        def extrapolated(coarse: RunState, fine: RunState) -> RunState:
+            fields, bound = self._joined(coarse.fields, fine.fields), max(coarse.bound, fine.bound)
+            return replace(
+                fine, fields=fields, moved=(4 * fine.moved - coarse.moved) / 3, bound=bound
+            )
+
         coarse, fine = (
-            self._with(stepper, pieces, replace(state, fields=_of_run(state.fields, run)))
-            for stepper, run in zip(self.steppers, ("coarse/", "fine/"), strict=True)
+            self._with(ensemble, pieces, of_run(run))
+            for ensemble, run in zip(self._ensembles, ("coarse/", "fine/"), strict=True)
         )
-        fields, moved = (
-            self._joined(coarse.fields, fine.fields),
-            (4 * fine.moved - coarse.moved) / 3,
-        )
-        return replace(state, fields=fields, moved=moved, bound=max(coarse.bound, fine.bound))
+        return {name: extrapolated(coarse[name], fine[name]) for name in states}
 
     @staticmethod
     def _joined(coarse: Mapping[str, Array], fine: Mapping[str, Array]) -> dict[str, Array]:
@@ -130,28 +154,24 @@ class StepDoubling(Control):
     parts = 1, 2
     _rejections = 0
 
-    def attempt(self, state: RunState) -> Attempt:
-        timeline, position, (coarse, fine) = self._timeline, state.position, self.steppers
+    def attempt(self, states: States) -> Attempt:
+        timeline, position, (coarse, fine) = self._timeline, _position(states), self._ensembles
         pieces, share = timeline.pieces(position.step), 1.0
-        piece, fastest = pieces[position.piece], fine.fastest_rate
+        piece = pieces[position.piece]
         longest = min(position.length or math.inf, timeline.longest_substep) * (1 + 1e-9)
-        if (
-            fine.inverse.is_split
-            and fastest
-            and not position.done
-            and timeline.has_shock(piece.start)
-        ):
+        fastest = max(each.fastest_rate * each.inverse.is_split for each in fine.members.values())
+        if fastest and not position.done and timeline.has_shock(piece.start):
             longest = min(longest, _STIFFEST_FIRST_SUBSTEP / fastest)
         while share * piece.length > longest or position.done % share:
             share /= 2
         span, damped = piece.part(position.done, share), position.damped
         if not position.done:
-            state = fine.begin(state, piece)
+            states = fine.begin(states, piece)
             damped = timeline.damped_steps if timeline.turns_rough(span.start) else damped
         damping = Damping.FIRST if damped else Damping.NONE
-        whole = coarse.advance(state, span, damping)
+        whole = coarse.advance(states, span, damping)
         for half in span.parts(2):
-            state = fine.advance(state, half, damping)
+            states = fine.advance(states, half, damping)
         kept = 2 + (0 if position.is_between_steps else position.substeps)
         after = position._replace(
             done=position.done + share, damped=max(damped - 1, 0), substeps=kept
@@ -161,36 +181,40 @@ class StepDoubling(Control):
         if after.piece == len(pieces):
             after = after._replace(step=after.step + 1, piece=0)
         # At order p, the two half steps err by their difference from the whole one over 2^p − 1.
-        error = (whole.u - state.u) / (1 if damped else 3)
-        state = replace(state, position=after, bound=max(state.bound, whole.bound))
-        return Attempt(state, span, False, error)
+        errors = {name: (whole[name].u - states[name].u) / (1 if damped else 3) for name in states}
+        states = {
+            name: replace(state, position=after, bound=max(state.bound, whole[name].bound))
+            for name, state in states.items()
+        }
+        return Attempt(states, span, False, errors)
 
-    def judge(self, attempt: Attempt, before: Position, error: float) -> tuple[bool, Position]:
-        state, tolerance, length = attempt.state, self._time.tolerance or 0, attempt.span.length
-        # A rejected attempt counts too, or a solution that starts from zero would have no scale.
-        counts = (error < state.variation or not before.peak) and math.isfinite(error)
-        peak = max(before.peak, state.variation) if counts else before.peak
-        # On a background that stays in the solves, their noise may exceed what u varies by.
-        noise = min(1, _ABOVE_NOISE * self._model.setup.solver.rtol / tolerance) * state.largest
-        size = max(state.variation, noise, _FADED * self._model.scales.size(peak))
-        allowed = tolerance * size
-        if error <= allowed < math.inf:
-            self._rejections = 0
-            wanted = 2 * length if _DOUBLING_MARGIN * error <= allowed else length
-            return True, attempt.state.position._replace(
-                length=max(before.length, wanted), peak=peak
-            )
-        self._give_up_if_futile(attempt, error, size if math.isfinite(size) else 0.0)
-        halvings = _MOST_HALVINGS_AT_ONCE
-        if 0 < allowed < error < math.inf:
-            halvings = min(halvings, math.ceil(math.log(error / allowed, 8)))
-        return False, before._replace(length=length / 2**halvings, peak=peak)
+    def judge(self, attempt: Attempt, before: States, errors: Mapping[str, float]) -> Verdict:
+        tolerance, length, peaks, sizes = self._time.tolerance or 0, attempt.span.length, {}, {}
+        for name, state in attempt.states.items():
+            model, error, peak = self._models[name], errors[name], before[name].position.peak
+            # A rejected attempt counts too, or what starts from zero would have no scale.
+            counts = (error < state.variation or not peak) and math.isfinite(error)
+            peaks[name] = max(peak, state.variation) if counts else peak
+            # On a background that stays in the solves, their noise may exceed what u varies by.
+            noise = min(1, _ABOVE_NOISE * model.setup.solver.rtol / tolerance) * state.largest
+            size = max(state.variation, noise, _FADED * model.scales.size(peaks[name]))
+            sizes[name] = size if math.isfinite(size) else 0.0
+        shares = {name: errors[name] / sizes[name] if sizes[name] else math.inf for name in sizes}
+        worst, position = max(shares, key=shares.__getitem__), _position(before)
+        if is_accepted := (excess := shares[worst] / tolerance) <= 1:
+            self._rejections, wanted = 0, 2 * length if _DOUBLING_MARGIN * excess <= 1 else length
+            position = _position(attempt.states)._replace(length=max(position.length, wanted))
+        else:
+            self._give_up_if_futile(attempt, worst, shares[worst])
+            halvings = math.ceil(min(_MOST_HALVINGS_AT_ONCE, math.log(excess, 8)))
+            position = position._replace(length=length / 2**halvings)
+        return is_accepted, {name: position._replace(peak=peaks[name]) for name in peaks}
 
-    def _give_up_if_futile(self, attempt: Attempt, error: float, size: float) -> None:
+    def _give_up_if_futile(self, attempt: Attempt, name: str, share: float) -> None:
         """That is where the error is noise, or time itself has no digits left."""
-        setup, span = self._model.setup, attempt.span
+        setup, span = self._models[name].setup, attempt.span
         self._rejections += 1
-        if error <= max(2 * setup.solver.rtol, _ROUND_OFF) * size:
+        if share <= max(2 * setup.solver.rtol, _ROUND_OFF):
             cause = (
                 "the error left is the linear solver's. Raise the tolerance, or lower solver.rtol"
             )
@@ -201,15 +225,14 @@ class StepDoubling(Control):
             )
         else:
             return
-        where = f"{self._worst_place(attempt)}, t = {self._time.text(span.start)}"
-        raise RunError(
-            f"time.tolerance = {setup.time.tolerance:g} cannot be met at {where}: {cause}"
-        )
+        where = f"at {self._worst_place(attempt, name)}, t = {self._time.text(span.start)}"
+        where = f"for {name} {where}" if name else where
+        raise RunError(f"time.tolerance = {setup.time.tolerance:g} cannot be met {where}: {cause}")
 
-    def _worst_place(self, attempt: Attempt) -> str:
-        layouts, size, place = self._model.layouts, -1.0, ""
-        if attempt.error is not None and attempt.error.size:
-            errors = np.nan_to_num(np.abs(attempt.error), nan=np.inf)
+    def _worst_place(self, attempt: Attempt, name: str) -> str:
+        layouts, size, place = self._models[name].layouts, -1.0, ""
+        if attempt.errors is not None and attempt.errors[name].size:
+            errors = np.nan_to_num(np.abs(attempt.errors[name]), nan=np.inf)
             size = magnitude(errors)
             place = layouts.grid.locate(layouts.state, errors == errors.max())
         return max(layouts.comm.allgather((size, place)))[1]

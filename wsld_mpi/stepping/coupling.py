@@ -17,8 +17,10 @@ With a capacity M, as `exchange.py` gives it, f includes the zones' g, and τ / 
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from scipy.special import exprel
 
 from wsld_mpi import kernels
@@ -41,11 +43,22 @@ _FORGOTTEN = -40  # below this z, e^z is lost in round-off
 
 
 @dataclass(frozen=True)
-class _Scaling:
+class Scaling:
     weight: float = 1.0  # the solvers' unknown is weight × rows × τ G
     lead: Array | float = 0.0
     common: float = 1.0  # s, as a factor that all nodes share
     rows: Array | None = None  # times one for each node
+
+
+class Stage(NamedTuple):
+    """What a step knows before it solves."""
+
+    state: RunState
+    span: Span
+    damping: Damping
+    exchange: Exchange
+    source: Vector  # f + g, laid out like a state, or else a single 0
+    rise: float  # that f may give the bound
 
 
 def implicit_share(z: Array) -> Array:
@@ -55,64 +68,111 @@ def implicit_share(z: Array) -> Array:
 
 class Coupled(Reacting):
     feeds_nodes = True
-    _kept: tuple[tuple[float, bool], _Scaling] | None = None
+    _kept: tuple[tuple[float, bool], Scaling] | None = None
+    _product: tuple[Stage, Scaling, Vector] | None = None
 
     def step(self, state: RunState, span: Span) -> RunState:
-        return self._coupled(state, span, Damping.NONE)
+        return self._coupled(self.open(state, span, Damping.NONE))
 
     def damped_step(self, state: RunState, span: Span, damping: Damping) -> RunState:
         for half in span.parts(2):
-            state = self._coupled(state, half, damping)
+            state = self._coupled(self.open(state, half, damping))
         return state
 
-    def _coupled(self, state: RunState, span: Span, damping: Damping) -> RunState:
-        scheme, tau, is_damped = self._scheme, span.length, damping is not Damping.NONE
-        source = self._summed(self._sources.over(span, span.end if is_damped else span.middle))
-        exchange = self._exchange_over(tau, is_damped)
-        nodes, rise = self._nodes(state, span, exchange), tau * magnitude(source.values)
-        if (returned := exchange.returned(state.fields)).ndim:
-            source.values = source.values + returned / tau
+    def _coupled(self, stage: Stage) -> RunState:
+        state, span, damping, exchange, source, _ = stage
+        nodes, reaction = self._nodes(state, span, exchange), self._reaction
         trend = NOTHING  # f = source + trend × (t − the span's middle)
-        if self._sources.depend_on_time and not is_damped:
-            trend = self._summed(self._sources.over(span, span.middle, 0, 2 / tau)).values
-        scaling = self._scaling(nodes, source.values, exchange, is_damped)
-        factor = scaling.common * tau * (1 if is_damped else scheme.theta)
-        u = self._prepare(state, span, factor, scaling.rows)
-
-        product = None if is_damped else self.operator.times(u, self.ends.at(1, 0))
-        reaction = self._reaction
+        if self._sources.depend_on_time and damping is Damping.NONE:
+            trend = self._summed(self._sources.over(span, span.middle, 0, 2 / span.length)).values
+        scaling = self._scaling(nodes, source.values, exchange, damping is not Damping.NONE)
         if isinstance(reaction, NonlinearIntegrator) and self._model.kinetics.has_kinks:
-            by_row = factor * (np.ones(()) if scaling.rows is None else scaling.rows)
-            moved = (product or self.operator.times(u, self.ends.held())).along(u.axis).values
-            rate = reaction.rate_at_kinks(nodes, moved / by_row + source.values, by_row)
+            lag = self._factor(stage, scaling) * (
+                np.ones(()) if scaling.rows is None else scaling.rows
+            )
+            rate = reaction.rate_at_kinks(nodes, self.supply_now(stage, scaling), lag)
         else:
             rate = reaction.rate(nodes)
         if trend.ndim and np.any(scaling.lead):
-            rate += tau * scaling.lead * trend
+            rate += span.length * scaling.lead * trend
+        supply = self.supply(stage, scaling, rate)
+        return self.close(stage, reaction.follow(nodes, supply.values, trend), supply)
+
+    def open(self, state: RunState, span: Span, damping: Damping) -> Stage:
+        is_damped = damping is not Damping.NONE
+        source = self._summed(self._sources.over(span, span.end if is_damped else span.middle))
+        exchange = self._exchange_over(span.length, is_damped)
+        rise = span.length * magnitude(source.values) / exchange.least
+        if (returned := exchange.returned(state.fields)).ndim:
+            source.values = source.values + returned / span.length
+        return Stage(state, span, damping, exchange, source, rise)
+
+    def supply_now(self, stage: Stage, scaling: Scaling) -> Array:
+        """L u + f, at the start of the step."""
+        product = self._transport(stage, scaling)
+        self._product = stage, scaling, product
+        by_row = self._factor(stage, scaling) * (1 if scaling.rows is None else scaling.rows)
+        return product.along(product.layouts.last).values / by_row + stage.source.values
+
+    def supply(self, stage: Stage, scaling: Scaling, rate: Array) -> Vector:
+        """G − `rate`, where the transport takes that rate for the reaction's."""
+        u, source = self.operator.vector(stage.state.u), stage.source
+        unit = stage.span.length * scaling.weight
         pointwise = u.like(rate + source.values if source.values.ndim else rate, source.moved)
         if scaling.rows is not None:
             pointwise.values = scaling.rows * pointwise.values
-        unit = tau * scaling.weight
-        if product is None:
-            supply = self._solve_damped(state, u.copy().update(1, unit, pointwise), damping)
-            supply -= u
+        if stage.damping is Damping.NONE:
+            explicit = self._transport(stage, scaling)
+            explicit.update(unit / self._factor(stage, scaling), unit, pointwise)
+            supply = self._scheme.change(u, explicit)
         else:
-            supply = scheme.change(u, product.update(unit / factor, unit, pointwise))
+            self._prepare(stage.state, stage.span, self._factor(stage, scaling), scaling.rows)
+            b = u.copy().update(1, unit, pointwise)
+            supply = self._solve_damped(stage.state, b, stage.damping).update(1, -1, u)
         if scaling.rows is not None:
             supply.values /= scaling.rows
-        supply.update(1 / unit, -1, u.like(rate))
+        return supply.update(1 / unit, -1, u.like(rate))
 
-        new = reaction.follow(nodes, supply.values, trend)
-        gained = supply.values  # its array is reused, for M (new − u) − τ × supply
-        if exchange.capacity.size == 1:
-            kernels.passes.update(
-                gained, -tau, exchange.capacity.item(), new, -exchange.capacity.item(), state.u
-            )
+    def close(self, stage: Stage, new: Array, supply: Vector) -> RunState:
+        """`new` is what the nodes made of that supply, whose array is used up."""
+        state, tau, capacity = stage.state, stage.span.length, stage.exchange.capacity
+        gained, self._product = supply.values, None  # M (new − u) − τ × supply
+        if capacity.size == 1:
+            kernels.passes.update(gained, -tau, capacity.item(), new, -capacity.item(), state.u)
         else:
-            kernels.passes.update(gained, -tau, 1, exchange.capacity * (new - state.u))
-        after = replace(state, bound=state.bound + rise / exchange.least)
-        after = self._reacted(after, u.like(new, tau * supply.moved), gained)
-        return self._with_zones(state, after, exchange)
+            kernels.passes.update(gained, -tau, 1, capacity * (new - state.u))
+        after = replace(state, bound=state.bound + stage.rise)
+        after = self._reacted(after, supply.like(new, tau * supply.moved), gained)
+        return self._with_zones(state, after, stage.exchange)
+
+    def scaling_for(self, stage: Stage, shares: Array) -> Scaling:
+        """For that s. It stays the same object while it can, and so do the matrices."""
+        common, rows = self._by_capacity(stage.exchange)
+        if not shares.ndim:
+            return Scaling(common * shares.item(), 0.0, common * shares.item(), rows)
+        rows, old = shares if rows is None else shares * rows, self.operator.rows
+        is_same = old is not None and np.array_equal(old, rows)
+        return Scaling(
+            common, 0.0, common, old if self._faults.comm.allreduce(is_same, op=MPI.LAND) else rows
+        )
+
+    def scaling_under_growth(self, stage: Stage, z: float) -> Scaling:
+        """For a mild reaction that may grow by z in the step."""
+        common, rows = self._by_capacity(stage.exchange)
+        share = self._against_ringing(z, stage.span.length / stage.exchange.least, is_mild=True)
+        return Scaling(common, 0.0, common * (share if stage.damping is Damping.NONE else 1), rows)
+
+    def _factor(self, stage: Stage, scaling: Scaling) -> float:
+        theta = self._scheme.theta if stage.damping is Damping.NONE else 1
+        return scaling.common * stage.span.length * theta
+
+    def _transport(self, stage: Stage, scaling: Scaling) -> Vector:
+        """A u, as a new vector."""
+        if self._product and self._product[0] is stage and self._product[1] is scaling:
+            return self._product[2].copy()
+        u = self._prepare(stage.state, stage.span, self._factor(stage, scaling), scaling.rows)
+        data = self.ends.at(1, 0) if stage.damping is Damping.NONE else self.ends.held()
+        return self.operator.times(u, data)
 
     def _with_zones(self, before: RunState, after: RunState, exchange: Exchange) -> RunState:
         """`after` has the new u."""
@@ -132,23 +192,25 @@ class Coupled(Reacting):
         zeros = self.operator.vector(np.zeros(self._model.layouts.blocks[f.axis].shape), f.axis)
         return f.added_to(zeros, 1).along(self._model.layouts.last)
 
-    def _scaling(
-        self, nodes: Nodes, source: Array, exchange: Exchange, is_damped: bool
-    ) -> _Scaling:
+    def _scaling(self, nodes: Nodes, source: Array, exchange: Exchange, is_damped: bool) -> Scaling:
         tau, kinetics = nodes.span.length, self._model.kinetics
         if self._kept is not None and self._kept[0] == (tau, is_damped):
             return self._kept[1]
         weight, rows = self._by_capacity(exchange)
-        common = weight * (1.0 if is_damped else self._against_ringing(tau / exchange.least))
-        scaling = _Scaling(weight, 0.0, common, rows)
+        length, common = tau / exchange.least, weight
+        if not is_damped:
+            common *= self._against_ringing(
+                length * kinetics.steepest_growth, length, kinetics.is_linear
+            )
+        scaling = Scaling(weight, 0.0, common, rows)
         if (rates := self._stiff_rates(nodes, source)) is not None:
             z = -tau * rates
             phi, ahead = exprel(z), lead(z)
             shares = phi if is_damped else implicit_share(z)
             if kinetics.shared_slope is None or rows is not None:
-                scaling = _Scaling(weight, ahead, common, shares if rows is None else shares * rows)
+                scaling = Scaling(weight, ahead, common, shares if rows is None else shares * rows)
             else:  # solving for the change itself lets it follow a moving boundary value
-                scaling = _Scaling(weight * phi.item(), ahead, common * shares.item())
+                scaling = Scaling(weight * phi.item(), ahead, common * shares.item())
         if kinetics.is_linear:
             self._kept = (tau, is_damped), scaling
         return scaling
@@ -164,11 +226,10 @@ class Coupled(Reacting):
         rates, fastest = reaction.decay_rates(nodes, source)
         return rates if fastest > limit else None
 
-    def _against_ringing(self, tau: float) -> float:
+    def _against_ringing(self, z: float, tau: float, is_mild: bool) -> float:
         """Under growth a stiff wave is multiplied by 1 − 2φ/s, so s = φ keeps it from growing."""
-        z = tau * self._model.kinetics.steepest_growth
         whole_z, whole_stiffness = self.parts * z, self.parts * tau * self.operator.fastest_rate
         is_at_risk = whole_z * whole_stiffness > 4  # else the wave's own decay outweighs the growth
-        if is_at_risk and (self._model.kinetics.is_linear or whole_z <= _FAST_GROWTH):
+        if is_at_risk and (is_mild or whole_z <= _FAST_GROWTH):
             return float(exprel(z))
         return 1.0

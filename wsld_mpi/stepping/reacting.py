@@ -25,7 +25,8 @@ _STEPS_PER_DOUBLING = 3  # of a spike's age; each wave then meets steps that dam
 class Reacting(Stepper):
     def __init__(self, model: Model, method: Method, faults: Faults, parts: int) -> None:
         super().__init__(model, method, faults, parts)
-        kind = LinearIntegrator if model.kinetics.is_linear else NonlinearIntegrator
+        is_linear = model.kinetics.is_linear or model.setup.problem.reaction is None
+        kind = LinearIntegrator if is_linear else NonlinearIntegrator
         self._reaction = kind(model, faults)
 
     def advance(self, state: RunState, span: Span, damping: Damping) -> RunState:

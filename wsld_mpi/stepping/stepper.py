@@ -61,7 +61,7 @@ class Stepper:
 
     def advance(self, state: RunState, span: Span, damping: Damping) -> RunState:
         if damping is Damping.NONE:
-            return self.step(state.without(CALM), span)
+            return self.step(state, span)
         return self.damped_step(state, span, damping)
 
     def step(self, state: RunState, span: Span) -> RunState:
@@ -78,7 +78,7 @@ class Stepper:
     def begin(self, state: RunState, piece: Span) -> RunState:
         """With the releases that are due as the piece begins."""
         due, is_later = (
-            self._timeline.releases_in(piece),
+            self._timeline.due(self._model.setup.problem.releases, piece),
             piece.start > self._model.setup.time.start,
         )
         if self._damped.may_shift and is_later and self._timeline.turns_rough(piece.start):

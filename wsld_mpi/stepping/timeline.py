@@ -1,7 +1,7 @@
 """What happens when: where a step must be cut, and after which moments it is damped."""
 
 import enum
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -31,7 +31,7 @@ class Damping(enum.Enum):
 class Timeline:
     def __init__(
         self,
-        setup: Setup,
+        setups: Sequence[Setup],
         switches: Mapping[Field, Switches],
         rough_times: Iterable[float],
         damped_steps: int,
@@ -40,20 +40,25 @@ class Timeline:
     ) -> None:
         """`rough_times`: when the state or a boundary value jumps, releases aside."""
         self.damped_steps, self.longest_substep = damped_steps, longest_substep
-        self._time, self._releases = setup.time, setup.problem.releases
-        self._release_times = np.unique([release.time for release in self._releases])
+        self._time = time = setups[0].time
+        problems, axes = (
+            [each.problem for each in setups],
+            [a for each in setups for a in each.axes],
+        )
+        self._release_times = np.unique([each.time for p in problems for each in p.releases])
         self._rough_times = np.union1d(list(rough_times), self._release_times)
-        sources = [setup.problem.source, *(well.rate for well in setup.problem.wells)]
-        always = [field for axis in setup.axes for field in axis.boundary]
-        always += sources if setup.time.tolerance else []
-        at_jumps = [field for axis in setup.axes for field in axis.coefficients]
-        at_jumps += [setup.problem.reaction] if setup.problem.reaction else []
+        sources = [f for p in problems for f in (p.source, *(well.rate for well in p.wells))]
+        always = [field for axis in axes for field in axis.boundary] + sources * bool(
+            time.tolerance
+        )
+        at_jumps = [field for axis in axes for field in axis.coefficients]
+        at_jumps += filter(None, (each.any_reaction for each in problems))
         cuts = [switches[f].times for f in always] + [switches[f].jumps for f in at_jumps]
         self._graded = self._rough_times[:0]
-        if has_fast_zones and damped_steps == AUTO_DAMPED_STEPS and not setup.time.tolerance:
-            sudden = [setup.time.start, *self._release_times]
+        if has_fast_zones and damped_steps == AUTO_DAMPED_STEPS and not time.tolerance:
+            sudden = [time.start, *self._release_times]
             self._graded = np.intersect1d(self._rough_times, sudden)
-            cuts.append(np.add.outer(self._graded, setup.time.tau * _GRADED).ravel())
+            cuts.append(np.add.outer(self._graded, time.tau * _GRADED).ravel())
         self._ungraded = np.setdiff1d(self._rough_times, self._graded)
         self._cuts = np.unique(np.concatenate([self._release_times, *cuts]))
         self._source_cuts = np.unique(np.concatenate([switches[f].jumps for f in sources]))
@@ -78,12 +83,12 @@ class Timeline:
             return self._time.at(position.step)
         return self.pieces(position.step)[position.piece].part(position.done, 0).start
 
-    def releases_in(self, piece: Span) -> list[Release]:
+    def due(self, releases: Iterable[Release], piece: Span) -> list[Release]:
         """Those due as the piece begins. The ones at the run's start are in the first state."""
         instant, first = self._time.instant, self._time.start
         return [
             release
-            for release in self._releases
+            for release in releases
             if release.time != first and piece.start - instant <= release.time < piece.end - instant
         ]
 

@@ -20,6 +20,7 @@ from wsld_mpi.results.reader import Result
 from wsld_mpi.running.measures import wall_contacts
 from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.running.simulation import Simulation
+from wsld_mpi.running.track import Track
 from wsld_mpi.units import text_within
 
 # Of the most mass so far: a state with less is measured as if it had this much. It lies a margin
@@ -39,9 +40,7 @@ class Subject(NamedTuple):
     finding: str  # with {} for its error
     size: str  # of which that is a share
     is_field: bool = False
-
-
-_RESULT = Subject("the result may be wrong by {} of how much u varies", "how much u varies", True)
+    species: str = ""
 
 
 @dataclass(frozen=True)
@@ -80,51 +79,90 @@ class _History(NamedTuple):
 
 
 class Comparison:
-    def __init__(self, plan: Plan, result: Result, schedule: Schedule) -> None:
+    def __init__(self, plans: Mapping[str, Plan], result: Result, schedule: Schedule) -> None:
+        self._judges = {name: _Judge(plan, result.of(name)) for name, plan in plans.items()}
+        self._choices, self._schedule, first = result.choices, schedule, next(iter(plans.values()))
+        self._setup, self._comm = first.given, first.model.layouts.comm
+        # By row: the most that u has at the first node of a plain wall where it is singular.
+        self.wall_heights = np.max([each.wall_heights for each in self._judges.values()], axis=0)
+
+    def against(self, setup: Setup, rows: int | None = None) -> Errors:
+        """Run that variant of the case, to its end or through so many rows of the errors."""
+        simulation, judges = Simulation(setup, self._comm, self._choices), self._judges
+        time = next(iter(simulation.plans.values())).model.setup.time
+        stops = self._setup.output.snapshot_steps[1:][:rows]
+        numbers = {step: number for number, step in enumerate(stops, 1)}
+        seen: dict[str, dict[int, _Sighting]] = {name: {} for name in judges}
+        with simulation.running():
+            for step in simulation.steps(self._schedule):
+                own_step = round(time.at(step) / self._setup.time.tau, 6)
+                for name, track in simulation.tracks.items():
+                    seen[name][step] = judges[name].sight(track, own_step, numbers.get(own_step))
+                if own_step == stops[-1]:
+                    break
+        tracks = simulation.tracks
+        parts = [judges[name].errors(tracks[name].setup, [*seen[name].values()]) for name in judges]
+        shares, places = (
+            np.hstack(each) for each in zip(*((p.shares, p.places) for p in parts), strict=True)
+        )
+        return Errors([subject for each in parts for subject in each.subjects], shares, places)
+
+
+class _Sighting(NamedTuple):
+    """Of another run, at its start or after a step."""
+
+    step: float  # of the result, at the same time
+    shares: list[float]  # this rank's, of the mass and of each probe
+    variation: float
+    totals: Array  # of its budget
+    own_totals: Array  # without what is only the background
+    gap: tuple[float, str] | None  # from the snapshot of that time, and its place
+
+
+class _Judge:
+    """Of one species, against its own size."""
+
+    def __init__(self, plan: Plan, result: Result) -> None:
         self._setup, self._model, self._result = plan.given, plan.model, result
-        self._comm, self._schedule = plan.model.layouts.comm, schedule
+        self._comm = plan.model.layouts.comm
         self._level = plan.model.scales.offset + plan.model.scales.level
         self._snapshot_steps = np.array(self._setup.output.snapshot_steps)
         surveyed = np.array([self._survey(number) for number in range(len(result.t))])
         self._variations, self._masses, heights = surveyed.T
         later = np.maximum.accumulate(self._variations[::-1])[::-1]
         self._sizes = np.maximum(self._variations, _FAINT * later)
-        # By row: the most that u has at the first node of a plain wall where it is singular.
         self.wall_heights = _share(heights, self._sizes)[1:]
 
-    def against(self, setup: Setup, rows: int | None = None) -> Errors:
-        """Run that variant of the case, to its end or through so many rows of the errors."""
-        simulation = Simulation(setup, self._comm, self._result.choices)
-        time, stops = simulation.plan.model.setup.time, self._snapshot_steps[1:][:rows]
-        numbers = {step: number for number, step in enumerate(stops.tolist(), 1)}
-        shares, budgets, gaps = {}, {}, {}
-        with simulation.running():
-            for step in simulation.steps(self._schedule):
-                state, level = simulation.state, simulation.plan.model.scales.level
-                mass = np.abs(state.u - level).sum()
-                own_step = round(time.at(step) / self._setup.time.tau, 6)
-                shares[step] = [mass, *simulation.probe_shares]
-                budgets[step] = own_step, state.variation, simulation.budget, state.budget
-                if own_step in numbers:
-                    gaps[own_step] = self._gap(simulation, numbers[own_step])
-                if own_step == stops[-1]:
-                    break
-        summed = self._comm.allreduce(np.array(list(shares.values())))
-        steps, variations, *lines = zip(*budgets.values(), strict=True)
-        whole, own = (np.array([each.totals[:-1] for each in line]) for line in lines)
+    def sight(self, track: Track, step: float, snapshot: int | None) -> _Sighting:
+        state, gap = track.state, None if snapshot is None else self._gap(track, snapshot)
+        shares = [np.abs(state.u - track.plan.model.scales.level).sum(), *track.probe_shares]
+        return _Sighting(
+            step, shares, state.variation, track.budget.totals, state.budget.totals, gap
+        )
+
+    def errors(self, setup: Setup, seen: list[_Sighting]) -> Errors:
+        steps, shares, variations, *lines, gaps = zip(*seen, strict=True)
+        summed, name = self._comm.allreduce(np.array(shares)), self._result.name
+        whole, own = (np.array(line)[:, :-1] for line in lines)
         masses, probes = summed[:, 0] * np.prod(setup.grid.spacing), summed[:, 1:] - self._level
         history = _History(np.array(steps), np.array(variations), masses, probes, own, whole - own)
 
-        sizes, places = zip(*gaps.values(), strict=True)
+        sizes, places = zip(*filter(None, gaps), strict=True)
+        size = f"how much {name or 'u'} varies"
         columns = [
-            (_RESULT, self._of_field(sizes, history)),
+            (
+                Subject(f"the result may be wrong by {{}} of {size}", size, True),
+                self._of_field(sizes, history),
+            ),
             *self._of_probes(setup, history),
             *self._of_ends(history),
         ]
         subjects, found = zip(*columns, strict=True)
-        where = np.full((len(stops), len(columns)), "", dtype=object)
+        where = np.full((len(sizes), len(columns)), "", dtype=object)
         where[:, 0] = places
-        return Errors(list(subjects), np.transpose(found), where)
+        return Errors(
+            [each._replace(species=name) for each in subjects], np.transpose(found), where
+        )
 
     def _survey(self, number: int) -> tuple[float, float, float]:
         """A stored snapshot's variation, its mass, and its height beside plain walls."""
@@ -139,14 +177,14 @@ class Comparison:
         height = max((each.height for each in contacts if each.is_singular), default=0.0)
         return own[0], comm.allreduce(mass), height * own[1]
 
-    def _gap(self, simulation: Simulation, number: int) -> tuple[float, str]:
+    def _gap(self, track: Track, number: int) -> tuple[float, str]:
         """The largest difference from that snapshot, and its place."""
         grid, slab, own = (
-            simulation.setup.grid,
-            simulation.plan.model.layouts.slab,
+            track.setup.grid,
+            track.plan.model.layouts.slab,
             self._setup.grid,
         )
-        errors, time = simulation.solution(), self._model.setup.time
+        errors, time = track.solution(), self._model.setup.time
         with together(self._comm):
             errors -= _resampled(self._result, number, own, grid, slab)
             t = np.array(time.at(self._snapshot_steps[number]))

@@ -13,10 +13,10 @@ from wsld_mpi.errors import Error, InputError, RunError
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg import options
 from wsld_mpi.operators.stability import is_unstably_tempered
-from wsld_mpi.planning.plan import Plan
 from wsld_mpi.results.reader import Result
 from wsld_mpi.results.records import Estimate
 from wsld_mpi.running.schedule import Schedule
+from wsld_mpi.running.simulation import Simulation
 from wsld_mpi.studies.comparison import Comparison, Errors, fresh_steps
 
 _TOO_LARGE = 0.05  # badly wrong cases differ from a coarser run by more, the examples by less
@@ -40,25 +40,27 @@ class _Variant(NamedTuple):
     walls: int = 0
 
 
-def estimate_error(plan: Plan, result: Result, schedule: Schedule) -> Estimate:
+def estimate_error(run: Simulation, result: Result, schedule: Schedule) -> Estimate:
     """Collective. A failure only costs the estimate."""
     try:
         with options.adjusted({}, options.printing_options()):
-            return _Study(plan, result, schedule).estimate()
+            return _Study(run, result, schedule).estimate()
     except Error as error:
         summary = f"none, since the run to compare with did not finish: {error}"
         return Estimate(math.nan, summary, _UNCHECKED if isinstance(error, RunError) else "")
 
 
 class _Study:
-    def __init__(self, plan: Plan, result: Result, schedule: Schedule) -> None:
-        self._setup, model = plan.given, plan.model
-        self._comparison = Comparison(plan, result, schedule)
+    def __init__(self, run: Simulation, result: Result, schedule: Schedule) -> None:
+        self._setup, models = run.setup, [plan.model for plan in run.plans.values()]
+        self._comparison = Comparison(run.plans, result, schedule)
         # A plain wall's error barely changes with the grid, so a plain run would hide it.
         self._walls = int(self._comparison.wall_heights.any())
-        releases = [each.time for each in model.setup.problem.releases]
-        jumps = np.concatenate([releases, *(each.jumps for each in model.switches.values())])
-        self._jumps = np.unique(jumps[jumps > 0]) / model.setup.time.tau  # in steps
+        releases = [each.time for model in models for each in model.setup.problem.releases]
+        jumps = np.concatenate(
+            [releases, *(each.jumps for m in models for each in m.switches.values())]
+        )
+        self._jumps = np.unique(jumps[jumps > 0]) / run.setup.time.tau  # in steps
         is_rough = "damping" in result.choices or self._jumps.size
         self._is_undamped = not (is_rough or self._setup.time.damped_steps)
         self._parts: dict[str, Array] = {}
@@ -98,7 +100,7 @@ class _Study:
 
     def _against(self, variant: _Variant, rows: int | None = None) -> Errors:
         setup = _with_cells(_with_steps(self._setup, variant.steps, self._jumps), variant.grid)
-        if not (setup.is_small or setup.problem.reaction or setup.time.tolerance):
+        if not (setup.is_small or setup.has_reaction or setup.time.tolerance):
             rtol = max(setup.solver.rtol, min(_LOOSER_SOLVES * setup.solver.rtol, 1e-8))
             setup = replace(setup, solver=replace(setup.solver, rtol=rtol))
         if variant.steps:  # runs that are told to ring would agree on what should have decayed
@@ -114,13 +116,17 @@ class _Study:
         worst = dict[str, float]()
         for subject, share in zip(errors.subjects, errors.shares.max(axis=0).tolist(), strict=True):
             worst[subject.size] = max(worst.get(subject.size, 0.0), share)
-        error = float(errors.shares[:, [each.is_field for each in errors.subjects]].max())
+        columns = zip(errors.subjects, errors.shares.T, strict=True)
+        own = {each.species: float(shares.max()) for each, shares in columns if each.is_field}
+        error = max(own.values())
         text = "an error of about " + ", and ".join(f"{v:.1e} of {of}" for of, v in worst.items())
         row, column = np.unravel_index(errors.shares.argmax(), errors.shares.shape)
         share, subject = errors.shares[row, column], errors.subjects[column]
         if not share > _TOO_LARGE:
-            return Estimate(error, text)
+            return Estimate(error, text, "", own)
         finding = subject.finding.format(f"{share:.0%}")
+        if subject.species and not subject.is_field:
+            finding = f"{subject.species}: {finding}"
         if subject.is_field:
             finding += f", most at {errors.places[row, column]}"
             if (final := errors.shares[-1, column]) <= _TOO_LARGE:
@@ -130,7 +136,7 @@ class _Study:
         with suppress(Error):
             blame = {n: np.where(is_wrong[:rows], self._part(n, rows), 0).max() for n in causes}
             cure = _cure(self._setup, blame)
-        return Estimate(error, text, f"{finding}. {cure}")
+        return Estimate(error, text, f"{finding}. {cure}", own)
 
 
 def _through_last(flags: Array) -> int:
@@ -139,7 +145,9 @@ def _through_last(flags: Array) -> int:
 
 
 def _has_fitted_ends(setup: Setup) -> bool:
-    return setup.scheme.walls == "corrected" or setup.is_conservative
+    return setup.scheme.walls == "corrected" or any(
+        each.is_conservative for each in setup.members.values()
+    )
 
 
 def _with_cells(setup: Setup, change: int) -> Setup:

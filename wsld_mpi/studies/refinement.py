@@ -44,11 +44,13 @@ class Level:
 
 def solve_to_end(setup: Setup, comm: MPI.Comm) -> Solved:
     simulation, exact = Simulation(setup, comm), setup.problem.exact
+    if setup.species:
+        raise InputError("species: cannot be refined")
     with simulation.running():
         while simulation.step < setup.time.steps:
             simulation.advance()
-        values = simulation.solution()
-    model = simulation.plan.model
+        values = simulation.tracks[""].solution()
+    model = simulation.plans[""].model
     error = None if exact is None else measures.max_error(model, values, exact, setup.time.end)
     largest = comm.allreduce(magnitude(values), op=MPI.MAX)
     return Solved(setup, values, largest, error, measures.wall_contacts(model, values))

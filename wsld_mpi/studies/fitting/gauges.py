@@ -21,6 +21,7 @@ from wsld_mpi.grid import Array, Grid
 from wsld_mpi.model.samples import Points
 from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.running.simulation import Simulation
+from wsld_mpi.running.track import Track
 from wsld_mpi.units import Ends, text_within
 
 SAMPLES = "the samples"  # their label
@@ -63,25 +64,30 @@ class Gauge(ABC):
     """Its methods are collective."""
 
     series: list[Series]
+    species = ""
 
     @abstractmethod
-    def reader(self, simulation: Simulation) -> Callable[[], Array]:
+    def reader(self, track: Track) -> Callable[[], Array]:
         """It gives a row at the start, and after each step."""
 
     @abstractmethod
-    def traces(self, rows: list[Array], simulation: Simulation) -> list[Trace]: ...
+    def traces(self, rows: list[Array], track: Track) -> list[Trace]: ...
 
 
 def record(gauges: Sequence[Gauge], setup: Setup, comm: MPI.Comm, schedule: Schedule) -> Readings:
     """Solve the case. Collective."""
+    if setup.species:
+        raise InputError("species: cannot be fitted")
     simulation = Simulation(setup, comm)
     with simulation.running():
-        readers = [gauge.reader(simulation) for gauge in gauges]
+        readers = [gauge.reader(simulation.tracks[gauge.species]) for gauge in gauges]
         steps = {step: [read() for read in readers] for step in simulation.steps(schedule)}
         warnings = simulation.new_warnings(is_over=True)
     traces = []
     for number, gauge in enumerate(gauges):
-        traces += gauge.traces([rows[number] for rows in steps.values()], simulation)
+        traces += gauge.traces(
+            [rows[number] for rows in steps.values()], simulation.tracks[gauge.species]
+        )
     return Readings(traces, warnings)
 
 
@@ -117,12 +123,12 @@ class Probes(Curves):
             )
         super().__init__([place_text(setup.grid, at) for at in setup.output.probes], setup.time)
 
-    def reader(self, simulation: Simulation) -> Callable[[], Array]:
-        return lambda: simulation.probe_shares
+    def reader(self, track: Track) -> Callable[[], Array]:
+        return lambda: track.probe_shares
 
-    def traces(self, rows: list[Array], simulation: Simulation) -> list[Trace]:
-        t, u = simulation.setup.time.at(np.arange(len(rows))), np.array(rows)
-        return self._traces(t, simulation.comm.allreduce(u), np.full(u.shape[1], simulation.level))
+    def traces(self, rows: list[Array], track: Track) -> list[Trace]:
+        t, u = track.setup.time.at(np.arange(len(rows))), np.array(rows)
+        return self._traces(t, track.comm.allreduce(u), np.full(u.shape[1], track.level))
 
 
 class Outflows(Curves):
@@ -135,13 +141,13 @@ class Outflows(Curves):
         self._ends = [_end_named(setup, text) for text in places]  # each as 2 × axis + side
         super().__init__([f"out at {_place(setup, end)}" for end in self._ends], setup.time)
 
-    def reader(self, simulation: Simulation) -> Callable[[], Array]:
-        return lambda: simulation.budget.totals[self._ends]
+    def reader(self, track: Track) -> Callable[[], Array]:
+        return lambda: track.budget.totals[self._ends]
 
-    def traces(self, rows: list[Array], simulation: Simulation) -> list[Trace]:
-        time = simulation.setup.time
+    def traces(self, rows: list[Array], track: Track) -> list[Trace]:
+        time = track.setup.time
         u = -np.diff(rows, axis=0) / time.tau  # a step's mean outflow belongs to its middle
-        return self._traces(time.at(np.arange(len(u)) + 0.5), u, u[0] * bool(simulation.level))
+        return self._traces(time.at(np.arange(len(u)) + 0.5), u, u[0] * bool(track.level))
 
 
 class Samples(Gauge):
@@ -151,28 +157,28 @@ class Samples(Gauge):
         self._observed, span = found.column(0), (setup.time.start, setup.time.end)
         self.series = [Series(SAMPLES, "u", self._observed, self._observed.t, setup.grid, span)]
 
-    def reader(self, simulation: Simulation) -> Callable[[], Array]:
-        setup, slab = simulation.setup, simulation.plan.model.layouts.slab
+    def reader(self, track: Track) -> Callable[[], Array]:
+        setup, slab = track.setup, track.plan.model.layouts.slab
         points, (_, _, due) = Points(setup, self._observed.places, slab), self._steps(setup.time)
 
         def read() -> Array:
-            start, stop = due[simulation.step]
+            start, stop = due[track.step]
             if start == stop:
                 return np.zeros(0)
-            return points.read(simulation.solution(), slice(start, stop))
+            return points.read(track.solution(), slice(start, stop))
 
         return read
 
-    def traces(self, rows: list[Array], simulation: Simulation) -> list[Trace]:
-        first, since, due = self._steps(simulation.setup.time)
+    def traces(self, rows: list[Array], track: Track) -> list[Trace]:
+        first, since, due = self._steps(track.setup.time)
         near = np.zeros((min(_CUBIC, len(rows)), len(first)))
         for step, (row, ends) in enumerate(zip(rows, due, strict=True)):
             samples = np.arange(*ends)
             near[step - first[samples], samples] = row
-        cubics = _cubics(np.arange(len(near)), simulation.comm.allreduce(near))
+        cubics = _cubics(np.arange(len(near)), track.comm.allreduce(near))
         piece = since.astype(int).clip(0, len(near) - 2)
         u = np.polyval(cubics.c[:, piece, np.arange(len(first))], since - piece)
-        return [Trace(u, u, simulation.level)]
+        return [Trace(u, u, track.level)]
 
     def _steps(self, time: Time) -> tuple[Array, Array, Array]:
         """Each sample's first step, and its time in steps since then; and each step's samples."""

@@ -10,7 +10,7 @@ from wsld_mpi.case.setup import Setup
 from wsld_mpi.errors import Error, InputError, Interrupted
 from wsld_mpi.grid import Array
 from wsld_mpi.parallel.faults import Faults
-from wsld_mpi.planning.plan import make_plan
+from wsld_mpi.planning.plan import make_plans
 from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.studies.fitting.experiments import Experiments
 from wsld_mpi.studies.fitting.gauges import Readings
@@ -96,4 +96,4 @@ class Trials:
         if self.team.allreduce(bool(self._schedule.requests().stop), op=MPI.LOR):
             raise Interrupted
         for setup in setups:
-            make_plan(setup, self.team, measures=False)
+            make_plans(setup, self.team, measures=False)

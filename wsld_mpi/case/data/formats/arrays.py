@@ -32,7 +32,8 @@ def kind_of(path: Path, request: Request) -> str:
     """Of an HDF5 file: "result" for a snapshot of one, "netcdf" or "plain"."""
     with open_for_reading(path) as file:
         if "format_version" in file.attrs and "t" in file:
-            return "result" if request.dataset.lstrip("/") in ("", "u") else "plain"
+            fields = "", *file.attrs.get("species", ["u"])
+            return "result" if request.dataset.lstrip("/") in fields else "plain"
         is_marked = file.visititems(
             lambda _, item: any(mark in item.attrs for mark in _NETCDF_MARKS) or None
         )
@@ -42,7 +43,10 @@ def kind_of(path: Path, request: Request) -> str:
 def open_snapshot(path: Path, given: Table, request: Request) -> Stored:
     with open_for_reading(path) as file:
         snapshot = _choose_snapshot(file["t"][:], given)
-    return open_hdf5(path, replace(request, dataset="/u"), (snapshot,))
+        first, *others = file.attrs.get("species", ["u"])
+    if others and not request.dataset:
+        raise InputError(f'holds several species; name one, as in dataset = "{first}"')
+    return open_hdf5(path, replace(request, dataset=request.dataset or f"/{first}"), (snapshot,))
 
 
 def open_hdf5(path: Path, request: Request, leading: tuple[int, ...] = ()) -> Stored:

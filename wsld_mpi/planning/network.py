@@ -1,0 +1,154 @@
+"""Find out what kind of reactions several species have between them, by sampling. Collective."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from fractions import Fraction
+from itertools import combinations
+
+import numpy as np
+from scipy import linalg
+
+from wsld_mpi.case.fields import Formula, require_valid
+from wsld_mpi.case.setup import Span
+from wsld_mpi.case.structure import is_linear
+from wsld_mpi.grid import Array
+from wsld_mpi.model.mass import MassRule
+from wsld_mpi.model.mixture import Mixture, Rates
+from wsld_mpi.model.model import Model
+from wsld_mpi.model.reaction import Kinetics, Network
+from wsld_mpi.parallel.faults import Faults, on_root, together
+from wsld_mpi.planning.kinetics import growth_kinetics, inputs_are_positive
+from wsld_mpi.planning.values import checked_times
+from wsld_mpi.stepping.vessels import Vessels
+
+Models = Mapping[str, Model]
+
+_LATTICE_NODES, _STATES = 27, 48  # the samples then take some milliseconds
+_DEPENDENT = 1e-11  # of the largest singular value; a slow rate beside a fast one stays above it
+_NUDGE = 1e-7  # of a species' size
+
+
+def with_network(models: Models) -> dict[str, Model]:
+    """All models; those of the species that react with others now know of what kind that is."""
+    coupled = {name: model for name, model in models.items() if model.setup.problem.coupling}
+    if not coupled:
+        return dict(models)
+    comm, setups = next(iter(coupled.values())).layouts.comm, [m.setup for m in coupled.values()]
+    reactions = [setup.problem.any_reaction for setup in setups]
+    are_linear = all(isinstance(f, Formula) and is_linear(f.node, "u") for f in reactions)
+    are_fed_upward = all(
+        inputs_are_positive(m.setup, m.layouts, m.switches) for m in coupled.values()
+    )
+    never_drain, conserved, growths = on_root(comm, lambda: _sampled(coupled))
+    network = Network(are_fed_upward and never_drain and not are_linear, conserved)
+    moving = [m for m in coupled.values() if m.setup.member and m.setup.member.is_mobile]
+    found = dict(models)
+    for (name, model), growth in zip(coupled.items(), growths, strict=True):
+        kinetics = growth_kinetics(Kinetics(may_be_stiff=True), growth, model.setup, model.medium)
+        found[name] = replace(model, kinetics=kinetics, network=network)
+        is_still = model.setup.member and not model.setup.member.is_mobile
+        if is_still and moving and all(axis.is_conservative for axis in moving[0].setup.axes):
+            rule = MassRule(model.setup.grid, model.boundary.ends, moving[0].boundary.mass_rule)
+            model.boundary.mass_rule = rule
+    return found
+
+
+def unequal_walls(models: Models) -> list[str]:
+    """The species whose ends weigh the nodes unequally, so that a conserved sum would drift."""
+    moving = {
+        n: m for n, m in models.items() if m.network and m.setup.member and m.setup.member.is_mobile
+    }
+    for one, other in combinations(moving.values(), 2):
+        ends = zip(sum(one.boundary.ends, ()), sum(other.boundary.ends, ()), strict=True)
+        are_unequal = any(
+            a.takes_flux and b.takes_flux and not np.array_equal(a.extra_mass, b.extra_mass)
+            for a, b in ends
+        )
+        if are_unequal and one.network and len(one.network.conserved):
+            return list(moving)
+    return []
+
+
+def at_the_start(models: Models, span: Span) -> tuple[dict[str, Array], float]:
+    """Each coupled species' R, and their fastest rate. Refuses an R that is not finite."""
+    coupled = {name: model for name, model in models.items() if model.network}
+    if not coupled:
+        return {}, 0.0
+    faults = Faults(next(iter(coupled.values())).layouts.comm)
+    mixture = Mixture(coupled, faults)
+    u = mixture.states({name: model.start(faults) for name, model in coupled.items()}, span.middle)
+    inverse = mixture.inverses({name: 1 / each.storage().instant for name, each in coupled.items()})
+    scales = np.c_[[each.scales.size(each.scales.typical) for each in coupled.values()]]
+    with np.errstate(all="ignore"):
+        survey = Vessels(mixture, u, inverse, scales, span, faults).survey()
+    faults.agree()
+    rates = mixture.scattered(survey.rates)
+    with together(faults.comm):
+        for name, model in coupled.items():
+            grid, block = model.setup.grid, model.layouts.state
+            require_valid(mixture.fields[name], rates[name], grid, block, span.middle)
+    return rates, survey.fastest
+
+
+def _sampled(models: Models) -> tuple[bool, Array, list[float]]:
+    """Whether no species is taken below 0, the conserved sums, and each one's growth from 0."""
+    first, count = next(iter(models.values())), len(models)
+    couplings = {name: model.setup.problem.coupling for name, model in models.items()}
+    fields = {name: each.field.lenient for name, each in couplings.items() if each}
+    points = first.setup.grid.lattice(_LATTICE_NODES)
+    rates, nodes = Rates(fields, points, False), math.prod(each.size for each in points.values())
+    times = {
+        t
+        for model in models.values()
+        for field in filter(None, [model.setup.problem.any_reaction])
+        for t in checked_times(model.setup.time, model.switches, field, count=3)
+    }
+
+    def at(states: list[Array]) -> Array:
+        """As (states, species, nodes and times)."""
+        spread = [np.repeat(u[:, None], nodes, axis=1) for u in states]
+        return np.array([np.hstack([rates(u, t) for t in sorted(times)]) for u in spread])
+
+    levels = np.array([model.scales.level for model in models.values()])
+    sizes = np.array([abs(m.scales.level) + m.scales.typical for m in models.values()])
+    highest, sizes = sizes, np.where(sizes > 0, sizes, sizes.max() or 1)
+    chance = np.random.default_rng(0)
+    states = (
+        sizes * chance.uniform(0, 2, (_STATES, count)) * (chance.random((_STATES, count)) < 0.7)
+    )
+    with np.errstate(all="ignore"):
+        found, growths = at(list(states)), []
+        for number, own in enumerate(np.eye(count)):
+            others = [each * (1 - own) for each in (levels, highest)]
+            absent, rare = (
+                at([u + k * sizes * own for u in others])[:, number] for k in (0, _NUDGE)
+            )
+            slopes = np.where(absent == 0, rare / (_NUDGE * sizes[number]), 0)
+            growths.append(float(np.nan_to_num(slopes, posinf=0).max(initial=0)))
+    never_drain = not (found[states == 0] < 0).any()
+    return never_drain, _conserved_sums(np.hstack(list(found))), growths
+
+
+def _conserved_sums(rates: Array) -> Array:
+    """The weights w with w · R = 0 in every column of R. Simple fractions come out exactly."""
+    rates = rates[:, np.isfinite(rates).all(axis=0) & rates.any(axis=0)]
+    if not rates.size:
+        return np.zeros((0, len(rates)))
+    units = np.abs(rates).max(axis=1) + 1e-300
+    scaled = rates / units[:, None]
+    _, upper, order = linalg.qr(
+        (scaled / np.abs(scaled).max(axis=0)).T, mode="economic", pivoting=True
+    )
+    rank = int((np.abs(upper.diagonal()) > _DEPENDENT * abs(upper[0, 0])).sum())
+    shares = linalg.solve_triangular(upper[:rank, :rank], upper[:rank, rank:]).T
+    sums = np.zeros((len(rates) - rank, len(rates)))
+    for row, own, dependent in zip(sums, shares, order[rank:], strict=True):
+        own = np.where(np.abs(own) > _DEPENDENT, own, 0) * units[dependent] / units[order[:rank]]
+        row[dependent], row[order[:rank]] = 1, [-_simplest(each) for each in own.tolist()]
+    return sums
+
+
+def _simplest(number: float) -> float:
+    fraction = float(Fraction(number).limit_denominator(1000))
+    return fraction if math.isclose(fraction, number, rel_tol=1e-9) else number
