@@ -215,8 +215,9 @@ def open_file(path: Path) -> h5py.File:
     except OSError:
         raise InputError(f"{path}: is not an HDF5 file, or is damaged") from None
     version = file.attrs.get("format_version")
-    if version not in FORMATS or "diagnostics/status" not in file:
-        is_ours = "wsld_mpi_version" in file.attrs and version not in FORMATS
+    is_known = version == FORMATS["species" in file.attrs]
+    if not is_known or "diagnostics/status" not in file:
+        is_ours = "wsld_mpi_version" in file.attrs and not is_known
         file.close()
         if is_ours:
             raise InputError(f"{path}: has format {version}; upgrade wsld_mpi to read it")
