@@ -67,7 +67,7 @@ def _number(key: str, value: float) -> Field:
 
 def _with_fields(setup: Setup, change: Callable[[Field], Field]) -> Setup:
     change, problem = cache(change), setup.problem  # one field may serve as both left and right
-    coupling = problem.coupling
+    coupling, laplacian = problem.coupling, problem.laplacian
     axes = tuple(
         replace(
             axis,
@@ -85,6 +85,7 @@ def _with_fields(setup: Setup, change: Callable[[Field], Field]) -> Setup:
         exact=problem.exact and change(problem.exact),
         reaction=problem.reaction and change(problem.reaction),
         coupling=coupling and Coupling(change(coupling.field), change(coupling.as_scalar)),
+        laplacian=laplacian and replace(laplacian, coefficient=change(laplacian.coefficient)),
         wells=tuple(replace(well, rate=change(well.rate)) for well in problem.wells),
     )
     return replace(setup, axes=axes, problem=problem, fields=tuple(map(change, setup.fields)))

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from wsld_mpi.case import expression, fitted
+from wsld_mpi.case import expression, fitted, laplacian
 from wsld_mpi.case.axes import read_extent, require_resolved_tempering
 from wsld_mpi.case.duration import parse_duration
 from wsld_mpi.case.expression import Node
@@ -48,6 +48,7 @@ KEYS = {
     "scheme": ("order", "shifts", "splitting", "walls"),
     "solver": ("method", "preconditioner", "matrix", "rtol", "guess"),
     "output": ("snapshots", "times", "probes", "bands", "checkpoint_every"),
+    "laplacian": laplacian.KEYS,
     "fitted": fitted.KEYS,
 }
 TABLES = ("define", *AXIS_NAMES, "problem", "species", *list(KEYS)[4:])
@@ -83,6 +84,7 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
     setup = Setup(*equation, time, scheme, solver, output, fields, data, resolved)
     setup = replace(setup, species=tuple(species)) if first.name else setup
     for member in setup.members.values():
+        laplacian.require_compatible(member)
         for number, table in enumerate(axis_tables):
             require_resolved_tempering(member, number, table)
     return setup
@@ -106,7 +108,8 @@ def _open_tables(document: Mapping[str, Any]) -> dict[str, Table]:
         if name not in document:
             raise InputError(f"{name}: the table [{name}] is missing")
     definitions: dict[str, expression.Node] = {}
-    names = [name for name in TABLES if name not in AXIS_NAMES[dimension:]]
+    absent = {*AXIS_NAMES[dimension:], *({"laplacian"} - {*document})}
+    names = [name for name in TABLES if name not in absent]
     tables = {name: Table(name, document.get(name, {}), definitions) for name in names}
     for name in (name for name in names if name in KEYS):
         tables[name].allow(KEYS[name])

@@ -98,6 +98,12 @@ class Coupling:
 
 
 @dataclass(frozen=True)
+class Laplacian:
+    alpha: float
+    coefficient: Field
+
+
+@dataclass(frozen=True)
 class Problem:
     initial: Field
     source: Field
@@ -109,6 +115,7 @@ class Problem:
     capacity: Field | None  # None: 1
     storage: tuple[Zone, ...]
     coupling: Coupling | None = None  # in place of `reaction`
+    laplacian: Laplacian | None = None
 
     @property
     def any_reaction(self) -> Field | None:
@@ -268,6 +275,20 @@ class Setup:
         return any(axis.is_conservative for axis in self.axes)
 
     @property
+    def coefficients(self) -> list[Field]:
+        """Those of all terms of the transport."""
+        isotropic = [self.problem.laplacian.coefficient] if self.problem.laplacian else []
+        return [*(field for axis in self.axes for field in axis.coefficients), *isotropic]
+
+    @property
+    def order_in_space(self) -> int:
+        """On a smooth solution. The Laplacian's is always 4."""
+        members, order = self.members.values(), self.scheme.shifts.order
+        if not any(each.problem.laplacian for each in members):
+            return order
+        return min(order, 4) if any(a.has_transport for each in members for a in each.axes) else 4
+
+    @property
     def has_boundary_values(self) -> bool:
         """Whether any end has a value or a flux other than zero."""
         return not all(field.is_zero for axis in self.axes for field in axis.boundary)
@@ -275,7 +296,7 @@ class Setup:
     @property
     def has_transport(self) -> bool:
         """Whether anything passes between nodes, or through an end."""
-        return self.has_boundary_values or any(axis.has_transport for axis in self.axes)
+        return self.has_boundary_values or not all(field.is_zero for field in self.coefficients)
 
     @property
     def is_driven(self) -> bool:

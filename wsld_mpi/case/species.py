@@ -10,6 +10,7 @@ from wsld_mpi.case.boundary import read_forms
 from wsld_mpi.case.expression import constant
 from wsld_mpi.case.field_reader import FieldReader, storable
 from wsld_mpi.case.fields import UNROUND, Formula
+from wsld_mpi.case.laplacian import read_laplacian
 from wsld_mpi.case.problem import read_problem
 from wsld_mpi.case.setup import Coupling, Species, Time, grid_of
 from wsld_mpi.case.table import Table, as_word, show
@@ -67,18 +68,20 @@ def read_species(
 ) -> list[Species]:
     """`keys` are those of each table. With species, each table is stored as it was given."""
     axes, problem, all_own = [tables[n] for n in axis_names], tables["problem"], tables["species"]
+    laplacian = tables.get("laplacian")
     if not all_own.given:
-        return [_read_one("", axes, problem, reader(), time)]
+        return [_read_one("", axes, laplacian, problem, reader(), time)]
     found = []
     for name, given in all_own.given.items():
         own = Table(f"species.{name}", given, all_own.definitions)
-        _allow(own, [*keys["problem"], "mobile", *axis_names], keys)
+        _allow(own, [*keys["problem"], "mobile", *axis_names, "laplacian"], keys)
         if not isinstance(is_mobile := given.get("mobile", True), bool):
             raise own.refuse("mobile", f"must be true or false, not {show(is_mobile)}")
         along = [_axis_of(own, base, is_mobile, keys) for base in axes]
-        species = _read_one(name, along, _Inheriting(own, problem), reader(), time)
+        isotropic = _laplacian_of(own, laplacian, keys) if is_mobile else None
+        species = _read_one(name, along, isotropic, _Inheriting(own, problem), reader(), time)
         found.append(replace(species, is_mobile=is_mobile))
-    for table in *axes, problem, all_own:
+    for table in *axes, *filter(None, [laplacian]), problem, all_own:
         table.resolved = storable(table.given) | table.resolved
     for base, *others in zip(axes, *(each.axes for each in found), strict=True):
         if {each.is_periodic for each in others} != {_is_periodic(base)}:
@@ -90,12 +93,20 @@ def read_species(
 
 
 def _read_one(
-    name: str, axis_tables: Sequence[Table], problem: Table, fields: FieldReader, time: Time
+    name: str,
+    axis_tables: Sequence[Table],
+    laplacian: Table | None,
+    problem: Table,
+    fields: FieldReader,
+    time: Time,
 ) -> Species:
     forms = read_forms(axis_tables)
     axes = tuple(read_axis(*pair, fields) for pair in zip(axis_tables, forms, strict=True))
     fields.grid = grid_of(axes, fields.grid)
-    return Species(name, axes, read_problem(problem, fields, time), tuple(fields.seen))
+    equation = read_problem(problem, fields, time)
+    if laplacian:
+        equation = replace(equation, laplacian=read_laplacian(laplacian, fields))
+    return Species(name, axes, equation, tuple(fields.seen))
 
 
 def _axis_of(own: Table, base: Table, is_mobile: bool, keys: Mapping[str, Sequence[str]]) -> Table:
@@ -107,6 +118,16 @@ def _axis_of(own: Table, base: Table, is_mobile: bool, keys: Mapping[str, Sequen
         table.given = {"boundary": closed, "form": "flux", "alpha": 2, "tempering": 0}
         table.given |= dict.fromkeys(("left", "right", "velocity"), 0)
     return _Inheriting(table, base)
+
+
+def _laplacian_of(
+    own: Table, base: Table | None, keys: Mapping[str, Sequence[str]]
+) -> Table | None:
+    if "laplacian" not in own:
+        return base
+    table = Table(own.full_name("laplacian"), own.given["laplacian"], own.definitions)
+    table.allow(keys["laplacian"])
+    return _Inheriting(table, base or Table("laplacian", {}, own.definitions))
 
 
 def _is_periodic(base: Table) -> bool:
@@ -121,8 +142,8 @@ def _allow(table: Table, allowed: Sequence[str], keys: Mapping[str, Sequence[str
         for home in (home for home in keys if key in keys[home]):
             if home == "problem":
                 raise table.refuse(key, f"unknown key here; write {species}.{key}")
-            if home == "x" and key not in _OF_ALL:
-                raise table.refuse(key, f"unknown key here; write {species}.x.{key}")
+            if home in ("x", "laplacian") and key not in _OF_ALL:
+                raise table.refuse(key, f"unknown key here; write {species}.{home}.{key}")
             raise table.refuse(key, f"is the same for all species; it belongs under [{home}]")
     table.allow(allowed)
 

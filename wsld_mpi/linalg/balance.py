@@ -73,7 +73,12 @@ class ForBalanced(Preconditioner):
 
     def refresh(self) -> None:
         self._plain.refresh()
-        self.description = self._plain.description
+        self.description, self.patience = self._plain.description, self._plain.patience
+
+    def sharpen(self, batch: int) -> bool:
+        has_changed = self._plain.sharpen(batch)
+        self.refresh()
+        return has_changed
 
     def apply(self, batch: int, x: Array, y: Array) -> None:
         matrix, sizes = self._matrix, self._matrix.sizes

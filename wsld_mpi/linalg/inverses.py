@@ -151,14 +151,10 @@ class GridSolve(Inverse):
 
     def solve(self, b: Vector, data: Sequence[EndData] = NO_DATA) -> Vector:
         operator, b = self._operator, b.along(self.axis)
-        for each in (each for each in operator.axes if data[each.axis]):
-            fed = operator.vector(np.zeros(operator.layouts.blocks[each.axis].shape), each.axis)
-            each.add_data(fed, data[each.axis])
-            b += fed
+        operator.add_data(b, data)
         x = b.like(self._inverse(b.values), b.moved)
-        for each in (each for each in operator.axes if each.is_open):
-            x.moved = x.moved + each.times(x.along(each.axis), {}).moved
-        if all(each.is_closed or each.is_open for each in operator.axes):
+        x.moved = x.moved + operator.moved_by(x)
+        if operator.is_counted:
             self._restore_mass(x, b)
         return x
 
@@ -176,6 +172,8 @@ class GridSolve(Inverse):
 
         if settings.preconditioner == "none":
             return None
+        if own := operator.own_preconditioners():
+            return fitted(Fallback(own) if settings.may_fall_back else own[0][0]())
         if settings.preconditioner == "multigrid" or len(operator.axes) == 1:
             return multigrid()
         if not settings.may_fall_back:

@@ -230,8 +230,10 @@ class Krylov:
 
     def _failure(self, cause: str) -> NoConvergence:
         direct = "" if self._settings.is_direct else 'solver.method = "direct" or '
+        cure = f"for rough coefficients set {direct}scheme.order = 1"
+        if self._settings.has_laplacian:
+            cure = "for a flow add a riesz on its axis, until the cell Péclet number is near 2"
         return NoConvergence(
             f"the linear solve ({self._name}) did not converge: {cause}. Use the default solver "
-            "settings and PETSc options, take more time steps, or for rough coefficients set "
-            f"{direct}scheme.order = 1"
+            f"settings and PETSc options, take more time steps, or {cure}"
         )

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from wsld_mpi.case.ends import End
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.fft.grid_transform import Mirror
-from wsld_mpi.linalg.matrix import LineMatrix, Matrix, WholeMatrix
+from wsld_mpi.linalg.matrix import LineMatrix, Matrix, Preconditioner, WholeMatrix
 from wsld_mpi.linalg.vector import Vector
 from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.line import LineOperator
@@ -98,6 +98,8 @@ class GridOperator(WholeMatrix):
         self.axes, self.layouts, self.mass_of = axes, layouts, mass_of
         self._t, self._factor = t, factor
         self.is_closed = all(each.is_closed for each in axes)
+        # Whether `moved` has all that it does to the mass.
+        self.is_counted = all(each.is_closed or each.is_open for each in axes)
         self.rows: Array | None = None
         own = max(each.lines.operator.norm for each in axes) / factor
         self.fastest_rate: float = self.comm.allreduce(own, op=MPI.MAX)  # of any L_k
@@ -126,6 +128,21 @@ class GridOperator(WholeMatrix):
             x, total = x.along(each.axis), total.along(each.axis)
             total += each.times(x, data[each.axis])
         return total
+
+    def add_data(self, x: Vector, data: Sequence[EndData]) -> None:
+        """Add what A takes from the ends' data alone."""
+        for each in (each for each in self.axes if data[each.axis]):
+            fed = self.vector(np.zeros(self.layouts.blocks[each.axis].shape), each.axis)
+            each.add_data(fed, data[each.axis])
+            x += fed
+
+    def moved_by(self, x: Vector) -> Array | float:
+        """The lines of the budget in A x, without the ends' data."""
+        return sum(each.times(x.along(each.axis), {}).moved for each in self.axes if each.is_open)
+
+    def own_preconditioners(self) -> list[tuple[Callable[[], Preconditioner], int | None]]:
+        """Of an operator that is more than its axes: one after another, each with its patience."""
+        return []
 
     def norm(self) -> float:
         return 1 + sum(self.comm.allreduce(each.on_nodes.norm, op=MPI.MAX) for each in self.axes)

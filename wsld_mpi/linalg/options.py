@@ -12,6 +12,7 @@ _PRINTING = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_converged_r
 # The restart length and the most iterations. Our preconditioner seldom needs 30; the others are
 # for comparison, and need hundreds.
 _WITH_OUR_PRECONDITIONER, _WITH_ANOTHER = (30, 1000), (500, 10_000)
+_WITH_A_LAPLACIAN = 60, 1000  # the edge of a domain takes it 40, and a restart adds a fifth
 _NEVER_DIVERGES = 1e30  # a first residual may be huge in a rough medium
 
 
@@ -26,6 +27,7 @@ class SolverSettings:
     rtol: float
     history: int  # earlier solutions that a guess is made of
     is_named: bool = False  # whether the case names its method, which then is never replaced
+    has_laplacian: bool = False
 
     @property
     def circulant(self) -> str:
@@ -102,9 +104,11 @@ def configure(
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
     is_ours = settings.circulant == "circulant" and not wants_one_solve()
     restart, most_iterations = _WITH_OUR_PRECONDITIONER if is_ours else _WITH_ANOTHER
+    if is_ours and settings.has_laplacian:
+        restart, most_iterations = _WITH_A_LAPLACIAN
     ksp.setTolerances(settings.rtol, 0.0, _NEVER_DIVERGES, most_iterations)
     defaults = {"ksp_gmres_restart": str(restart)}
-    if not is_ours:
+    if settings.has_laplacian or not is_ours:
         defaults["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
     if PETSc.Options().getString("ksp_type", "") in ("gmres", "lgmres", "bcgs"):
         defaults["ksp_pc_side"] = "right"  # so that it measures the true residual

@@ -24,6 +24,7 @@ class Lines:
     def __init__(self, setup: Setup, layouts: Layouts, axis: int) -> None:
         self.grid, self.axis, self.given = setup.grid, axis, setup.axes[axis]
         self.dispersion = setup.dispersion(axis)
+        self._laplacian = setup.problem.laplacian
         self.whole = self._points()
         self.size = len(self.whole)
         self.block = layouts.blocks[axis].with_nodes(axis, self.whole)
@@ -62,8 +63,18 @@ class Lines:
                 found[name] = (unit * factor) * self.coefficient(field, t)
         if "flow" in found and self.given.depends_on_time:
             diffusion = sum(values for name, values in found.items() if name != "flow")
-            self.peclet = max(self.peclet, self.dispersion.peclet_number(diffusion, found["flow"]))
+            with faults.deferred():
+                more = factor * self.by_line(self.isotropic_rates(t, self.block))
+                peclet = self.dispersion.peclet_number(diffusion, found["flow"], more)
+                self.peclet = max(self.peclet, peclet)
         return found
+
+    def isotropic_rates(self, t: float, block: Block) -> Array:
+        """The fractional Laplacian's K, per cell of this axis. It is checked only at the nodes."""
+        if not self._laplacian:
+            return np.zeros((1,) * len(block.nodes))
+        values = self._laplacian.coefficient.lenient.sampler(self.grid, block)(t=t)
+        return np.nan_to_num(values) / self.grid.spacing[self.axis] ** self._laplacian.alpha
 
     def coefficient(self, field: Field, t: float) -> Array:
         """On all of the rank's lines. What does not change is kept for the next time."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from wsld_mpi.linalg.options import SolverSettings
 from wsld_mpi.linalg.vector import Vector
 from wsld_mpi.model.boundary import Boundary
 from wsld_mpi.model.flux_operator import FluxOperator
+from wsld_mpi.model.laplacian_operator import LaplacianOperator
 from wsld_mpi.model.paper_operator import PaperOperator
 from wsld_mpi.model.reaction import Kinetics, Network, Reaction
 from wsld_mpi.model.sources import Sources, released
@@ -62,8 +64,12 @@ class Model:
         ]
         for each in axes:
             each.update(t, factor, None)
+        kind = (
+            partial(LaplacianOperator, setup, faults) if setup.problem.laplacian else GridOperator
+        )
+        operator = kind(axes, layouts, self.mass_of, t, factor)
         faults.agree()
-        return GridOperator(axes, layouts, self.mass_of, t, factor)
+        return operator
 
     def sources(self, axis: int, faults: Faults) -> Sources:
         """f, in the layout of that axis."""

@@ -64,7 +64,11 @@ class PointMass:
             end = boundary.ends[axis][int(x > (lower + upper) / 2)]
             distance = abs(x - (lower, upper)[end.side]) / spacing
             is_open = not (end.takes_flux or axis in grid.periodic)
-            if distance < 1 and setup.axes[axis].has_diffusion and is_open:
+            if (
+                distance < 1
+                and (setup.axes[axis].has_diffusion or setup.problem.laplacian)
+                and is_open
+            ):
                 # Extrapolated weights could leave a negative mass. So the first node takes what
                 # would outlive the wall from here, which falls like a power of the distance.
                 x = upper - spacing if end.side else lower + spacing
@@ -85,6 +89,10 @@ class PointMass:
 def _survival_exponent(setup: Setup, point: Point, t: float, axis: int, end: int) -> float:
     """The wall exponent of the adjoint equation, in which left and right change places."""
     given, interior = setup.axes[axis], setup.grid.interior
+    if (laplacian := setup.problem.laplacian) and not (
+        given.has_diffusion and given.alpha > laplacian.alpha
+    ):
+        return laplacian.alpha / 2
     nearest = interior
     for number, nodes in enumerate(interior.nodes):
         place = (point[number] - setup.grid.ranges[number][0]) / setup.grid.spacing[number]

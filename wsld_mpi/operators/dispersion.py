@@ -34,14 +34,16 @@ class Dispersion:
         left, right = (tempered(shifts.stencil(self.alpha), drift, rate) for rate in self.rates)
         return left, right
 
-    def peclet_number(self, diffusion: Array | float, flow: Array) -> float:
+    def peclet_number(
+        self, diffusion: Array | float, flow: Array, more: Array | float = 0
+    ) -> float:
         """The largest ratio of flow to damping, for a wave of one radian per cell.
 
         From (left + right) / h^α and velocity / h, or equal multiples of both. The side that is
-        tempered more counts.
+        tempered more counts. `more` is the damping by another term.
         """
         symbol = complex(self.tempering, 1) ** self.alpha - self.tempering**self.alpha
         damping = -symbol.real if self.tempering else abs(math.cos(math.pi * self.alpha / 2))
         with np.errstate(all="ignore"):
-            ratios = np.where(flow == 0, 0, np.abs(flow) / (np.abs(diffusion) * damping))
+            ratios = np.where(flow == 0, 0, np.abs(flow) / (np.abs(diffusion) * damping + more))
         return float(ratios.max(initial=0))

@@ -21,7 +21,7 @@ from mpi4py import MPI
 from wsld_mpi.case.setup import Span
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.linalg import options
-from wsld_mpi.linalg.inverses import LineSolves
+from wsld_mpi.linalg.inverses import GridSolve, Inverse, LineSolves
 from wsld_mpi.linalg.options import SolverSettings
 from wsld_mpi.linalg.vector import Vector
 from wsld_mpi.model.model import Model
@@ -116,28 +116,28 @@ class Ringing:
                 return False
             return not left < self._size(inverse.solve(inverse.solve(self._kappa**2 * rates.trend)))
 
-    def _left(self, inverse: LineSolves, rates: _Rates) -> float:
+    def _left(self, inverse: Inverse, rates: _Rates) -> float:
         bend = self._operator.times(rates.rate).update(self._kappa, self._kappa**2, rates.trend)
         return self._size(self._filtered(inverse, inverse.solve(inverse.solve(bend))))
 
-    def _change(self, inverse: LineSolves, rates: _Rates) -> float:
+    def _change(self, inverse: Inverse, rates: _Rates) -> float:
         return self._size(inverse.solve(self._kappa * rates.rate))
 
-    def _frozen(self, inverse: LineSolves, rates: _Rates) -> float:
+    def _frozen(self, inverse: Inverse, rates: _Rates) -> float:
         """A splitting barely moves a wave that is stiff along two axes, and a split W hides it."""
-        if not inverse.is_split:
+        if not (isinstance(inverse, LineSolves) and inverse.is_split):
             return 0.0
         stiff, axes = self._filtered(inverse, self._kappa * rates.rate), self._operator.axes
         return min(self._size(inverse.solve_along(each.axis, stiff.copy(), {})) for each in axes)
 
     @staticmethod
-    def _filtered(inverse: LineSolves, wave: Vector) -> Vector:
+    def _filtered(inverse: Inverse, wave: Vector) -> Vector:
         for _ in range(3):
             wave -= inverse.solve(wave.copy())
         return wave
 
     @contextmanager
-    def _inverse(self, steps: float) -> Iterator[LineSolves]:
+    def _inverse(self, steps: float) -> Iterator[Inverse]:
         """W, for that n. The user's PETSc options are for the run's own solves."""
         self._kappa = self._time.tau / steps
         common, rows = 1 / self._model.medium.least, None
@@ -145,7 +145,8 @@ class Ringing:
             common, rows = 1.0, self._by_capacity
         self._operator.prepare(self._time.at(0.5), common * self._kappa, rows)
         with options.adjusted({}, options.all_options()), np.errstate(all="ignore"):
-            inverse = LineSolves(self._operator, self._settings, self._faults)
+            kind = GridSolve if self._model.setup.problem.laplacian else LineSolves
+            inverse = kind(self._operator, self._settings, self._faults)
             yield inverse
         inverse.close()
 

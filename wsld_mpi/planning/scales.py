@@ -183,12 +183,13 @@ def _fed(
         + peak(problem.source, layouts.state, lattice)
         + max(wells, default=0) / math.prod(grid.spacing)
     )
+    units = [u for axis, h in zip(setup.axes, grid.spacing, strict=True) for u in axis.per_cell(h)]
+    units += [min(grid.spacing) ** -problem.laplacian.alpha] if problem.laplacian else []
     with together(layouts.comm):
         fastest = sum(
             unit
             * magnitude(np.nan_to_num(field.lenient.at_points(lattice)(t=time.at(0.5)), posinf=0))
-            for axis, spacing in zip(setup.axes, grid.spacing, strict=True)
-            for field, unit in zip(axis.coefficients, axis.per_cell(spacing), strict=True)
+            for field, unit in zip(setup.coefficients, units, strict=True)
         )
         duration = time.tau / (capacity + time.tau * fastest)
         piled = (

@@ -26,12 +26,20 @@ def solver_settings(setup: Setup, splitting: str = "", method: str = "") -> Solv
     grid, solver = setup.grid, setup.solver
     is_direct = (method or solver.method) == "direct"
     is_unsplit = (splitting or setup.scheme.splitting) == "none" and grid.dimension > 1
+    has_laplacian = setup.problem.laplacian is not None
     history = int(solver.guess == "previous")
     if solver.guess == "auto" and not is_direct:
         history = 8 if grid.unknowns.size <= _SMALL_GRID else 4 if grid.dimension == 3 else 6
     is_assembled, is_named = solver.matrix == "dense", solver.method != "auto"
     return SolverSettings(
-        is_direct, is_unsplit, is_assembled, solver.preconditioner, solver.rtol, history, is_named
+        is_direct,
+        is_unsplit or has_laplacian,
+        is_assembled,
+        solver.preconditioner,
+        solver.rtol,
+        history,
+        is_named,
+        has_laplacian,
     )
 
 
@@ -48,8 +56,8 @@ def _arrays(setup: Setup, solver: SolverSettings, ranks: int) -> float:
     lines_differ = any(field and field.variables for field in of_medium)
     if grid.dimension == 1 and is_direct:
         each, ranks = 1600 if grid.periodic else 720, 1
-    elif grid.dimension == 1 or solver.is_unsplit:
-        each = 340 + 380 * grid.dimension + history
+    elif grid.dimension == 1 or solver.is_unsplit or problem.laplacian:
+        each = 340 + 380 * grid.dimension + history + 160 * (problem.laplacian is not None)
     else:
         each = 48 + grid.dimension * history
         for axis in setup.axes:

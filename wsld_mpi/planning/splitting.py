@@ -27,6 +27,8 @@ def choose_splitting(
 ) -> str:
     """Its name. A resumed run keeps its `earlier` choice. Adds to the other two. Collective."""
     setup, comm, named = model.setup, model.layouts.comm, model.setup.scheme.splitting
+    if setup.problem.laplacian:
+        return "none"
     if named == "auto" and earlier:
         choices["splitting"] = earlier
     elif setup.grid.dimension == 3:

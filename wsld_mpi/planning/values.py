@@ -40,6 +40,9 @@ def check_values(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switch
             for field in dict.fromkeys(lines.given.coefficients):
                 for t, slab in product(checked_times(time, switches, field), lines.block.slabs()):
                     lines.sample(field, t, slab)
+        for field in [problem.laplacian.coefficient] if problem.laplacian else []:
+            for t in checked_times(time, switches, field):
+                check_field(field, grid, block, t, nonnegative=True)
         check_field(problem.initial, grid, block, time.start)
         _check_slices(setup, layouts, switches)
         for field in (problem.source, *(well.rate for well in problem.wells)):
@@ -80,6 +83,7 @@ def _check_slices(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switc
 
     problem = setup.problem
     places = [(field, block) for field in (problem.source, problem.reaction) if field]
+    places += [(problem.laplacian.coefficient, block)] if problem.laplacian else []
     for lines in _all_lines(setup, layouts):
         places += [(f, grid.face(block, lines.axis, s)) for s, f in enumerate(lines.given.boundary)]
         for field in dict.fromkeys(lines.given.coefficients):
@@ -131,11 +135,15 @@ def unconserved(setup: Setup, layouts: Layouts) -> list[str]:
             if _varies(setup, lines, field, {lines.axis})
         ]
     keys = dict(sorted(layouts.comm.allreduce(varying), reverse=True))
-    return [
+    notes = [
         f"mass is not conserved, since {key} varies along {setup.grid.names[axis]} and the paper's "
         f'form keeps it outside the derivative. {setup.grid.names[axis]}.form = "flux" conserves it'
         for axis, key in sorted(keys.items())
     ]
+    if (given := setup.problem.laplacian) and given.coefficient.variables - {"t"}:
+        key = given.coefficient.key
+        notes.append(f"mass is not conserved, since {key} varies and stands outside the operator")
+    return notes
 
 
 def _all_lines(setup: Setup, layouts: Layouts) -> list[Lines]:
@@ -161,7 +169,6 @@ def _peclet_number(lines: Lines, t: float) -> float:
     axis, (spread, _, carried), largest = lines.given, lines.per_cell, 0.0
     for slab in () if axis.velocity.is_zero else lines.block.slabs():
         left, right, flow = (lines.sample(field, t, slab) for field in axis.coefficients)
-        largest = max(
-            largest, lines.dispersion.peclet_number(spread * (left + right), carried * flow)
-        )
+        rates = spread * (left + right), carried * flow, lines.isotropic_rates(t, slab)
+        largest = max(largest, lines.dispersion.peclet_number(*rates))
     return largest

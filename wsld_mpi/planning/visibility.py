@@ -54,10 +54,7 @@ def _signals(
             if not len(switches[field].times):
                 inputs.append((field, grid.face_lattice(_LATTICE_NODES, axis, end)))
     # These are judged whole, since a faint ripple on a steady rate does no harm.
-    rates = [
-        *(field for axis in setup.axes for field in axis.coefficients),
-        setup.problem.any_reaction,
-    ]
+    rates = [*setup.coefficients, setup.problem.any_reaction]
     rates = [rate for rate in dict.fromkeys(rates) if rate and not len(switches[rate].times)]
     for field, points in inputs + [(rate, grid.lattice(_LATTICE_NODES)) for rate in rates if rate]:
         if "t" not in field.variables:

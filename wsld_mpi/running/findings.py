@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.model.state import RunState
-from wsld_mpi.planning.plan import NO_LINES, Plan
+from wsld_mpi.planning.plan import Plan
 
 SUSPICIOUS_OVERSHOOT = 1.5  # the ripples of a resolved front stay well below this
 _LARGEST_PECLET = 2  # the classical limit of central differences
@@ -38,8 +38,8 @@ class Findings:
             cure = 'Set solver.method = "direct", which keeps them'
             if plan.method.solver.is_unsplit:
                 cure = (
-                    f"The direct solver would keep them, but {NO_LINES}. Lower solver.rtol and "
-                    "compare, or shorten the run"
+                    "The direct solver would keep them, but it solves along lines, and this run "
+                    "has none. Lower solver.rtol and compare, or shorten the run"
                 )
             self._found["tails"] = (
                 "the reaction amplifies small values, and the far tails lie below the noise of "
@@ -73,10 +73,12 @@ class Findings:
         found = {text: text for text in self._advice} | self._found
         for name, peclet in zip(plan.model.setup.grid.names, self.peclet_numbers, strict=True):
             if peclet > _LARGEST_PECLET * (1 + 1e-12):
+                cure, laplacian = f"Raise {name}.cells", plan.model.setup.problem.laplacian
+                if laplacian and laplacian.alpha <= 1:
+                    cure += f" and add a small {name}.riesz, since at this alpha cells alone fail"
                 found[f"flow along {name}"] = (
                     f"the grid is too coarse for the flow along {name}: the cell Péclet number "
-                    f"reaches {peclet:.3g}, and above {_LARGEST_PECLET} sharp fronts ripple. Raise "
-                    f"{name}.cells"
+                    f"reaches {peclet:.3g}, and above {_LARGEST_PECLET} sharp fronts ripple. {cure}"
                 )
         news = [text for topic, text in found.items() if topic not in self._told]
         self._told |= found.keys()

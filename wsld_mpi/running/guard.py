@@ -34,7 +34,7 @@ class Guard:
     def __init__(self, plan: Plan, findings: Findings, faults: Faults) -> None:
         self._plan, self._findings, self._faults = plan, findings, faults
         self._setup = setup = plan.model.setup
-        varies = any(f.variables - {"t"} for axis in setup.axes for f in axis.coefficients)
+        varies = any(f.variables - {"t"} for f in setup.coefficients)
         varies = varies or not plan.model.medium.is_uniform
         is_proved = setup.grid.dimension < 3 or plan.method.splitting in (
             "peaceman-rachford",

@@ -94,6 +94,8 @@ def reached_walls(model: Model, result: Result) -> list[str]:
 
 def _absorbing_walls(model: Model) -> list[tuple[int, int]]:
     """Those on an axis with dispersion, and with cells enough to show a power."""
+    if model.setup.problem.laplacian:  # it leaves them no correction
+        return []
     grid, axes = model.setup.grid, model.setup.axes
     ends = (end for pair in model.boundary.ends for end in pair if isinstance(end, Absorbing))
     return [

@@ -51,7 +51,7 @@ class Timeline:
         always = [field for axis in axes for field in axis.boundary] + sources * bool(
             time.tolerance
         )
-        at_jumps = [field for axis in axes for field in axis.coefficients]
+        at_jumps = [field for each in setups for field in each.coefficients]
         at_jumps += filter(None, (each.any_reaction for each in problems))
         cuts = [switches[f].times for f in always] + [switches[f].jumps for f in at_jumps]
         self._graded = self._rough_times[:0]

@@ -78,12 +78,12 @@ class _Study:
                 errors = errors.revised(self._against(finer, rows).scaled(_REMAINDER))
         elif errors.shares.max() < _RESOLVED and not (self._walls or _has_fitted_ends(self._setup)):
             # Halving the cells multiplied the error by up to 2^order. No end keeps an order over 4.
-            errors = errors.scaled(1 / 2 ** max(self._setup.scheme.shifts.order - 4, 0))
+            errors = errors.scaled(1 / 2 ** max(self._setup.order_in_space - 4, 0))
         return self._verdict(errors)
 
     def _first_look(self) -> Errors:
         """From a coarser run. That lacks the first node of a plain wall, which errs most."""
-        errors = self._against(_Variant(-1, -1, self._walls))
+        errors = self._against(_Variant(-1, -1, self._walls)).scaled(_unseen_at_edges(self._setup))
         rows = _through_last(self._comparison.wall_heights > _TOO_LARGE)
         if rows and errors.shares[rows - 1 :].max() <= _TOO_LARGE:
             return errors.raised(self._against(_Variant(-1, 0, 1), rows))
@@ -142,6 +142,14 @@ class _Study:
 def _through_last(flags: Array) -> int:
     """How many there are up to the last that is set."""
     return len(np.trim_zeros(flags, "b"))
+
+
+def _unseen_at_edges(setup: Setup) -> float:
+    """At an edge the Laplacian errs like h^(α/2) j^(α/2 − 1) at node j. Coarser runs see j = 2."""
+    terms = (each.problem.laplacian for each in setup.members.values())
+    alphas = [term.alpha for term in terms if term]
+    has_edges = len(setup.grid.periodic) < setup.grid.dimension
+    return 2 ** (1 - min(alphas) / 2) if alphas and has_edges else 1.0
 
 
 def _has_fitted_ends(setup: Setup) -> bool:

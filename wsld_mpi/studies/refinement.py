@@ -84,11 +84,11 @@ class Refinement:
                 "time.tolerance: chooses its own steps, so they have no order; remove it, or use "
                 "--refine space"
             )
-        self.expected = first.time.order if refine == "time" else first.scheme.shifts.order
+        self.expected = first.time.order if refine == "time" else first.order_in_space
         if first.has_boundary_values and refine != "time":
             self.expected = min(self.expected, 4)  # that of the cubic beyond the ends
         # The time error must fall at least as fast as the spatial one.
-        both = 2 ** math.ceil(first.scheme.shifts.order / first.time.order)
+        both = 2 ** math.ceil(first.order_in_space / first.time.order)
         steps = {"both": both, "space": 1, "time": 2}[refine]
         cells = 1 if refine == "time" else 2
         self._setups = [
@@ -132,6 +132,11 @@ class Refinement:
             lines.append(
                 "In the flux form, expect an order of 1 to 4 once u reaches an end, and 2 with "
                 "coefficients that vary along their own axis."
+            )
+        if (given := self._setups[-1].problem.laplacian) and self._refine != "time":
+            lines.append(
+                "With [laplacian], once u reaches a wall or the edge of a domain, expect an order "
+                f"of {given.alpha / 2:g} beside it, and of 1 further in."
             )
         return lines
 

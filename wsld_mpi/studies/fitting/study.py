@@ -237,4 +237,5 @@ class Fitting:
 
 
 def _has_plain_walls(setup: Setup) -> bool:
-    return setup.scheme.walls != "corrected" and not setup.is_conservative
+    can_correct = not (setup.is_conservative or setup.problem.laplacian)
+    return can_correct and setup.scheme.walls != "corrected"

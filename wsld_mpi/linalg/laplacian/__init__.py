@@ -1,0 +1,1 @@
+"""The fractional Laplacian on the whole grid: its product and its preconditioner."""
