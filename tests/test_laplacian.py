@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import tomli
 from commands import on_ranks, read, run, write_case, wsld
 from laplacian_cases import box, getoor, of_gaussian, solve_densely, uneven
 from problems import changed, discrepancy, distance, error, order, solve, tolerating
@@ -109,7 +110,8 @@ def test_each_species_has_its_own():
         "c": {"initial": 0, "reaction": "b", "mobile": False},
     }
     tables = changed(box(0.5, (32, 8), np.pi, initial="cos(2 * x)"), time__steps=40, **RING)
-    result = solve(tables | {"species": species}, laplacian__coefficient=0.7)
+    case = write_case(changed(tables | {"species": species}, laplacian__coefficient=0.7))
+    result = solve(tomli.loads(wsld("check", case).stdout))
     rates = [[-3 - 0.7 * 2**0.5, 0, 0], [3, -1 - 0.7 * 2**1.6, 0], [0, 1, 0]]
     found = [result[name][-1, 0, 0] for name in species]
     assert found == pytest.approx(linalg.expm(0.5 * np.array(rates))[:, 0], abs=2e-4)

@@ -21,16 +21,13 @@ def read_laplacian(table: Table, fields: FieldReader) -> Laplacian | None:
 
 
 def require_compatible(setup: Setup) -> None:
-    if not setup.problem.laplacian:
+    members = [each for each in setup.members.values() if each.problem.laplacian]
+    if not members:
         return
-    for axis in (axis for axis in setup.axes if not axis.is_periodic):
-        for kind, datum in zip(axis.kinds, axis.boundary, strict=True):
-            if not (kind.holds_value and datum.is_zero):
-                raise InputError(
-                    f"{datum.key}: [laplacian] needs u everywhere beyond the box, so an end cannot "
-                    "have a value or a flux of its own. Leave it out and give u there as a "
-                    'constant problem.outside, or write boundary = "periodic"'
-                )
+    for member in members:
+        _require_even_surroundings(member)
+    others = (each for each in setup.members.values() if not each.problem.laplacian)
+    serves_others = any(axis.has_diffusion for each in others for axis in each.axes)
     scheme, solver, whole = setup.scheme, setup.solver, "is solved on the whole grid, not on lines"
     splitting = scheme.splitting if setup.grid.dimension > 1 else "auto"
     for key, value, allowed, reason in (
@@ -43,9 +40,25 @@ def require_compatible(setup: Setup) -> None:
             "has its own",
         ),
         ("solver.matrix", solver.matrix, ("fft",), "couples every node with every other"),
-        ("scheme.walls", scheme.walls, ("auto", "plain"), "has no correction for its walls"),
+        (
+            "scheme.walls",
+            "auto" if serves_others else scheme.walls,
+            ("auto", "plain"),
+            "has no correction for its walls",
+        ),
     ):
         if value not in allowed:
             raise InputError(
                 f'{key}: "{value}" cannot go with [laplacian], which {reason}; use "{allowed[0]}"'
             )
+
+
+def _require_even_surroundings(setup: Setup) -> None:
+    for axis in (axis for axis in setup.axes if not axis.is_periodic):
+        for kind, datum in zip(axis.kinds, axis.boundary, strict=True):
+            if not (kind.holds_value and datum.is_zero):
+                raise InputError(
+                    f"{datum.key}: [laplacian] needs u everywhere beyond the box, so an end cannot "
+                    "have a value or a flux of its own. Leave it out and give u there as a "
+                    'constant problem.outside, or write boundary = "periodic"'
+                )

@@ -40,6 +40,7 @@ _AXIS_KEYS = (
 )
 KEYS = {
     **dict.fromkeys(AXIS_NAMES, _AXIS_KEYS),
+    "laplacian": laplacian.KEYS,
     "problem": (
         *("initial", "source", "exact", *POINTWISE_TERMS),
         *("releases", "wells", "capacity", "storage"),
@@ -48,10 +49,9 @@ KEYS = {
     "scheme": ("order", "shifts", "splitting", "walls"),
     "solver": ("method", "preconditioner", "matrix", "rtol", "guess"),
     "output": ("snapshots", "times", "probes", "bands", "checkpoint_every"),
-    "laplacian": laplacian.KEYS,
     "fitted": fitted.KEYS,
 }
-TABLES = ("define", *AXIS_NAMES, "problem", "species", *list(KEYS)[4:])
+TABLES = ("define", *list(KEYS)[:5], "species", *list(KEYS)[5:])
 
 
 def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
@@ -83,8 +83,8 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
     equation = grid_of(first.axes, grid), first.axes, first.problem
     setup = Setup(*equation, time, scheme, solver, output, fields, data, resolved)
     setup = replace(setup, species=tuple(species)) if first.name else setup
+    laplacian.require_compatible(setup)
     for member in setup.members.values():
-        laplacian.require_compatible(member)
         for number, table in enumerate(axis_tables):
             require_resolved_tempering(member, number, table)
     return setup

@@ -213,6 +213,10 @@ class Discretization:
     splitting: str
     walls: str
 
+    @property
+    def uncorrected(self) -> "Discretization":
+        return replace(self, walls="auto") if self.walls == "corrected" else self
+
 
 @dataclass(frozen=True)
 class Solver:
@@ -257,6 +261,7 @@ class Setup:
                 grid=grid_of(each.axes, self.grid),
                 axes=each.axes,
                 problem=each.problem,
+                scheme=self.scheme.uncorrected if each.problem.laplacian else self.scheme,
                 fields=each.fields,
                 species=(),
                 member=each,

@@ -48,7 +48,8 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
-    return float(value) if isinstance(value, numbers.Real) and type(value) is not int else value
+    is_inexact = isinstance(value, numbers.Real) and type(value) not in (int, bool)
+    return float(value) if is_inexact else value
 
 
 class Table:

@@ -41,7 +41,7 @@ class LaplacianOperator(GridOperator):
         assert setup.problem.laplacian
         self._setup, self._faults, self._given = setup, faults, setup.problem.laplacian
         self.description = "matrix-free, the fractional Laplacian by one FFT of the grid"
-        self._product = LaplacianProduct(self._given.alpha, layouts, setup.scheme.walls != "plain")
+        self._product = LaplacianProduct(self._given.alpha, layouts, setup.scheme.walls == "auto")
         self._used = [each for each in axes if setup.axes[each.axis].has_transport]
         self._sampler = self._given.coefficient.sampler(setup.grid, layouts.state)
         self._sample()
