@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -11,6 +11,7 @@ from mpi4py import MPI
 from scipy import fft
 
 from wsld_mpi.grid import Array
+from wsld_mpi.linalg.fft.backend import buffer, plan
 from wsld_mpi.linalg.fft.packing import choose_packing
 from wsld_mpi.operators.laplacian import SHORTEST_PERIOD, LaplacianPower
 from wsld_mpi.parallel import ownership
@@ -78,46 +79,70 @@ class _OfLine(Convolution):
         return y
 
 
-@dataclass(frozen=True)
-class _Stage:
-    """The transform along one axis."""
+class _Stage(ABC):
+    """The transform along one axis, of a few lines at a time. Neither way divides by the period."""
 
-    size: int
-    period: int
-    in_sines: bool
-    is_real: bool  # whether what it is given is
+    frequencies: Array
+    spectrum_type: type
 
-    @property
-    def frequencies(self) -> Array:
-        if self.in_sines:
-            return np.arange(1, self.size + 1)
-        numbers = np.arange(self.period // 2 + 1 if self.is_real else self.period)
-        return np.where(2 * numbers > self.period, numbers - self.period, numbers)
+    def __init__(self, period: int, lines: int) -> None:
+        self.period, self._count = period, max(1, min(_BATCH_VALUES // period, lines))
 
-    @property
-    def spectrum_type(self) -> type:
-        return float if self.in_sines and self.is_real else complex
+    @abstractmethod
+    def forward(self, lines: Array) -> Array: ...
 
-    def forward(self, lines: Array) -> Array:
-        if self.in_sines:
-            return fft.dst(lines, 1)
-        return (fft.rfft if self.is_real else fft.fft)(lines, self.period)
-
-    def backward(self, spectra: Array) -> Array:
-        """Without dividing by the period."""
-        if self.in_sines:
-            return fft.dst(spectra, 1, overwrite_x=True)
-        inverse = fft.irfft if self.is_real else fft.ifft
-        return inverse(spectra, self.period, norm="forward", overwrite_x=True)[..., : self.size]
+    @abstractmethod
+    def backward(self, spectra: Array) -> Array: ...
 
     def batches(self, *arrays: Array) -> Iterator[list[Array]]:
         """Views of the same few lines of each."""
         stacks = [each if each.ndim == 3 else each[None] for each in arrays]
-        planes, lines, _ = stacks[0].shape
-        count = max(1, _BATCH_VALUES // self.period)
+        (planes, lines, _), count = stacks[0].shape, self._count
         depth = max(1, count // max(1, lines))
         for plane, line in product(range(0, planes, depth), range(0, lines, count)):
             yield [stack[plane : plane + depth, line : line + count] for stack in stacks]
+
+
+class _Sines(_Stage):
+    def __init__(self, size: int, lines: int, dtype: type) -> None:
+        super().__init__(2 * size + 2, lines)
+        self.frequencies, self.spectrum_type = np.arange(1, size + 1), dtype
+
+    def forward(self, lines: Array) -> Array:
+        return fft.dst(lines, 1)
+
+    def backward(self, spectra: Array) -> Array:
+        return fft.dst(spectra, 1, overwrite_x=True)
+
+
+class _Fourier(_Stage):
+    spectrum_type = complex
+
+    def __init__(self, size: int, period: int, lines: int, dtype: type) -> None:
+        super().__init__(period, lines)
+        self._size, numbers = size, np.arange(period // 2 + 1 if dtype is float else period)
+        self.frequencies = np.where(2 * numbers > period, numbers - period, numbers)
+        self._padded, self._result = (buffer((self._count, period), dtype) for _ in range(2))
+        self._spectra = buffer((self._count, len(numbers)), complex)
+        self._forward = plan(self._padded, self._spectra, is_forward=True)
+        self._backward = plan(self._spectra, self._result, is_forward=False)
+
+    def forward(self, lines: Array) -> Array:
+        _like(lines, self._padded)[..., : self._size] = lines
+        self._forward()
+        return _like(lines, self._spectra)
+
+    def backward(self, spectra: Array) -> Array:
+        if not np.may_share_memory(spectra, self._spectra):
+            _like(spectra, self._spectra)[...] = spectra
+        self._backward()
+        return _like(spectra, self._result)[..., : self._size]
+
+
+def _like(batch: Array, table: Array) -> Array:
+    """The first lines of a table, stacked as those of the batch are."""
+    planes, lines, _ = batch.shape
+    return table[: planes * lines].reshape(planes, lines, -1)
 
 
 class _Pass:
@@ -169,13 +194,13 @@ class _OfGrid(Convolution):
         stages: list[_Stage] = []
         self._passes = []
         for axis in reversed(range(grid.dimension)):
-            period = size = len(nodes[axis])
-            if axis not in grid.periodic:
-                period = (
-                    2 * size + 2 if axis in in_sines else fft.next_fast_len(_padded(size), True)
-                )
-            is_real = all(each.in_sines for each in stages)
-            stages.insert(0, _Stage(size, period, axis in in_sines, is_real))
+            size, dtype = len(nodes[axis]), stages[0].spectrum_type if stages else float
+            lines = ownership.whole_lines(tuple(nodes), axis, comm.size)[0].size // size
+            period = size if axis in grid.periodic else fft.next_fast_len(_padded(size), True)
+            if axis in in_sines:
+                stages.insert(0, _Sines(size, lines, dtype))
+            else:
+                stages.insert(0, _Fourier(size, period, lines, dtype))
             nodes[axis] = range(len(stages[0].frequencies))
             if axis:
                 self._passes.append(_Pass(stages[0], axis, tuple(nodes), comm))
