@@ -69,11 +69,20 @@ def aquifer(cells: int) -> Tables:
     return changed(tables, x=size, y=size, time=time, output={"snapshots": 1})
 
 
+def competing(cells: int, count: int) -> Tables:
+    """The plume with logistic growth, in which each of several species is held back by all."""
+    tables, names = plume(cells), "abcd"[:count]
+    crowd = f"({' + '.join(names)}) / {count}"
+    return tables | {"species": {name: {"reaction": f"{name} * (1 - {crowd})"} for name in names}}
+
+
 def real_cases(cells: int, folder: Path) -> dict[str, Tables]:
     return {
         "the plume": plume(cells),
         "with linear decay": changed(plume(cells), problem={"reaction": "-u / 2"}),
         "with logistic growth": changed(plume(cells), problem={"reaction": "u * (1 - u)"}),
+        "two species that compete": competing(cells, 2),
+        "four species that compete": competing(cells, 4),
         "with a storage zone": changed(plume(cells), problem={"storage": [_ZONE | {"rate": 2}]}),
         "with a power": changed(plume(cells), problem={"storage": [_ZONE | {"power": 0.5}]}),
         "with time.alpha": changed(plume(cells), time={"alpha": 0.7}),

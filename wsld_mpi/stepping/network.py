@@ -26,6 +26,7 @@ from wsld_mpi.model.mixture import Mixture
 from wsld_mpi.model.model import Model
 from wsld_mpi.model.state import SMALLEST_SCALE, States
 from wsld_mpi.parallel.faults import Faults
+from wsld_mpi.stepping.anderson import Anderson
 from wsld_mpi.stepping.coupling import Coupled, Stage
 from wsld_mpi.stepping.reactions import NOTHING
 from wsld_mpi.stepping.rosenbrock import TOLERANCE
@@ -37,6 +38,7 @@ _SETTLED = 1e-3  # of δ, in its last change: that error has order 1, but lies f
 _NOISE = 1e-9  # of a species' scale: the linear solver's
 _STALLED = 10  # times the pointwise tolerance
 _MOST_ITERATIONS = 12  # the next step goes on from the last, so the rest is an error like any other
+_NEARLY_LINEAR = 1e-3  # of the scales, in δ: near rest, where slow waves would delay a steady state
 _MOST_HALVINGS = 8  # of a step whose iteration diverges
 _SUPPLIES = 1, 1e-2  # of a species' scale, with which s is measured: a chord and about a tangent
 _ROUGHLY = 1e-2  # the tolerance of that measurement
@@ -124,10 +126,13 @@ class _Step:
         shares = shares or {name: self._share(name, supplies) for name in mobile}
         scalings = {name: members[name].scaling_for(stages[name], shares[name]) for name in mobile}
 
+        units = {name: self._tau * shares[name] * self._inverses[name] for name in mobile}
+        sizes = dict(zip(stages, scales[:, 0].tolist(), strict=True))
+        anderson = Anderson({n: units[n] / sizes[n] for n in mobile}, self._faults.comm)
+
         def rates_after(new: Array) -> dict[str, Array]:
             """The ρ with which the present supplies would give y = δ."""
             changes = self._mixture.scattered(new - self.vessels.u)
-            units = {name: self._tau * shares[name] * self._inverses[name] for name in mobile}
             return {name: changes[name] / units[name] - supplies[name].values for name in mobile}
 
         now = {name: members[name].supply_now(stages[name], scalings[name]) for name in mobile}
@@ -139,15 +144,19 @@ class _Step:
             moves.append(float((self._largest(new - last) / scales).max()))
             change = float((self._largest(new - self.vessels.u) / scales).max())
             # Moves that no longer shrink, and are that small, come from the integration's error.
-            is_noise = len(moves) > 1 and moves[-2] / 2 < moves[-1] < _STALLED * TOLERANCE
+            noise = _STALLED * min(TOLERANCE, _SETTLED * change)
+            is_noise = len(moves) > 1 and moves[-2] / 2 < moves[-1] < noise
             if is_noise or not math.inf > moves[-1] > _SETTLED * change * (len(moves) > 1) + _NOISE:
                 return self._closed(supplies, new), False
-            rates = rates_after(new)
-        return self._closed(supplies, new), bool(moves) and moves[-1] > max(moves[1], change / 10)
+            ahead = rates_after(new)
+            rates = anderson.next(rates, ahead) if change < _NEARLY_LINEAR else ahead
+        return self._closed(supplies, new), bool(moves) and moves[-1] > max(
+            moves[1], change / 10, _NEARLY_LINEAR
+        )
 
     def _first_rates(
         self, now: Mapping[str, Array], else_: Mapping[str, Array]
-    ) -> dict[str, Array]:
+    ) -> Mapping[str, Array]:
         """R(u) is about the last step's ρ, and keeps a steady state. Far from rest it is huge."""
         vessels, mixture = self.vessels, self._mixture
         rates, units = vessels.survey().rates, self._tau / vessels.scales
