@@ -49,7 +49,7 @@ def test_the_commands_tell_the_times_of_a_unix_clock_apart():
 def test_a_figure_tells_its_times_and_probes_apart():
     result = wsld_mpi.solve(wsld_mpi.Case(**SURVEY))
     views = fields.choose_views(result, 2, None)
-    profiles, probes, _ = fields.field_figure(views, 2, log=False, history=True).axes
+    profiles, probes, _ = fields.field_figure([views], 2, log=False, history=True).axes
     assert profiles.get_title() == "up to t = 1700002400"
     assert probes.get_legend_handles_labels()[1] == ["x = 5000001", "x = 5000002.5"]
 

@@ -16,4 +16,5 @@ reader.UpdateTimeStep(float(sys.argv[2]))
 grid = reader.GetOutputDataObject(0)
 grid = grid.GetBlock(0) if grid.IsA("vtkMultiBlockDataSet") else grid
 points = [grid.GetPoint(n) for n in range(grid.GetNumberOfPoints())]
-np.savez("seen.npz", points=points, u=vtk_to_numpy(grid.GetPointData().GetArray("u")))
+arrays = map(grid.GetPointData().GetArray, range(grid.GetPointData().GetNumberOfArrays()))
+np.savez("seen.npz", points=points, **{each.GetName(): vtk_to_numpy(each) for each in arrays})

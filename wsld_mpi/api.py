@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Generator, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -149,6 +149,7 @@ def fit(
     sigma: Any = None,
     power: float = 0,
     window: tuple[float | None, float | None] | None = None,
+    species: str | Sequence[str] = (),
 ) -> Fit:
     """Vary numbers of the case's `define` until it matches `observed` curves and `profiles`.
 
@@ -159,14 +160,15 @@ def fit(
         from wsld_mpi.studies.fitting.measurements import Measurements
         from wsld_mpi.studies.fitting.study import Fitting, Watcher
 
-        fluxes = [flux] if isinstance(flux, str) else flux
+        flux, species = ([each] if isinstance(each, str) else each for each in (flux, species))
         if isinstance(case, Case):
             cases, data = [case], [(observed, profiles, sigma)]
         else:
             lists = {"observed": observed, "profiles": profiles, "sigma": sigma}
             cases = [*case]
             data = [*zip(*(_one_each(*pair, len(case)) for pair in lists.items()), strict=True)]
-        given = [Measurements(o, p, fluxes, log, weights, s, power, window) for o, p, s in data]
+        shared = Measurements(None, None, flux, log, weights, None, power, window, species)
+        given = [replace(shared, observed=o, profiles=p, sigma=s) for o, p, s in data]
         fitting = Fitting([each._source for each in cases], given, vary, comm, Schedule())
         fitted = fitting.run(Watcher())
     _warn(fitted.warnings, comm)

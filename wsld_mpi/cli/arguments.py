@@ -128,6 +128,9 @@ def _add_shared(commands: _Commands) -> None:
         curves = commands[name].add_mutually_exclusive_group().add_argument
         curves("--probes", action="store_true", help="the probes' curves, not the field")
         curves("--fluxes", action="store_true", help="the flux through each end, not the field")
+    for name in ("plot", "export", "fit"):
+        add, text = commands[name].add_argument, "this species (default: all); repeatable"
+        add("--species", action="append", default=[], metavar="NAME", help=text)
     outputs = {
         "run": "the result (default: the case's name with .h5)",
         "check": "the result whose folder is to be checked",

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from wsld_mpi.case.fitted import deviations
 from wsld_mpi.cli.loading import read_source
 from wsld_mpi.cli.progress import Warnings
 from wsld_mpi.cli.report import grid_text
@@ -25,6 +26,8 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
         raise InputError(f"--ranks: must be 1 or more, not {options.ranks}")
     source = read_source(options, comm)
     setup = build_together(source, comm)
+    if setup.output.has_bands:
+        deviations(setup.document)
     ranks = options.ranks or comm.size
     require_memory(setup, comm, options.ranks)
     output = options.output or Path(f"{source.name}.h5")

@@ -3,8 +3,8 @@
 import argparse
 import textwrap
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.cli.loading import read_source
@@ -25,9 +25,11 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
         comm, lambda: [choose_output(p, "", kinds, options.force) for p in options.output or ()]
     )
     study = Refinement(read_source(options, comm), options.levels, options.refine, comm)
-    for level in study.run():
+    for number, level in enumerate(study.run()):
         if comm.rank == 0:
-            _print_level(level, is_first=len(study.levels) == 1)
+            if not number:
+                _print_header(study, level)
+            _print_level(level)
     verdict = study.verdict()
     if comm.rank == 0:
         print("\n".join(textwrap.fill(line, 100) for line in verdict))
@@ -39,26 +41,37 @@ def _cells(level: Level) -> str:
     return "x".join(map(str, level.setup.grid.cells))
 
 
-def _print_level(level: Level, is_first: bool) -> None:
-    if is_first:
-        if level.setup.problem.exact is None:
-            print("With no problem.exact, the error is the difference from the level before.")
-        print(f"{'cells':>14} {'steps':>9} {'max error':>12} {'order':>6}")
-    error = "-" if level.error is None else f"{level.error:.4e}"
-    order = "-" if level.order is None else f"{level.order:.2f}"
-    print(f"{_cells(level):>14} {level.setup.time.steps:>9} {error:>12} {order:>6}")
+def _print_header(study: Refinement, first: Level) -> None:
+    if not study.has_exact:
+        print("With no problem.exact, the error is the difference from the level before.")
+    own = f" {'of its size':>12}  species" * bool(first.species)
+    print(f"{'cells':>14} {'steps':>9} {'max error':>12} {'order':>6}{own}")
+
+
+def _print_level(level: Level) -> None:
+    error, order, share = (
+        "-" if value is None else format(value, style)
+        for value, style in ((level.error, ".4e"), (level.order, ".2f"), (level.share, ".1e"))
+    )
+    own = f" {share:>12}  {level.species}" * bool(level.species)
+    print(f"{_cells(level):>14} {level.setup.time.steps:>9} {error:>12} {order:>6}{own}")
+
+
+def _row(level: Level) -> dict[str, Any]:
+    time, spacing = level.setup.time, level.setup.grid.spacing[0]
+    row = {"cells": _cells(level), "steps": time.steps, "h": spacing, "tau": time.tau}
+    row |= {"error": level.error, "order": level.order}
+    return row | ({"share": level.share, "species": level.species} if level.species else {})
 
 
 def _save(paths: list[Path], study: Refinement, refine: str) -> None:
-    rows = []
-    for level in study.levels:
-        time, spacing = level.setup.time, level.setup.grid.spacing[0]
-        rows.append((_cells(level), time.steps, spacing, time.tau, level.error, level.order))
-    label, column = ("time step τ", 3) if refine == "time" else ("cell width h", 2)
-    points = np.array([(row[column], row[4]) for row in rows if row[4]]).reshape(-1, 2)
-    sizes, errors = points.T.tolist()
+    rows = [_row(level) for levels in study.levels.values() for level in levels]
+    label, column = ("time step τ", "tau") if refine == "time" else ("cell width h", "h")
+    lines: dict[str, list[tuple[float, float]]] = {name: [] for name in study.levels}
+    for row in (row for row in rows if row["error"]):
+        lines[row.get("species", "")].append((row[column], row.get("share", row["error"])))
     for path in paths:
         if path.suffix.lower() == ".csv":
-            save_table(path, ("cells", "steps", "h", "tau", "error", "order"), rows)
+            save_table(path, [*rows[0]], ([*row.values()] for row in rows))
         else:
-            save_figure(path, convergence(label, sizes, errors, study.expected))
+            save_figure(path, convergence(label, lines, study.expected))

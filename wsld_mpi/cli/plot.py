@@ -8,7 +8,8 @@ from typing import Any
 from wsld_mpi.cli.outputs import PICTURES, choose_output, save_figure, saving
 from wsld_mpi.errors import InputError
 from wsld_mpi.figures import curves, fields
-from wsld_mpi.results.reader import open_result, snapshot_at
+from wsld_mpi.results.budget import has_fluxes
+from wsld_mpi.results.reader import members_of, open_result, snapshot_at
 
 _FRAME_MILLISECONDS = 150
 
@@ -22,17 +23,20 @@ def main(options: argparse.Namespace) -> int:
     with open_result(options.file) as result:
         default = options.file.stem + suffixes[0]
         output = choose_output(options.output, default, suffixes, options.force)
+        members = members_of(result, options.species)
+        if options.fluxes and not options.species:
+            members = [*filter(has_fluxes, members)] or members
         if options.probes or options.fluxes:
             draw = curves.draw_probes if options.probes else curves.draw_fluxes
-            save_figure(output, curves.figure_of(draw, result, options.log))
+            save_figure(output, curves.figure_of(draw, members, options.log))
             return 0
-        snapshot = snapshot_at(result, options.time)
-        views = fields.choose_views(result, snapshot, _read_plane(options.slice))
+        snapshot, plane = snapshot_at(result, options.time), _read_plane(options.slice)
+        shown = [fields.choose_views(each, snapshot, plane) for each in members]
         if is_gif:
-            _save_animation(output, fields.frames(views, options.log))
+            _save_animation(output, fields.frames(shown, options.log))
         else:
             history = options.time is None
-            save_figure(output, fields.field_figure(views, snapshot, options.log, history))
+            save_figure(output, fields.field_figure(shown, snapshot, options.log, history))
     return 0
 
 

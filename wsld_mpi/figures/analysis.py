@@ -1,6 +1,6 @@
 """Pictures of the method: generating functions and convergence."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,16 +36,22 @@ def generating_functions(
     return figure
 
 
-def convergence(label: str, steps: Sequence[float], errors: Sequence[float], order: int) -> Figure:
+def convergence(
+    label: str, lines: Mapping[str, Sequence[tuple[float, float]]], order: int
+) -> Figure:
+    """`lines` are each species' steps, each with its error."""
     figure = Figure(figsize=(5.8, 4.4), layout="constrained")
     panel: Any = figure.subplots()
-    panel.loglog(steps, errors, "o-", label="measured")
-    if steps:
-        slope = errors[0] / 2 * (np.array(steps) / steps[0]) ** order
+    for name, points in lines.items():
+        panel.loglog(*np.reshape(points, (-1, 2)).T, "o-", label=name or "measured")
+    steps, errors = np.reshape(max(lines.values(), key=len), (-1, 2)).T
+    if len(steps):
+        slope = errors[0] / 2 * (steps / steps[0]) ** order
         panel.loglog(steps, slope, "--", color="grey", label=f"order {order}")
     panel.set_xticks(steps, [f"{step:.3g}" for step in steps])
     panel.set_xticks([], minor=True)
-    panel.set(xlabel=label, ylabel="maximum error at the final time")
+    share = ", over the species' size" * ("" not in lines)
+    panel.set(xlabel=label, ylabel=f"maximum error at the final time{share}")
     panel.grid(alpha=0.3)
     panel.legend()
     return figure

@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from wsld_mpi.errors import InputError
 from wsld_mpi.figures.scales import scale_of, set_range
-from wsld_mpi.results.budget import end_fluxes
+from wsld_mpi.figures.sheets import new_sheet
+from wsld_mpi.results.budget import end_fluxes, has_fluxes
 from wsld_mpi.results.reader import Result, place_text
 
 MOST_LABELS = 12
@@ -18,13 +19,13 @@ Draw = Callable[[Any, Result, bool], None]  # on a panel, with a log scale or no
 
 def curves_of(result: Result) -> list[Draw]:
     """Those that the result has."""
-    has_fluxes = np.nan_to_num(result.diagnostics.get("end_flux", 0)).any()
-    return [draw_probes] * (result.probes is not None) + [draw_fluxes] * bool(has_fluxes)
+    return [draw_probes] * (result.probes is not None) + [draw_fluxes] * has_fluxes(result)
 
 
-def figure_of(draw: Draw, result: Result, log: bool) -> Figure:
-    figure = Figure(figsize=(7, 4.4), layout="constrained")
-    draw(figure.subplots(), result, log)
+def figure_of(draw: Draw, members: list[Result], log: bool) -> Figure:
+    figure, parts = new_sheet([(7, 4.4)] * len(members))
+    for part, member in zip(parts, members, strict=True):
+        draw(part.subplots(), member, log)
     return figure
 
 
@@ -39,7 +40,8 @@ def draw_fluxes(panel: Any, result: Result, log: bool) -> None:
     for label, flux in shown.items():
         panel.plot((edges[:-1] + edges[1:]) / 2, flux, label=label)
     set_range(panel, scale_of([*shown.values()], log))
-    panel.set(xlabel="t", ylabel="mass per time", title="flux through the ends")
+    title = f"flux{f' of {result.name}' * bool(result.name)} through the ends"
+    panel.set(xlabel="t", ylabel="mass per time", title=title)
     panel.legend(fontsize="small")
 
 
@@ -56,7 +58,9 @@ def draw_probes(panel: Any, result: Result, log: bool) -> None:
             panel.fill_between(probes.t, *edges, color=line.get_color(), alpha=0.3, linewidth=0)
     set_range(panel, scale_of([probes.u] + ([] if bands is None else [probes.u + bands]), log))
     panel.set(
-        xlabel="t", ylabel="u", title="probes" + " ± one standard error" * (bands is not None)
+        xlabel="t",
+        ylabel=result.quantity,
+        title="probes" + " ± one standard error" * (bands is not None),
     )
     if len(probes.at) <= MOST_LABELS:
         panel.legend(fontsize="small")

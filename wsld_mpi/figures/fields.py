@@ -14,6 +14,7 @@ from PIL import Image
 from wsld_mpi.errors import InputError
 from wsld_mpi.figures.curves import MOST_LABELS, curves_of
 from wsld_mpi.figures.scales import extremes_of, scale_of, set_range
+from wsld_mpi.figures.sheets import new_sheet
 from wsld_mpi.grid import Array
 from wsld_mpi.results.reader import Result, ends_of, place_text
 from wsld_mpi.units import range_text
@@ -80,32 +81,32 @@ def choose_views(result: Result, snapshot: int, plane: tuple[str, float] | None)
     return [View(result, {axis: int(index) * whole.stride(axis)}) for axis, index in peak]
 
 
-def field_figure(views: list[View], snapshot: int, log: bool, history: bool) -> Figure:
-    """With `history`, earlier profiles and any curves over time are drawn too."""
-    result = views[0].result
-    curves = curves_of(result) if history else []
-    figure, panels = _new_figure(views, len(curves))
-    if len(views[0].axes) == 1 and history:
-        _draw_profiles(panels[0], views[0], _spread(snapshot + 1, _MOST_PROFILES), log)
-    else:
-        scale = scale_of([view.read(snapshot) for view in views], log)
-        _draw_state(panels[: len(views)], views, snapshot, scale)
-    for panel, draw in zip(panels[len(views) :], curves, strict=True):
-        draw(panel, result, log)
+def field_figure(shown: list[list[View]], snapshot: int, log: bool, history: bool) -> Figure:
+    """Of each species' views. With `history`, earlier profiles and any curves are drawn too."""
+    all_curves = [curves_of(views[0].result) if history else [] for views in shown]
+    figure, all_panels = _new_figure(shown, [*map(len, all_curves)])
+    for views, curves, panels in zip(shown, all_curves, all_panels, strict=True):
+        if len(views[0].axes) == 1 and history:
+            _draw_profiles(panels[0], views[0], _spread(snapshot + 1, _MOST_PROFILES), log)
+        else:
+            scale = scale_of([view.read(snapshot) for view in views], log)
+            _draw_state(panels[: len(views)], views, snapshot, scale)
+        for panel, draw in zip(panels[len(views) :], curves, strict=True):
+            draw(panel, views[0].result, log)
     return figure
 
 
-def frames(views: list[View], log: bool) -> Iterator[Figure]:
-    """All on one scale, which a tall initial spike must not flatten."""
-    snapshots = _spread(len(views[0].result.t), _MOST_FRAMES)
+def frames(shown: list[list[View]], log: bool) -> Iterator[Figure]:
+    """Each species keeps one scale, which a tall initial spike must not flatten."""
+    snapshots = _spread(len(shown[0][0].result.t), _MOST_FRAMES)
     extremes = [
-        extremes_of(view.read(snapshot), log)
-        for snapshot in snapshots[1:] or snapshots
-        for view in views
+        [extremes_of(view.read(each), log) for each in snapshots[1:] or snapshots for view in views]
+        for views in shown
     ]
     for snapshot in snapshots:
-        figure, panels = _new_figure(views, 0)
-        _draw_state(panels, views, snapshot, scale_of(extremes, log))
+        figure, all_panels = _new_figure(shown, [0] * len(shown))
+        for views, panels, own in zip(shown, all_panels, extremes, strict=True):
+            _draw_state(panels, views, snapshot, scale_of(own, log))
         yield figure
 
 
@@ -115,21 +116,30 @@ def as_image(figure: Figure) -> Image.Image:
     return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
 
-def _new_figure(views: list[View], curves: int) -> tuple[Figure, list[Any]]:
-    """A panel for each view, and then for each set of curves."""
+def _new_figure(shown: list[list[View]], curves: list[int]) -> tuple[Figure, list[list[Any]]]:
+    """For each species a panel for each view, and then one for each set of its curves."""
+    sizes, mosaics, heights = zip(*map(_layout, shown, curves), strict=True)
+    figure, parts = new_sheet(sizes)
+    panels = [
+        part.subplot_mosaic(mosaic, height_ratios=ratios)
+        for part, mosaic, ratios in zip(parts, mosaics, heights, strict=True)
+    ]
+    return figure, [[each[number] for number in sorted(each)] for each in panels]
+
+
+def _layout(views: list[View], curves: int) -> tuple[tuple[float, float], Any, list[float]]:
+    """The size, the rows of the panels' numbers, and the rows' heights."""
     count, (width, height) = len(views) + curves, _PANEL
     if len(views) == 1 and views[0].proportion > _WIDE:
         width = max(8, width * curves)
         tall = (width - _MARGINS[0]) / min(views[0].proportion, _SLIVER / 2) + _MARGINS[1]
         heights = [tall, height - 1][: 1 + bool(curves)]
-        figure = Figure(figsize=(width, sum(heights)), layout="constrained")
-        grid = figure.add_gridspec(len(heights), max(curves, 1), height_ratios=heights)
-        places = [grid[0, :], *(grid[1, number] for number in range(curves))]
-        return figure, [figure.add_subplot(place) for place in places]
+        rows: Any = [[0] * max(curves, 1), [*range(1, count)]][: len(heights)]
+        return (width, sum(heights)), rows, heights
     columns = 2 if count == 4 else min(count, 3)
-    rows = math.ceil(count / columns)
-    figure = Figure(figsize=(max(7, width * columns), height * rows), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    cells = [*range(count), *"." * (-count % columns)]
+    rows = [cells[start : start + columns] for start in range(0, count, columns)]
+    return (max(7, width * columns), height * len(rows)), rows, [height] * len(rows)
 
 
 def _spread(count: int, most: int) -> list[int]:
@@ -139,7 +149,8 @@ def _spread(count: int, most: int) -> list[int]:
 def _draw_state(panels: list[Any], views: list[View], snapshot: int, scale: Any) -> None:
     for panel, view in zip(panels, views, strict=True):
         nodes = [view.nodes(axis) for axis in view.axes]
-        panel.set(title=view.title(snapshot), xlabel=view.axes[0], ylabel=[*view.axes, "u"][1])
+        labels = [*view.axes, view.result.quantity]
+        panel.set(title=view.title(snapshot), xlabel=labels[0], ylabel=labels[1])
         if len(nodes) == 1:
             panel.plot(nodes[0], view.read(snapshot))
             set_range(panel, scale)
@@ -155,7 +166,7 @@ def _draw_state(panels: list[Any], views: list[View], snapshot: int, scale: Any)
         )
         # Beside the map itself, which may fill only a part of its place.
         width = _BAR / max(min(view.proportion, _SLIVER), 1 / _SLIVER) ** 0.5
-        panel.figure.colorbar(image, panel.inset_axes([1 + width, 0, width, 1]), label="u")
+        panel.figure.colorbar(image, panel.inset_axes([1 + width, 0, width, 1]), label=labels[2])
         probes = view.result.probes if not view.held else None
         for number, point in enumerate(probes.at[:MOST_LABELS] if probes else ()):
             panel.plot(*point, "o", color=f"C{number}", markeredgecolor="white", clip_on=False)
@@ -170,5 +181,6 @@ def _draw_profiles(panel: Any, view: View, snapshots: list[int], log: bool) -> N
     # A point release starts far taller than all that follows.
     is_spike = len(profiles) > 1 and profiles[0].max() > 4 * max(p.max() for p in profiles[1:])
     set_range(panel, scale_of(profiles[1:] if is_spike else profiles, log))
-    panel.set(xlabel=view.axes[0], ylabel="u", title=f"up to {view.title(snapshots[-1])}")
+    title = f"up to {view.title(snapshots[-1])}"
+    panel.set(xlabel=view.axes[0], ylabel=view.result.quantity, title=title)
     panel.figure.colorbar(shades, ax=panel, label="t")

@@ -29,12 +29,14 @@ class Compared(NamedTuple):
 
 def fit_figure(series: Sequence[Compared], *, title: str, log: bool) -> Figure:
     curves = [each for each in series if not each.places.shape[1]]
-    columns = [curves] * bool(curves) + [[each] for each in series if each.places.shape[1]]
+    kinds = dict.fromkeys(each.quantity for each in curves)
+    columns = [[each for each in curves if each.quantity == kind] for kind in kinds]
+    columns += [[each] for each in series if each.places.shape[1]]
     figure = Figure(figsize=(2 + 5.5 * len(columns), 6), layout="constrained")
     panels = figure.subplots(2, len(columns), sharex="col", height_ratios=(3, 1), squeeze=False)
     figure.suptitle(title)
     for shown, (above, below) in zip(columns, panels.T, strict=True):
-        (_draw_curves if shown is curves else _draw_samples)(shown, above, below, log)
+        (_draw_samples if shown[0].places.shape[1] else _draw_curves)(shown, above, below, log)
         values = np.concatenate([each.u for each in shown])
         lowest = values.min() / 3 if log else values.min() - np.ptp(values)
         in_view = [each.model.clip(lowest, values.max() + np.ptp(values)) for each in shown]

@@ -28,10 +28,16 @@ def end_fluxes(result: Result) -> tuple[Array, dict[str, Array]]:
     found = result.diagnostics.get("end_flux", ())
     if not len(found) or not len(result.t):
         raise InputError(
-            f'{result.path}: holds no fluxes; a run with form = "flux" records them at every step'
+            f"{result.path}: holds no fluxes{f' of {result.name}' * bool(result.name)}; a run with "
+            'form = "flux" records them at every step'
         )
     edges = np.append(result.t[0], result.diagnostics["step_end"])
     return edges, _by_end(result, np.asarray(found))
+
+
+def has_fluxes(result: Result) -> bool:
+    """Whether anything has passed an end."""
+    return bool(np.nan_to_num(result.diagnostics.get("end_flux", 0)).any())
 
 
 def budget_of(result: Result) -> BudgetSummary | None:

@@ -9,6 +9,7 @@ from xarray.core import indexing
 
 from wsld_mpi.grid import Array
 from wsld_mpi.results.reader import BY_STEP, Result
+from wsld_mpi.results.records import entry_of
 
 
 class _LazySnapshots(BackendArray):
@@ -31,13 +32,41 @@ class _LazySnapshots(BackendArray):
             return np.array(result.u[(first, *index[1:])])
 
 
+def _variables(result: Result) -> dict[str, Any]:
+    """Of one species."""
+    found: dict[str, Any] = {}
+    for name, values in result.diagnostics.items():
+        dimensions = "step" if name in BY_STEP else "t", "axis", "end"
+        found[name] = dimensions[: np.ndim(values)], values
+    if probes := result.probes:
+        found["probes"] = ("probe_t", "probe"), probes.u
+        if (bands := result.bands) is not None:
+            found["probe_sigma"] = ("probe_t", "probe"), bands
+    return found
+
+
+def _by_species(result: Result) -> dict[str, Any]:
+    """What each has of its own gets the dimension `species`, with NaN where one lacks it."""
+    own, probes = [_variables(each) for each in result.members], result.probes
+    found = {name: variable for each in own for name, variable in each.items()}
+    for name, (dimensions, values) in found.items():
+        if "probe" in dimensions or entry_of("any", name) != name:
+            # A running job may have written more rows of one than of another.
+            rows = slice(len(probes.t)) if probes and "probe" in dimensions else ()
+            parts = [each[name][1][rows] if name in each else np.nan * values for each in own]
+            found[name] = ("species", *dimensions), np.array(parts)
+    return found | {"species": ("species", [*result.species])}
+
+
 def as_dataset(result: Result) -> xarray.Dataset:
     axes, diagnostics = result.axes, result.diagnostics
-    lazy = indexing.LazilyIndexedArray(_LazySnapshots(result))
-    variables: dict[str, Any] = {"u": xarray.Variable(("t", *reversed(axes)), lazy)}
-    for name, values in diagnostics.items():
-        dimensions = "step" if name in BY_STEP else "t", "axis", "end"
-        variables[name] = dimensions[: np.ndim(values)], values
+    variables: dict[str, Any] = {
+        each.quantity: xarray.Variable(
+            ("t", *reversed(axes)), indexing.LazilyIndexedArray(_LazySnapshots(each))
+        )
+        for each in result.members
+    }
+    variables |= _variables(result) if result.members == [result] else _by_species(result)
     coordinates: dict[str, Any] = {
         "t": result.t,
         **{axis: result.nodes(axis) for axis in axes},
@@ -46,9 +75,6 @@ def as_dataset(result: Result) -> xarray.Dataset:
         "end": ["lower", "upper"],
     }
     if probes := result.probes:
-        variables["probes"] = ("probe_t", "probe"), probes.u
-        if (bands := result.bands) is not None:
-            variables["probe_sigma"] = ("probe_t", "probe"), bands
         coordinates |= {"probe_t": probes.t, "probe": np.arange(len(probes.at))}
         coordinates |= {f"probe_{axis}": ("probe", probes.at[:, n]) for n, axis in enumerate(axes)}
     return xarray.Dataset(variables, coordinates, {"case": result.case, "status": result.status})

@@ -1,6 +1,6 @@
 """Read a result lazily. Needs only h5py and NumPy."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from copy import copy
 from importlib.util import find_spec
@@ -15,7 +15,14 @@ from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Array
 from wsld_mpi.hdf5 import open_for_reading
 from wsld_mpi.results.paths import is_locked
-from wsld_mpi.results.records import FORMATS, Estimate, Status, decode_choices, entry_of
+from wsld_mpi.results.records import (
+    FORMATS,
+    Estimate,
+    Status,
+    chosen_species,
+    decode_choices,
+    entry_of,
+)
 from wsld_mpi.units import Ends, range_text, text_outside, text_within
 
 if TYPE_CHECKING:
@@ -109,12 +116,17 @@ class Result:
         return [self] if self.name or not self.species else [*map(self.of, self.species)]
 
     @property
+    def quantity(self) -> str:
+        """What its `u` is called."""
+        return self.name or "u"
+
+    @property
     def u(self) -> Snapshots:
         if not (self.name or "u" in (self.species or ["u"])):
             raise AttributeError(
                 f"this result has species in place of u: use result[{self.species[0]!r}]"
             )
-        return self[self.name or "u"]
+        return self[self.quantity]
 
     @property
     def x(self) -> Array:
@@ -229,6 +241,11 @@ def open_result(path: str | Path) -> Result:
     """Open a result, also that of a running or a killed job."""
     file = open_file(Path(path))
     return Result(file, file.attrs, Path(path))
+
+
+def members_of(result: Result, species: Sequence[str]) -> list[Result]:
+    """Those named, or else all."""
+    return [result.of(name) for name in chosen_species(species, result.species)]
 
 
 def ends_of(result: Result, axis: str) -> Ends:

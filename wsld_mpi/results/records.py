@@ -2,8 +2,10 @@
 
 import enum
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
+
+from wsld_mpi.errors import InputError
 
 FORMATS = 1, 2  # without species, and with them
 _OF_EACH = ("mass", "stored", "inflow", "added", "end_flux", "bound", "max_error", "time_error")
@@ -20,6 +22,13 @@ def entry_of(species: str, name: str) -> str:
         return f"{name}/{species}"
     is_own = leaf in (*_OF_EACH, "error_estimate") or leaf.startswith("controller_")
     return f"{group}/{species}/{leaf}" if is_own else name
+
+
+def chosen_species(wanted: Sequence[str], known: Sequence[str]) -> list[str]:
+    """Each once, in the order wanted; by default all. Where there are none, "" stands for u."""
+    for name in (name for name in wanted if name not in (known or ["u"])):
+        raise InputError(f"species {name!r}: there is only {', '.join(known or 'u')}")
+    return [*dict.fromkeys(wanted or known)] if known else [""]
 
 
 class Status(enum.IntEnum):

@@ -19,25 +19,29 @@ _DOUBLE = {"NumberType": "Float", "Precision": "8"}
 _LAST_OFFSET = 2**31 - 1  # Xdmf3 parses Seek with atoi
 
 
-def needs_index(result: Result) -> bool:
+def needs_index(members: list[Result]) -> bool:
     """Also after h5repack has compressed the snapshots, which then have no offsets."""
-    start = result.u.offset
-    return start is None or start + 8 * math.prod(result.u.shape) > _LAST_OFFSET
+    return any(
+        each.u.offset is None or each.u.offset + 8 * math.prod(each.u.shape) > _LAST_OFFSET
+        for each in members
+    )
 
 
-def write_index(result: Result, reference: str, path: Path) -> None:
+def write_index(members: list[Result], reference: str, path: Path) -> None:
     """`reference` leads from the index to the result."""
-    whole = result.planned_snapshots, *result.u.shape[1:]
-    source = h5py.VirtualSource(reference.replace("%", "%%"), "u", whole, float)
     with open_unlocked(path, "w") as file:
-        for number in range(len(result.t)):
-            layout = h5py.VirtualLayout(_nodes(result), float)
-            layout[...] = source[number]
-            file.create_virtual_dataset(f"u{number}", layout, fillvalue=np.nan)
+        for result in members:
+            whole, name = (result.planned_snapshots, *result.shape), result.quantity
+            source = h5py.VirtualSource(reference.replace("%", "%%"), name, whole, float)
+            for number in range(len(result.t)):
+                layout = h5py.VirtualLayout(_nodes(result), float)
+                layout[...] = source[number]
+                file.create_virtual_dataset(f"{name}_{number}", layout, fillvalue=np.nan)
 
 
-def describe(result: Result, reference: str, index: str | None) -> ElementTree:
+def describe(members: list[Result], reference: str, index: str | None) -> ElementTree:
     """`reference` and `index` lead from the XDMF file to the result and to its index."""
+    result = members[0]
     root = Element("Xdmf", Version="2.0")
     series = SubElement(
         SubElement(root, "Domain"), "Grid", GridType="Collection", CollectionType="Temporal"
@@ -53,11 +57,13 @@ def describe(result: Result, reference: str, index: str | None) -> ElementTree:
         for axis, count in zip(AXIS_NAMES, reversed(shape), strict=True):
             text, kind = (f"{reference}:/{axis}", "HDF") if axis in result.axes else ("0", "XML")
             _item(geometry, text, Format=kind, Dimensions=str(count))
-        field = SubElement(grid, "Attribute", Name="u", AttributeType="Scalar", Center="Node")
-        if index:
-            _item(field, f"{index}:/u{number}", Format="HDF", Dimensions=nodes)
-        else:
-            seek = str((result.u.offset or 0) + 8 * number * math.prod(shape))
+        for member in members:
+            name = member.quantity
+            field = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
+            if index:
+                _item(field, f"{index}:/{name}_{number}", Format="HDF", Dimensions=nodes)
+                continue
+            seek = str((member.u.offset or 0) + 8 * number * math.prod(shape))
             _item(field, reference, Format="Binary", Endian="Little", Seek=seek, Dimensions=nodes)
     indent(root)
     return ElementTree(root)
@@ -65,7 +71,7 @@ def describe(result: Result, reference: str, index: str | None) -> ElementTree:
 
 def _nodes(result: Result) -> tuple[int, ...]:
     """Along z, y and x. A missing axis has one."""
-    return (1, 1, *result.u.shape[1:])[-3:]
+    return (1, 1, *result.shape)[-3:]
 
 
 def _item(parent: Element, text: str, **attributes: str) -> None:

@@ -20,40 +20,53 @@ from wsld_mpi.planning.sizing import require_memory
 from wsld_mpi.running import measures
 from wsld_mpi.running.job import build_together
 from wsld_mpi.running.simulation import Simulation
+from wsld_mpi.running.track import Track
 
+_ROUND_OFF = 1e-12  # of max|u|
 _SHORTFALL = 0.35  # of an order, which coarse grids may miss for no deeper reason
 
 
 @dataclass(frozen=True)
 class Solved:
-    """A run's final state, as this rank's slab."""
+    """The final state of one species, as this rank's slab."""
 
     setup: Setup
     values: Array
     largest: float  # max|u| on all ranks
+    variation: float
     error: float | None
     contacts: list[measures.WallContact]
 
 
 @dataclass(frozen=True)
 class Level:
+    """Of one species."""
+
     setup: Setup
+    species: str
     error: float | None  # against `exact`, or else against the level before
     order: float | None
+    share: float | None  # the error, over how much the species varies
 
 
-def solve_to_end(setup: Setup, comm: MPI.Comm) -> Solved:
-    simulation, exact = Simulation(setup, comm), setup.problem.exact
-    if setup.species:
-        raise InputError("species: cannot be refined")
+def solve_species(setup: Setup, comm: MPI.Comm) -> dict[str, Solved]:
+    simulation = Simulation(setup, comm)
     with simulation.running():
         while simulation.step < setup.time.steps:
             simulation.advance()
-        values = simulation.tracks[""].solution()
-    model = simulation.plans[""].model
+        return {name: _solved(track) for name, track in simulation.tracks.items()}
+
+
+def solve_to_end(setup: Setup, comm: MPI.Comm, species: str = "") -> Solved:
+    return solve_species(setup, comm)[species]
+
+
+def _solved(track: Track) -> Solved:
+    setup, model, values = track.setup, track.plan.model, track.solution()
+    exact, contacts = setup.problem.exact, measures.wall_contacts(model, values)
     error = None if exact is None else measures.max_error(model, values, exact, setup.time.end)
-    largest = comm.allreduce(magnitude(values), op=MPI.MAX)
-    return Solved(setup, values, largest, error, measures.wall_contacts(model, values))
+    largest = track.comm.allreduce(magnitude(values), op=MPI.MAX)
+    return Solved(setup, values, largest, track.state.variation or largest, error, contacts)
 
 
 def difference(coarse: Solved, fine: Solved, comm: MPI.Comm) -> float:
@@ -84,11 +97,13 @@ class Refinement:
                 "time.tolerance: chooses its own steps, so they have no order; remove it, or use "
                 "--refine space"
             )
-        self.expected = first.time.order if refine == "time" else first.order_in_space
-        if first.has_boundary_values and refine != "time":
+        members = first.members.values()
+        in_space = min(each.order_in_space for each in members)
+        self.expected = first.time.order if refine == "time" else in_space
+        if any(each.has_boundary_values for each in members) and refine != "time":
             self.expected = min(self.expected, 4)  # that of the cubic beyond the ends
         # The time error must fall at least as fast as the spatial one.
-        both = 2 ** math.ceil(first.order_in_space / first.time.order)
+        both = 2 ** math.ceil(in_space / first.time.order)
         steps = {"both": both, "space": 1, "time": 2}[refine]
         cells = 1 if refine == "time" else 2
         self._setups = [
@@ -96,28 +111,51 @@ class Refinement:
             for k in range(count or (4 if first.grid.dimension == 1 else 3))
         ]
         require_memory(self._setups[-1], comm)
-        self.levels: list[Level] = []
-        self._last: list[Solved] = []
+        self.has_exact = all(each.problem.exact for each in members)
+        self.levels: dict[str, list[Level]] = {name: [] for name in first.members}
+        self._solved: list[dict[str, Solved]] = []  # the last two
 
     def run(self) -> Iterator[Level]:
         for setup in self._setups:
-            solved = solve_to_end(setup, self._comm)
-            self._last = [*self._last[-1:], solved]
-            error, order = solved.error, None
-            if error is None and self.levels:
-                error = difference(self._last[-2], solved, self._comm)
-            if error and self.levels and (earlier := self.levels[-1].error):
-                order = math.log2(earlier / error)
-            self.levels.append(Level(setup, error, order))
-            yield self.levels[-1]
+            self._solved = [*self._solved[-1:], solve_species(setup, self._comm)]
+            for name, levels in self.levels.items():
+                solved = self._solved[-1][name]
+                error, order = solved.error, None
+                if error is None and levels:
+                    error = difference(self._solved[-2][name], solved, self._comm)
+                if error and levels and (earlier := levels[-1].error):
+                    order = math.log2(earlier / error)
+                share = error and error / (solved.variation or error)
+                levels.append(Level(solved.setup, name, error, order, share))
+                yield levels[-1]
+
+    @property
+    def _worst(self) -> str:
+        """The species of the lowest order. One that is exact to round-off has none to speak of."""
+
+        def rank(name: str) -> tuple[bool, bool, float]:
+            level, least = self.levels[name][-1], _ROUND_OFF * self._solved[-1][name].largest
+            return level.order is None, (level.error or 0) < least, level.order or 0
+
+        return min(self.levels, key=rank)
+
+    @property
+    def _last(self) -> list[Solved]:
+        return [each[self._worst] for each in self._solved]
+
+    def _solve(self, setup: Setup) -> Solved:
+        return solve_to_end(setup, self._comm, self._worst)
 
     def verdict(self) -> list[str]:
-        error, order = self.levels[-1].error, self.levels[-1].order
+        level = self.levels[self._worst][-1]
+        error, order = level.error, level.order
         if error is None or order is None:
             return ["No order can be measured: the errors are zero, or there are too few levels."]
+        observed = f"The observed order {order:.2f}"
+        observed += f" of {level.species}, the lowest of all species," * bool(level.species)
         if order > self.expected - _SHORTFALL:
-            return [f"The observed order {order:.2f} meets the scheme's {self.expected}."]
-        heading = f"The observed order {order:.2f} is below the scheme's {self.expected}."
+            return [f"{observed} meets the scheme's {self.expected}."]
+        heading = f"{observed} is below the scheme's {self.expected}."
         for check in (self._tolerance, self._time_error, self._damping, self._walls, self._floor):
             with suppress(Error):  # a trial that fails shows nothing
                 if cause := check(error, order):
@@ -128,7 +166,7 @@ class Refinement:
             f"Further runs show no cause. Look for a field that is not smooth {rough}, or an exact "
             "solution that does not fit the case; or add levels, since these may be too coarse.",
         ]
-        if self._setups[-1].is_conservative and self._refine != "time":
+        if level.setup.is_conservative and self._refine != "time":
             lines.append(
                 "In the flux form, expect an order of 1 to 4 once u reaches an end, and 2 with "
                 "coefficients that vary along their own axis."
@@ -142,12 +180,12 @@ class Refinement:
 
     def _tolerance(self, error: float, order: float) -> str | None:
         finest, comm = self._last[-1], self._comm
-        setup, largest = finest.setup, finest.largest
+        setup, largest = self._setups[-1], finest.largest
         if error >= max(setup.solver.rtol, 1e-15) * largest * setup.time.steps:
             return None
         tighter = replace(setup, solver=replace(setup.solver, rtol=setup.solver.rtol / 100))
-        is_round_off = error < 1e-12 * largest
-        if is_round_off or difference(finest, solve_to_end(tighter, comm), comm) > error / 4:
+        is_round_off = error < _ROUND_OFF * largest
+        if is_round_off or difference(finest, self._solve(tighter), comm) > error / 4:
             return "the solver's tolerance, or round-off. Lower solver.rtol, or refine less."
         return None
 
@@ -215,7 +253,7 @@ class Refinement:
         """Of the last `count` levels, changed."""
         has_exact, comm = self._last[-1].error is not None, self._comm
         setups = self._setups[-count - (not has_exact) :]
-        solved = [solve_to_end(change(setup), comm) for setup in setups]
+        solved = [self._solve(change(setup)) for setup in setups]
         if has_exact:
             return [each.error or 0.0 for each in solved]
         return [difference(coarse, fine, comm) for coarse, fine in pairwise(solved)]

@@ -1,6 +1,6 @@
 """Read observations: from a logger's table, from a file of arrays, or from arrays."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
@@ -25,7 +25,7 @@ KEYS = ("file", "columns", "time_column", "time_unit", "origin", "date_order", "
 _MOST_VALUES = 1 << 24  # every rank holds them
 
 
-def curves_in(given: Any, setup: Setup, curves: int) -> Observations:
+def curves_in(given: Any, setup: Setup, curves: int, species: Sequence[str]) -> Observations:
     """`given` is a mapping of `KEYS`, or the arrays (t, u)."""
     if not isinstance(given, Mapping):
         return _of_arrays(given, curves)
@@ -34,7 +34,7 @@ def curves_in(given: Any, setup: Setup, curves: int) -> Observations:
         times, u = _stored_curves(table, setup, curves)
         return _on_clock(times, _of_arrays((np.zeros(len(u)), u), curves), table, setup, None)
     log, request = _log(table, setup, curves)
-    columns = _columns(log, table, curves)
+    columns = _columns(log, table, curves, species)
     times, cells = log.times(columns[0], request)
     if isinstance(times, Dates) and (is_back := np.diff(times.seconds) < 0).any():
         number, text = cells[1 + int(np.argmax(is_back))]
@@ -45,17 +45,19 @@ def curves_in(given: Any, setup: Setup, curves: int) -> Observations:
     return _on_clock(times, _of_log(log, [], columns), table, setup, None)
 
 
-def samples_in(given: Any, setup: Setup, known: Clock | None = None) -> Observations:
-    """`given` is a mapping of `KEYS`, or rows of t, the position and the value."""
+def samples_in(
+    given: Any, setup: Setup, known: Clock | None, species: Sequence[str]
+) -> Observations:
+    """`given` is a mapping of `KEYS`, or rows of t, the position and a value for each species."""
     if not isinstance(given, Mapping):
-        return _of_rows(given, setup.grid.names)
+        return _of_rows(given, setup.grid.names, species)
     table = Table("", given, {})
-    log, request = _log(table, setup, setup.grid.dimension + 1)
-    *axes, column = _sample_columns(log, table, setup.grid.names)
-    times, _ = log.times(column, request)
+    log, request = _log(table, setup, setup.grid.dimension + len(species))
+    axes, columns = _sample_columns(log, table, setup.grid.names, species)
+    times, _ = log.times(columns[0], request)
     if isinstance(times, Dates) and (lead := times.seconds.min()) < 0:  # count from the oldest
         times = Dates(times.first and times.first + timedelta(seconds=lead), times.seconds - lead)
-    return _on_clock(times, _of_log(log, axes, [column]), table, setup, known)
+    return _on_clock(times, _of_log(log, axes, columns), table, setup, known)
 
 
 def as_real(given: Any) -> Array:
@@ -78,15 +80,17 @@ def _of_arrays(given: Any, curves: int) -> Observations:
     return Observations(t, u[:, :0], u, np.zeros(u.shape, bool))
 
 
-def _of_rows(given: Any, axes: tuple[str, ...]) -> Observations:
-    expected = f"expected a path, or rows of real numbers (t, {', '.join(axes)}, value)"
+def _of_rows(given: Any, axes: tuple[str, ...], species: Sequence[str]) -> Observations:
+    names = ["t", *axes, *(name or "value" for name in species)]
+    expected = f"expected a path, or rows of real numbers ({', '.join(names)})"
     try:
         rows = as_real(given)
     except (TypeError, ValueError):
         raise InputError(f"{expected}, not {show(given)}") from None
-    if rows.shape[1:] != (len(axes) + 2,):
+    if rows.shape[1:] != (len(names),):
         raise InputError(f"{expected}, not an array of shape {rows.shape}")
-    return Observations(rows[:, 0], rows[:, 1:-1], rows[:, -1:], np.zeros((len(rows), 1), bool))
+    places, u = np.hsplit(rows[:, 1:], [len(axes)])
+    return Observations(rows[:, 0], places, u, np.zeros(u.shape, bool))
 
 
 def _log(given: Table, setup: Setup, width: int) -> tuple[Log, Request]:
@@ -159,7 +163,7 @@ def _of_log(log: Log, axes: list[int], columns: list[int]) -> Observations:
     ]
     values = np.column_stack([*map(replace(log, rows=rows).values, axes + columns)])
     places, u = np.hsplit(values, [len(axes)])
-    for row in np.flatnonzero(np.isnan(places).any(axis=1) & ~np.isnan(u[:, 0])):
+    for row in np.flatnonzero(np.isnan(places).any(axis=1) & ~np.isnan(u).all(axis=1)):
         raise InputError(f"line {rows[row][0]}: has a value, but lacks a coordinate")
     return Observations(np.zeros(len(u)), places, u, np.transpose(is_limit))
 
@@ -201,11 +205,13 @@ def _doubts(clock: Clock, setup: Setup) -> Iterator[str]:
             )
 
 
-def _columns(log: Log, given: Table, curves: int) -> list[int]:
+def _columns(log: Log, given: Table, curves: int, species: Sequence[str]) -> list[int]:
     """The places of the curves' columns."""
     number, names = log.header
     if "columns" in given:
         places = [csv_text.find_column(name, log.header) for name in _wanted(given)]
+    elif len(species) == curves and _are_named(species, names):
+        places = [*map(names.index, species)]
     else:
         places = [place for place in range(max(log.width, len(names))) if place != log.time]
         if len(places) != curves or any(csv_columns.is_counter(name) for name in names if name):
@@ -216,19 +222,32 @@ def _columns(log: Log, given: Table, curves: int) -> list[int]:
             f"has {len(places)} column(s) of values beside its times"
             + (f" (line {number}: {listed})" if listed else "")
             + f", but the case has {curves} curve(s) to match. Give a column for each, in order, "
-            "empty if nothing was measured; or pick them with --column"
+            "empty if nothing was measured; or pick them with --column" + _each_species(species)
         )
     return places
 
 
-def _sample_columns(log: Log, given: Table, axes: tuple[str, ...]) -> list[int]:
-    """The places of the coordinates, and of the value. With no header, they come in order."""
-    number, names = log.header
-    needs = f"the case needs the columns t, {', '.join(axes)} and one of values"
+def _are_named(species: Sequence[str], header: Sequence[str]) -> bool:
+    return all(name and header.count(name) == 1 for name in species)
+
+
+def _each_species(species: Sequence[str]) -> str:
+    hint = f". They are for {', then '.join(species)}; --species picks some of those"
+    return hint * (len(species) > 1)
+
+
+def _sample_columns(
+    log: Log, given: Table, axes: tuple[str, ...], species: Sequence[str]
+) -> tuple[list[int], list[int]]:
+    """The places of the coordinates, and of the values. With no header, they come in order."""
+    (number, names), count = log.header, len(species)
+    needs = f"the case needs the columns t, {', '.join(axes)} and "
+    needs += f"{'one' if count == 1 else count} of values{_each_species(species)}"
     if not names:
-        if log.width != len(axes) + 2:
+        if log.width != 1 + len(axes) + count:
             raise InputError(f"has {log.width} columns and no header, but {needs}")
-        return [place for place in range(log.width) if place != log.time]
+        places = [place for place in range(log.width) if place != log.time]
+        return places[:-count], places[-count:]
     told = [
         "x" if first_word(name) in POSITION_WORDS else axis_named(name) or plane_axis(name)
         for name in names
@@ -236,16 +255,17 @@ def _sample_columns(log: Log, given: Table, axes: tuple[str, ...]) -> list[int]:
     if len(axes) == 1 and "x" not in told and "y" not in told:  # a column may stand upright
         told = ["x" if axis == "z" else axis for axis in told]
     # A value may be named like an axis, as T or N is.
-    told = [None if name in ("T", "N") else axis for name, axis in zip(names, told, strict=True)]
+    taken = "T", "N", *species
+    told = [None if name in taken else axis for name, axis in zip(names, told, strict=True)]
     places = [told.index(axis) for axis in axes if told.count(axis) == 1]
-    if "columns" in given:
-        values = _columns(log, given, 1)
+    if "columns" in given or _are_named(species, names):
+        values = _columns(log, given, count, species)
     else:
         measured = csv_columns.measured_columns(log.header, log.rows, log.time)
         values = [place for place in measured if told[place] not in AXIS_NAMES]
     is_deeper = any(axis in told for axis in AXIS_NAMES[len(axes) :]) and "columns" not in given
-    if len(places) < len(axes) or log.time in places or len(values) != 1 or is_deeper:
-        hint = ". Pick that with --column, or remove the others" * (len(values) > 1)
+    if len(places) < len(axes) or log.time in places or len(values) != count or is_deeper:
+        hint = ". Pick that with --column, or remove the others" * (len(values) > count)
         listed = ", ".join(map(repr, names[:12]))
         raise InputError(f"line {number} names {listed}, but {needs}{hint}")
-    return places + values
+    return places, values

@@ -61,10 +61,14 @@ class Readings(NamedTuple):
 
 
 class Gauge(ABC):
-    """Its methods are collective."""
+    """Of one species. Its methods are collective."""
 
     series: list[Series]
-    species = ""
+
+    def __init__(self, setup: Setup) -> None:
+        """`setup` is one of a case's `members`."""
+        self.species = setup.member.name if setup.member else ""
+        self.quantity, self._of = self.species or "u", f" of {self.species}" * bool(self.species)
 
     @abstractmethod
     def reader(self, track: Track) -> Callable[[], Array]:
@@ -76,8 +80,6 @@ class Gauge(ABC):
 
 def record(gauges: Sequence[Gauge], setup: Setup, comm: MPI.Comm, schedule: Schedule) -> Readings:
     """Solve the case. Collective."""
-    if setup.species:
-        raise InputError("species: cannot be fitted")
     simulation = Simulation(setup, comm)
     with simulation.running():
         readers = [gauge.reader(simulation.tracks[gauge.species]) for gauge in gauges]
@@ -94,16 +96,17 @@ def record(gauges: Sequence[Gauge], setup: Setup, comm: MPI.Comm, schedule: Sche
 class Curves(Gauge):
     """A column of the observations for each label."""
 
-    quantity = "u"
+    def __init__(self, labels: list[str], setup: Setup) -> None:
+        super().__init__(setup)
+        self.labels = [label + self._of for label in labels]
+        self._times = setup.time.at(np.arange(setup.time.steps + 1))
 
-    def __init__(self, labels: list[str], time: Time) -> None:
-        self.labels, self._times = labels, time.at(np.arange(time.steps + 1))
-
-    def observe(self, found: Observations, setup: Setup) -> None:
+    def observe(self, found: Observations, setup: Setup, first: int) -> None:
+        """Its columns begin at `first`."""
         span = setup.time.start, setup.time.end
         self.series = [
             Series(label, self.quantity, found.column(number), self._times, setup.grid, span)
-            for number, label in enumerate(self.labels)
+            for number, label in enumerate(self.labels, first)
         ]
 
     def _traces(self, t: Array, u: Array, levels: Array) -> list[Trace]:
@@ -121,7 +124,7 @@ class Probes(Curves):
                 "output.probes: the case has none to compare with the observations. Add the points "
                 "at which they were measured, or name an end with --flux"
             )
-        super().__init__([place_text(setup.grid, at) for at in setup.output.probes], setup.time)
+        super().__init__([place_text(setup.grid, at) for at in setup.output.probes], setup)
 
     def reader(self, track: Track) -> Callable[[], Array]:
         return lambda: track.probe_shares
@@ -132,14 +135,13 @@ class Probes(Curves):
 
 
 class Outflows(Curves):
-    quantity = "mass per time"
-
     def __init__(self, setup: Setup, places: Sequence[str]) -> None:
         """`places` name ends, as in "x=30"."""
         if setup.time.steps < 2:
             raise InputError("time.steps: a curve of fluxes needs two or more")
         self._ends = [_end_named(setup, text) for text in places]  # each as 2 × axis + side
-        super().__init__([f"out at {_place(setup, end)}" for end in self._ends], setup.time)
+        super().__init__([f"out at {_place(setup, end)}" for end in self._ends], setup)
+        self.quantity = f"mass{self._of} per time"
 
     def reader(self, track: Track) -> Callable[[], Array]:
         return lambda: track.budget.totals[self._ends]
@@ -154,8 +156,10 @@ class Samples(Gauge):
     """Each is read like a probe, but only at the steps around its time."""
 
     def __init__(self, found: Observations, setup: Setup) -> None:
-        self._observed, span = found.column(0), (setup.time.start, setup.time.end)
-        self.series = [Series(SAMPLES, "u", self._observed, self._observed.t, setup.grid, span)]
+        """`found` is one column."""
+        super().__init__(setup)
+        self._observed, span = found, (setup.time.start, setup.time.end)
+        self.series = [Series(SAMPLES + self._of, self.quantity, found, found.t, setup.grid, span)]
 
     def reader(self, track: Track) -> Callable[[], Array]:
         setup, slab = track.setup, track.plan.model.layouts.slab

@@ -16,7 +16,8 @@ from wsld_mpi.case.data.observed_files import KEYS, as_real, curves_in, samples_
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.table import Table, naming, show
 from wsld_mpi.errors import InputError
-from wsld_mpi.studies.fitting.gauges import Gauge, Outflows, Probes, Samples
+from wsld_mpi.results.records import chosen_species
+from wsld_mpi.studies.fitting.gauges import Curves, Gauge, Outflows, Probes, Samples
 from wsld_mpi.studies.fitting.unknowns import as_bounds
 
 Reader = Callable[[Any], Observations]
@@ -34,6 +35,7 @@ class Measurements:
     sigma: Any = None
     power: float = 0
     window: Any = None
+    species: Sequence[str] = ()
 
     @property
     def names(self) -> dict[str, str]:
@@ -53,17 +55,28 @@ class Measurements:
             or sum(s is None for s in sigmas) == 1
         ):
             raise InputError("sigma: give two, for the curves and then for the samples")
+        species = chosen_species(self.species, [each.name for each in setup.species])
         if self.observed is not None:
-            curves = Outflows(setup, self.flux) if self.flux else Probes(setup)
-            read = partial(curves_in, setup=setup, curves=len(curves.labels))
+            curves = [self._curves(name, setup.members[name]) for name in species]
+            count = len(curves[0].labels)
+            read = partial(curves_in, setup=setup, curves=count * len(curves), species=species)
             tables.append(self._table("observed", self.observed, sigmas[0], read, setup))
-            curves.observe(tables[-1], setup)
-            gauges.append(curves)
+            for number, each in enumerate(curves):
+                each.observe(tables[-1], setup, number * count)
+            gauges += curves
         if self.profiles is not None:
-            read = partial(samples_in, setup=setup, known=tables[0].clock if tables else None)
+            known = tables[0].clock if tables else None
+            read = partial(samples_in, setup=setup, known=known, species=species)
             tables.append(self._table("profiles", self.profiles, sigmas[1], read, setup))
-            gauges.append(Samples(tables[-1], setup))
+            for number, name in enumerate(species):
+                gauges.append(Samples(tables[-1].column(number), setup.members[name]))
         return gauges, tables
+
+    def _curves(self, species: str, setup: Setup) -> Curves:
+        if not self.flux:
+            return Probes(setup)
+        with naming(species and f"species {species}"):
+            return Outflows(setup, self.flux)
 
     def _check(self) -> None:
         if self.observed is None and (self.flux or self.profiles is None):

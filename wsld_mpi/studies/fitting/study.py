@@ -237,5 +237,6 @@ class Fitting:
 
 
 def _has_plain_walls(setup: Setup) -> bool:
-    can_correct = not (setup.is_conservative or setup.problem.laplacian)
+    members = setup.members.values()
+    can_correct = not all(each.is_conservative or each.problem.laplacian for each in members)
     return can_correct and setup.scheme.walls != "corrected"
