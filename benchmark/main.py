@@ -16,13 +16,16 @@ from typing import Any
 import numpy as np
 from cases import (
     Tables,
+    aquifer,
     cube,
     directly,
     layered,
     line,
+    media,
     per_line,
     plume,
     real_cases,
+    unsplit,
     walled_and_periodic,
 )
 from matplotlib.figure import Figure
@@ -88,6 +91,21 @@ def real_rows(cases: dict[str, Tables]) -> Iterable[Sequence[Any]]:
             require_agreement(direct, gmres)
             row[3:] = gmres["passes"], gmres["iterations"]
         yield row
+
+
+def steady_rows(sizes: Sequence[int], folder: Path) -> Iterable[Sequence[Any]]:
+    grids = [media(cells, folder) for cells in sizes]
+    for name in grids[0]:
+        runs = [measure("steady", unsplit(cases[name]), name == "a disk") for cases in grids]
+        yield name, *(run["iterations"] for run in runs), runs[-1]["passes"]
+
+
+def unsplit_rows(cells: int) -> Iterable[Sequence[Any]]:
+    cases = {"the plume": plume(cells), "the aquifer": aquifer(cells)}
+    for name, tables in cases.items():
+        runs = [measure("steps", unsplit(tables, k)) for k in ("auto", "multigrid", "circulant")]
+        require_agreement(*runs)
+        yield name, *(run[key] for run in runs for key in ("passes", "iterations"))
 
 
 def rank_rows(cases: dict[str, Any]) -> Iterable[Sequence[Any]]:
@@ -203,6 +221,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         rows = real_rows(real_cases(cells, Path(folder)))
         table(f"Passes a step at {cells}²", "case | direct | iterations | GMRES | iterations", rows)
+        cells = 256 if quick else 512
+        header = f"medium | iterations at 128² | at {cells}² | passes"
+        table("A steady solve of the whole grid", header, steady_rows((128, cells), Path(folder)))
+    header = "case | auto | iterations | multigrid | iterations | circulant | iterations"
+    table(f"Passes of an unsplit step at {cells}²", header, unsplit_rows(cells))
     middle = sizes[1:2] if quick else sizes[2:4]
     cases = {f"GMRES, {n}²": plume(n) for n in middle}
     cases |= {f"direct, {n}²": directly(plume(n)) for n in middle}

@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import closing
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -21,10 +22,14 @@ from wsld_mpi import kernels
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.source import Source, load_source
 from wsld_mpi.parallel import launch
+from wsld_mpi.parallel.faults import Faults
 
 launch.start_petsc(MPI.COMM_WORLD)
 
 from wsld_mpi.linalg.fft import backend  # noqa: E402
+from wsld_mpi.linalg.inverses import GridSolve  # noqa: E402
+from wsld_mpi.linalg.krylov import Effort  # noqa: E402
+from wsld_mpi.planning.plan import make_plan  # noqa: E402
 from wsld_mpi.planning.sizing import memory_per_rank  # noqa: E402
 from wsld_mpi.results.stores import FileStore, lay_out  # noqa: E402
 from wsld_mpi.running.recorder import Recorder  # noqa: E402
@@ -35,6 +40,7 @@ for _name in kernels.__all__:  # loading counts with the interpreter, not as a c
     getattr(kernels, _name)
 
 WORLD = MPI.COMM_WORLD
+_STEADY = 1e12  # the factor times the fastest rate
 Figures = dict[str, Any]
 
 
@@ -94,6 +100,29 @@ def steps(tables: Tables) -> Figures:
             "sums": [WORLD.allreduce(float(np.sum(u**power))) for power in (1, 2)],
         }
     )
+
+
+def steady(tables: Tables, is_disk: bool) -> Figures:
+    """One solve in which the identity is negligible, for a random source, with its set-up."""
+    plan, faults = make_plan(_build(tables), WORLD, measures=False), Faults(WORLD)
+    grid, block = plan.model.setup.grid, plan.model.layouts.state
+    b, rows = _STEADY * np.random.default_rng(0).random(block.shape), None
+    if is_disk:
+        rows = 1.0 * (sum(each**2 for each in grid.coordinates(block).values()) < 1)
+        b *= rows
+    effort = Effort()
+
+    def seconds() -> Iterator[float]:
+        began = time.perf_counter()
+        operator = plan.model.transport(1.0, plan.method.solver, faults)
+        operator.prepare(0.0, _STEADY / operator.fastest_rate, rows)
+        with closing(GridSolve(operator, plan.method.solver, faults)) as inverse:
+            inverse.effort = effort
+            inverse.solve(operator.vector(b))
+        faults.agree()
+        yield time.perf_counter() - began
+
+    return _in_passes(seconds(), grid.cells[0]) | {"iterations": effort.iterations}
 
 
 def two_ranks(tables: Tables) -> Figures:
