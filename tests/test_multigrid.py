@@ -56,6 +56,11 @@ def test_an_unsplit_step_closes_its_budget_to_round_off(capacity, preconditioner
     assert distance(loose.u[-1], solve(tables, solver__matrix="dense").u[-1]) < 1e-5
 
 
+def test_a_run_on_lines_says_that_it_has_no_use_for_it():
+    tables = changed(uneven(8, 8), solver__preconditioner="multigrid")
+    assert "this run solves along lines" in " ".join(run(write_case(tables)).stdout.split())
+
+
 @pytest.mark.parametrize("left, chosen", [(1, "circulant"), ("1e4**(x * y)", "multigrid")])
 def test_the_view_shows_what_auto_chose(left, chosen):
     tables = whole_grid({"x": {"left": left}, "y": {"riesz": 1}}, 30, "auto")

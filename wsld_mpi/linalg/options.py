@@ -13,6 +13,7 @@ _PRINTING = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_converged_r
 # for comparison, and need hundreds.
 _WITH_OUR_PRECONDITIONER, _WITH_ANOTHER = (30, 1000), (500, 10_000)
 _WITH_A_LAPLACIAN = 60, 1000  # the edge of a domain takes it 40, and a restart adds a fifth
+_ADAPTIVE = ("auto", "multigrid")  # on lines, which multigrid does not serve, they are the same
 _NEVER_DIVERGES = 1e30  # a first residual may be huge in a rough medium
 
 
@@ -32,13 +33,13 @@ class SolverSettings:
     @property
     def circulant(self) -> str:
         """The kind of circulant, where one serves."""
-        return "circulant" if self.preconditioner in ("auto", "multigrid") else self.preconditioner
+        return "circulant" if self.preconditioner in _ADAPTIVE else self.preconditioner
 
     @property
     def may_fall_back(self) -> bool:
         """Whether another preconditioner may take over in the midst of a solve."""
         is_ours = not (self.is_assembled or wants_one_solve() or shapes_the_solver())
-        return self.preconditioner == "auto" and is_ours
+        return self.preconditioner in _ADAPTIVE and is_ours
 
 
 def printing_options() -> dict[str, str | None]:

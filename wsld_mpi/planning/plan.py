@@ -12,6 +12,7 @@ from wsld_mpi.case.switches import Switches, find_switches
 from wsld_mpi.case.variants import on_grid, with_walls
 from wsld_mpi.errors import InputError
 from wsld_mpi.linalg import options
+from wsld_mpi.linalg.inverses import LineSolves
 from wsld_mpi.linalg.options import SolverSettings
 from wsld_mpi.model.model import Model
 from wsld_mpi.parallel.faults import on_root
@@ -127,6 +128,8 @@ def make_plans(
             raise InputError(f'solver.method: "direct" does not apply: {NO_LINES}; use "gmres"')
         method = with_shortcuts(model, plain_method(model, splitting, solver, timeline))
         notes, hints = _skipped_releases(member), values.unconserved(setup, model.layouts)
+        if solver.preconditioner == "multigrid" and method.inverse is LineSolves:
+            hints.append('"multigrid" serves only the whole grid, and this run solves along lines')
         peclet_numbers = values.peclet_numbers(setup, model.layouts, model.switches)
         plan = Plan(member, model, method, own, warnings[name], notes, hints, peclet_numbers)
         reason = "growth would amplify the noise that GMRES leaves in the tails"

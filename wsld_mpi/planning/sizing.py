@@ -63,6 +63,10 @@ def _arrays(setup: Setup, solver: SolverSettings, ranks: int) -> float:
         for axis in setup.axes:
             if lines_differ or any(f.variables - {axis.name, "t"} for f in axis.coefficients):
                 each += (450 if axis.is_periodic else 150) if is_direct else 70
+    if solver.is_unsplit and solver.preconditioner in ("auto", "multigrid"):
+        each += 100 * grid.dimension + 200 * setup.is_conservative
+    elif setup.is_conservative and setup.problem.capacity and not is_direct:
+        each += 150 * grid.dimension  # a rough capacity makes GMRES borrow LU factors
     if solver.is_assembled:
         each += 600 + 12 * sum(grid.cells)
     each += 64 * (problem.reaction is not None) + 16 * setup.has_boundary_values
