@@ -128,6 +128,13 @@ def test_the_budget_counts_what_jumps_out_of_the_box():
     assert discrepancy(result) < 1e-9
 
 
+def test_a_flow_that_converges_keeps_its_order():
+    """The flux form's own ends would grow a mode, but for the Laplacian's damping."""
+    tables = changed(box(1.5, (64,)), x__velocity="-x", time__steps=40)
+    flux, paper = solve(tables, x__form="flux"), solve(tables, problem__reaction="u")
+    assert "x ends" not in flux.choices and distance(flux.u[-1], paper.u[-1]) < 1e-3
+
+
 def test_only_a_start_that_would_ring_is_damped():
     rough = solve(box(1.9, (32, 32), initial="r2 < 1"), time__steps=3)
     assert "damping" in rough.choices and rough.u[-1].min() >= 0

@@ -19,6 +19,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import Chebyshev
+from scipy.linalg import toeplitz
 from scipy.special import rgamma
 
 from wsld_mpi.grid import Array
@@ -123,6 +124,14 @@ class LaplacianPower:
                 column = half[np.minimum(nodes, period - nodes)]
                 cut[:, number] = np.fft.rfft(column).real[np.abs(frequencies)]
         return np.hstack([cut, whole])
+
+
+def dense_line(alpha: float, size: int) -> Array:
+    """The matrix on a short line of unit spacing."""
+    period = max(2 * size, SHORTEST_PERIOD)
+    power, nodes = LaplacianPower(alpha, (1.0,), [period], frozenset()), np.arange(size)
+    wrapped = np.fft.ifft(power.symbol([2 * np.pi / period * np.arange(period)])).real
+    return toeplitz(wrapped[:size] + power.cut_off_column(nodes))
 
 
 def _reaching_age(distance: float) -> float:

@@ -24,6 +24,7 @@ from wsld_mpi.model.lines import FaceLines
 from wsld_mpi.model.wall_correction import LARGEST_PECLET, SAME_SKEW
 from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.faces import WallShape
+from wsld_mpi.operators.laplacian import dense_line
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.parallel.layouts import Layouts
 from wsld_mpi.planning.values import checked_times
@@ -48,6 +49,7 @@ class _Wall:
 
     dispersion: Dispersion
     profiles: Array  # (lines, 3, faces from the end): left / h^α, right / h^α, velocity / h
+    isotropic: float  # the least K / h^α of a fractional Laplacian
 
     @property
     def alpha(self) -> float:
@@ -109,7 +111,7 @@ def _survey(lines: FaceLines, layouts: Layouts, side: int, times: list[float]) -
     given, units = lines.given, np.array(lines.per_cell)[:, None]
     faces = lines.whole[-_SURVEYED_FACES:] if side else lines.whole[:_SURVEYED_FACES]
     block = lines.block.with_nodes(lines.axis, faces)
-    own = np.zeros((0, 3, len(faces)))
+    own, isotropic = np.zeros((0, 3, len(faces))), np.inf
     with together(layouts.comm):
         for t in times if block.size else ():
             values = [
@@ -117,7 +119,9 @@ def _survey(lines: FaceLines, layouts: Layouts, side: int, times: list[float]) -
             ]
             found = np.stack(values, axis=-2).reshape(-1, 3, len(faces)) * units
             own = _extremes(np.concatenate([own, found[..., ::-1] if side else found]))
-    return _Wall(lines.dispersion, _extremes(np.concatenate(layouts.comm.allgather(own))))
+            isotropic = min(isotropic, lines.isotropic_rates(t, block).min())
+    profiles = _extremes(np.concatenate(layouts.comm.allgather(own)))
+    return _Wall(lines.dispersion, profiles, min(layouts.comm.allgather(isotropic)))
 
 
 def _extremes(profiles: Array) -> Array:
@@ -186,6 +190,9 @@ def _is_safe(setup: Setup, number: int, rung: int, walls: list[_Wall]) -> bool:
     """By the eigenvalues of short lines that carry one end's coefficients on to the other."""
     axis, size = setup.axes[number], min(setup.grid.cells[number], _MODEL_CELLS)
 
+    laplacian = setup.problem.laplacian
+    damping = dense_line(laplacian.alpha, size) if laplacian else 0.0
+
     @cache
     def stencils(side: int, kinds: Kinds) -> FluxStencils:
         closure = _closure(setup, number, rung, kinds, [walls[side]] * 2)
@@ -199,7 +206,7 @@ def _is_safe(setup: Setup, number: int, rung: int, walls: list[_Wall]) -> bool:
             left, right, flow = (lengthened[:, ::-1] if side else lengthened)[:, None]
             kinds: Any = _harmless_far_end(axis.kinds, side, lengthened)
             operator = stencils(side, kinds).whole({"left": left, "right": right, "flow": -flow}, 1)
-            eigenvalues = np.linalg.eigvals(operator.dense(0))
+            eigenvalues = np.linalg.eigvals(operator.dense(0) - wall.isotropic * damping)
             if eigenvalues.real.max() > _ROUND_OFF * np.abs(eigenvalues).max():
                 return False
     return True

@@ -47,7 +47,10 @@ def choose_ends(
             return Periodic(axis, side, datum)
         if axis in closures:
             return closures[axis].ends[side]
-        if not starts[axis, side] and (is_fitted or _is_smooth(setup, axis)):
+        is_singular = starts[axis, side] or (
+            setup.problem.laplacian and not setup.axes[axis].has_diffusion
+        )
+        if not is_singular and (is_fitted or _is_smooth(setup, axis)):
             return Extrapolated(axis, side, datum)
         return (Absorbing if starts[axis, side] or datum.is_zero else HeldBeyond)(axis, side, datum)
 

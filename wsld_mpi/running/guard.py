@@ -135,6 +135,12 @@ class Guard:
                     ". In the flux form the equation itself can grow where left or right changes "
                     "sharply along its axis, and then only smoothing helps"
                 )
+        given = setup.problem.laplacian
+        if given and setup.is_conservative and given.coefficient.variables - {"t"}:
+            note += (
+                f". The equation itself can grow where {given.coefficient.key} varies and the flow "
+                "converges, since mass is then not conserved"
+            )
         if not is_unstable:
             return f"Take more steps, or set time.tolerance or scheme.order = 1{note}"
         rough = (
