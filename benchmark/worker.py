@@ -29,7 +29,7 @@ launch.start_petsc(MPI.COMM_WORLD)
 from wsld_mpi.linalg.fft import backend  # noqa: E402
 from wsld_mpi.linalg.inverses import GridSolve  # noqa: E402
 from wsld_mpi.linalg.krylov import Effort  # noqa: E402
-from wsld_mpi.planning.plan import make_plan  # noqa: E402
+from wsld_mpi.planning.plan import make_plans  # noqa: E402
 from wsld_mpi.planning.sizing import memory_per_rank  # noqa: E402
 from wsld_mpi.results.stores import FileStore, lay_out  # noqa: E402
 from wsld_mpi.running.recorder import Recorder  # noqa: E402
@@ -104,7 +104,7 @@ def steps(tables: Tables) -> Figures:
 
 def steady(tables: Tables, is_disk: bool) -> Figures:
     """One solve in which the identity is negligible, for a random source, with its set-up."""
-    plan, faults = make_plan(_build(tables), WORLD, measures=False), Faults(WORLD)
+    (plan,), faults = make_plans(_build(tables), WORLD, measures=False).values(), Faults(WORLD)
     grid, block = plan.model.setup.grid, plan.model.layouts.state
     b, rows = _STEADY * np.random.default_rng(0).random(block.shape), None
     if is_disk:
