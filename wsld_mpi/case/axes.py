@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from wsld_mpi.case.boundary import read_ends
+from wsld_mpi.case.boundary import read_ends, read_far_ends
 from wsld_mpi.case.field_reader import FieldReader
 from wsld_mpi.case.setup import Axis, Setup
 from wsld_mpi.case.table import REQUIRED, Table
@@ -47,9 +47,8 @@ def read_axis(table: Table, form: str, fields: FieldReader) -> Axis:
     else:
         left, right, scale = fields.read(table, "left"), fields.read(table, "right"), 1.0
     velocity = fields.read(table, "velocity")
-    axis = Axis(
-        table.name, alpha, tempering, left, right, scale, velocity, form, *read_ends(table, fields)
-    )
+    ends = *read_ends(table, fields), read_far_ends(table)
+    axis = Axis(table.name, alpha, tempering, left, right, scale, velocity, form, *ends)
     if (
         axis.is_conservative
         and not axis.is_periodic

@@ -6,7 +6,7 @@ from typing import Any
 from wsld_mpi.case.ends import End, GivenFlux, HeldValue, Outflow, Periodic
 from wsld_mpi.case.field_reader import FieldReader, storable
 from wsld_mpi.case.fields import Field
-from wsld_mpi.case.table import Table, as_list, as_word
+from wsld_mpi.case.table import Table, as_list, as_word, plain, show
 from wsld_mpi.errors import InputError
 
 # The kinds of end besides a value: those written as a word, and as { key = datum }.
@@ -75,7 +75,17 @@ def read_ends(table: Table, fields: FieldReader) -> tuple[tuple[type[End], ...],
     table.resolved["boundary"] = (
         "periodic" if Periodic in kinds else [_word(table, e) or storable(e) for e in given]
     )
+    if "boundary" not in table:  # written out, the default would say that the ends are real
+        del table.resolved["boundary"]
     return kinds, data
+
+
+def read_far_ends(table: Table) -> bool | None:
+    if "far_ends" not in table:
+        return False if "boundary" in table else None
+    if not isinstance(given := table.read("far_ends", plain), bool):
+        raise table.refuse("far_ends", f"must be true or false, not {show(given)}")
+    return given
 
 
 def _advice(text: str) -> str | None:

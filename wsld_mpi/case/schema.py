@@ -36,7 +36,7 @@ MAX_SNAPSHOTS = 10**6
 SPLITTINGS = ("auto", "peaceman-rachford", "douglas", "hundsdorfer-verwer", "none")
 _AXIS_KEYS = (
     *("range", "cells", "alpha", "tempering", "left", "right", "riesz"),
-    *("velocity", "form", "boundary"),
+    *("velocity", "form", "boundary", "far_ends"),
 )
 KEYS = {
     **dict.fromkeys(AXIS_NAMES, _AXIS_KEYS),

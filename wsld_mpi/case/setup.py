@@ -36,6 +36,7 @@ class Axis:
     form: str
     kinds: tuple[type[End], ...]  # of the lower and the upper end
     boundary: tuple[Field, ...]  # their data
+    far_ends: bool | None = False  # None: presumed, since the case does not give its ends
 
     @property
     def is_conservative(self) -> bool:

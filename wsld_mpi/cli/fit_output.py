@@ -105,6 +105,8 @@ class Writer(Watcher):
                 row += f" +/- {fitted.errors[number]:<8.2g}"
             if fitted.grid_shifts is not None:
                 row += f" (on a grid twice as fine: {fitted.grid_shifts[number]:+.1g})"
+            if fitted.width_shifts is not None:
+                row += f" (on a wider domain: {fitted.width_shifts[number]:+.1g})"
             rows.append(row.rstrip())
         status = "finished" if fitted.is_finished else "interrupted"
         notes = ["+/- is one standard error"] * fitted.is_finished + [*fitting.notes]

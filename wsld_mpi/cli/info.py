@@ -23,7 +23,7 @@ def main(options: argparse.Namespace) -> int:
             times[_LISTED_TIMES - 4 : -3] = ["..."]
         made_by = "wsld_mpi {wsld_mpi_version}, PETSc {petsc_version}, format {format_version}"
         probes, notes = result.probes, result.message.splitlines()
-        notes += [result.estimate.warning] if result.estimate and result.estimate.warning else []
+        notes += result.estimate.warnings if result.estimate else []
         print(f"case\n{textwrap.indent(_compact(result.case), '    ')}")
         report.print_lines(
             [

@@ -31,7 +31,8 @@ def grid_text(cells: Iterable[int]) -> str:
 
 
 def estimate_lines(estimate: Estimate | None) -> list[Line]:
-    return [("estimate", estimate.summary)] if estimate else []
+    lines = [("estimate", estimate.summary), ("width", estimate.width.summary)] if estimate else []
+    return [line for line in lines if line[1]]
 
 
 def _budget_lines(result: Result) -> list[Line]:

@@ -168,11 +168,8 @@ def _how_to_extend(path: Path, case: str, setup: Setup) -> str:
 
 def _unsaid(key: str) -> Any:
     table, _, name = key.partition(".")
-    return (
-        None
-        if table == "define"
-        else {"form": "paper", "tempering": 0, "capacity": 1, "alpha": 1}.get(name)
-    )
+    defaults = {"form": "paper", "tempering": 0, "capacity": 1, "alpha": 1, "boundary": [0, 0]}
+    return None if table == "define" else defaults.get(name)
 
 
 def _essence(value: Any) -> Any:
@@ -198,5 +195,5 @@ def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
         for key in before | after
         if _essence(before.get(key, _unsaid(key))) != _essence(after.get(key, _unsaid(key)))
         and not key.startswith("solver.")
-        and key != "output.checkpoint_every"
+        and key not in ("output.checkpoint_every", "x.far_ends", "y.far_ends", "z.far_ends")
     ]

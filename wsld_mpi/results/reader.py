@@ -84,8 +84,7 @@ class Result:
         self.estimate: Estimate | None = None
         if said := self._text("estimate_message").decode(errors="ignore"):
             error = float(data["diagnostics/error_estimate"][()])
-            summary, _, warning = said.partition("\n")
-            self.estimate = Estimate(error, summary, warning)
+            self.estimate = Estimate.decode(error, said)
         self.planned_steps: int = len(data["diagnostics/iterations"])
         times = data["t"][:]
         self.planned_snapshots = len(times)

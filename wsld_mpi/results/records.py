@@ -2,6 +2,7 @@
 
 import enum
 import json
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -60,8 +61,36 @@ def decode_choices(stored: bytes) -> Choices:
         return {}
 
 
+UNFINISHED = "unknown, since the run on a wider domain did not finish"
+
+
+class Width(NamedTuple):
+    """Whether the domain is wide enough. Empty where that was not asked."""
+
+    summary: str = ""
+    warning: str = ""
+
+
 class Estimate(NamedTuple):
     error: float  # of the worst snapshot, as a share of how much u varies; NaN if there is none
     summary: str  # in words, or why there is none
     warning: str = ""
     by_species: Mapping[str, float] = {}  # each one's own `error`
+    width: Width = Width()
+
+    @property
+    def warnings(self) -> list[str]:
+        return [each for each in (self.warning, self.width.warning) if each]
+
+    @property
+    def is_complete(self) -> bool:
+        return not (math.isnan(self.error) or self.width.summary.startswith(UNFINISHED))
+
+    def encode(self) -> bytes:
+        lines = self.summary, self.warning, *filter(None, self.width)
+        return "\n".join(line.replace("\n", " ") for line in lines).encode()
+
+    @classmethod
+    def decode(cls, error: float, said: str) -> "Estimate":
+        summary, warning, *width = [*said.split("\n"), ""]
+        return cls(error, summary, warning, width=Width(*width[:2]))

@@ -161,7 +161,7 @@ class Job:
             return
         with store.result() as result:
             estimate = result.estimate
-            if estimate is None or math.isnan(estimate.error):
+            if estimate is None or not estimate.is_complete:
                 self._schedule.begin(math.inf)
                 estimate = self._estimator(self.simulation, result, self._schedule)
                 walls = self._reached_walls(store) if math.isnan(estimate.error) else []
@@ -169,8 +169,8 @@ class Job:
                 with suppress(Error):  # it is still printed
                     store.put(estimate_rows(estimate) | status_rows(Status.FINISHED, outcome.notes))
         outcome.estimate = estimate
-        if estimate.warning:
-            self._observer.warn(estimate.warning)
+        for warning in estimate.warnings:
+            self._observer.warn(warning)
 
     def _reached_walls(self, store: Store) -> list[str]:
         if self._walls is None:

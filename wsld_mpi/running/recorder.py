@@ -141,6 +141,6 @@ def estimate_rows(estimate: Estimate) -> Rows:
         entry_of(species, name): (0, error) for species, error in estimate.by_species.items()
     }
     return own | {
-        "diagnostics/estimate_message": (0, f"{estimate.summary}\n{estimate.warning}".encode()),
+        "diagnostics/estimate_message": (0, estimate.encode()),
         "diagnostics/error_estimate": (0, estimate.error),
     }

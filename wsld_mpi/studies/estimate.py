@@ -18,6 +18,7 @@ from wsld_mpi.results.records import Estimate
 from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.running.simulation import Simulation
 from wsld_mpi.studies.comparison import Comparison, Errors, fresh_steps
+from wsld_mpi.studies.width import check_width
 
 _TOO_LARGE = 0.05  # badly wrong cases differ from a coarser run by more, the examples by less
 _RESOLVED = 0.01  # below this, the coarse run is taken to show the scheme's order
@@ -41,10 +42,15 @@ class _Variant(NamedTuple):
 
 
 def estimate_error(run: Simulation, result: Result, schedule: Schedule) -> Estimate:
-    """Collective. A failure only costs the estimate."""
+    """With the check of the width. Collective. A failure only costs the estimate."""
+    with options.adjusted({}, options.printing_options()):
+        estimate = _estimate_or_none(run, result, schedule)
+        return estimate._replace(width=check_width(run, result, schedule))
+
+
+def _estimate_or_none(run: Simulation, result: Result, schedule: Schedule) -> Estimate:
     try:
-        with options.adjusted({}, options.printing_options()):
-            return _Study(run, result, schedule).estimate()
+        return _Study(run, result, schedule).estimate()
     except Error as error:
         summary = f"none, since the run to compare with did not finish: {error}"
         return Estimate(math.nan, summary, _UNCHECKED if isinstance(error, RunError) else "")

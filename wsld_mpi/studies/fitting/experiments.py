@@ -47,6 +47,10 @@ class Experiments:
             found.warnings.extend(self._about(number, text) for text in warnings)
         return found
 
+    def measured_ends(self, number: int) -> list[tuple[int, int]]:
+        """Of one case, each as an axis and a side."""
+        return [divmod(end, 2) for gauge in self._gauges[number] for end in gauge.ends]
+
     def _observe(self, number: int, comm: MPI.Comm) -> list[Gauge]:
         with naming(name := self._name(number)):
             gauges, tables = on_root(comm, lambda: self.given[number].read(self.setups[number]))

@@ -64,6 +64,7 @@ class Gauge(ABC):
     """Of one species. Its methods are collective."""
 
     series: list[Series]
+    ends: Sequence[int] = ()  # those at which it measures, each as 2 × axis + side
 
     def __init__(self, setup: Setup) -> None:
         """`setup` is one of a case's `members`."""
@@ -139,12 +140,12 @@ class Outflows(Curves):
         """`places` name ends, as in "x=30"."""
         if setup.time.steps < 2:
             raise InputError("time.steps: a curve of fluxes needs two or more")
-        self._ends = [_end_named(setup, text) for text in places]  # each as 2 × axis + side
-        super().__init__([f"out at {_place(setup, end)}" for end in self._ends], setup)
+        self.ends = [_end_named(setup, text) for text in places]
+        super().__init__([f"out at {_place(setup, end)}" for end in self.ends], setup)
         self.quantity = f"mass{self._of} per time"
 
     def reader(self, track: Track) -> Callable[[], Array]:
-        return lambda: track.budget.totals[self._ends]
+        return lambda: track.budget.totals[list(self.ends)]
 
     def traces(self, rows: list[Array], track: Track) -> list[Trace]:
         time = track.setup.time

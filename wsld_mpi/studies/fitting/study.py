@@ -13,8 +13,9 @@ from mpi4py import MPI
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.source import Source
 from wsld_mpi.case.variants import doubled, with_walls
+from wsld_mpi.case.widening import far_ends, settings_text, widenings
 from wsld_mpi.errors import Error, InputError, Interrupted, RunError
-from wsld_mpi.grid import Array
+from wsld_mpi.grid import Array, Grid
 from wsld_mpi.linalg import options
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.running.schedule import Schedule
@@ -32,6 +33,7 @@ from wsld_mpi.studies.fitting.unknowns import read_unknowns
 
 _KEPT_DIGITS = 7  # of an unknown's size; the search settles to 5
 _STILL_MOVING = 0.01  # of its size
+_STILL = 1e-3  # of its size: a tenth of the shift that matters on exact data
 _MOST_REBASES = 4  # of a background that is an unknown; each gains a digit or more
 _REMAINDER = 1.5  # an error over its difference from a finer run: 2 at order 1, 4/3 at order 2
 
@@ -44,6 +46,7 @@ class Fitted:
     errors: Array | None = None  # once the search has ended
     linear: Linearized | None = None
     grid_shifts: Array | None = None  # of the values, with twice the cells and steps
+    width_shifts: Array | None = None  # on a wider domain, where the ends stand for far away
     curve_error: float | None = None  # that the grid leaves, as a share of a peak
     warnings: list[str] = field(default_factory=list)
 
@@ -94,6 +97,7 @@ class Fitting:
             fitted = self.trials.lead(lambda: self._searched(watcher))
             if fitted.is_finished:
                 self._check_accuracy(fitted)
+                self._check_width(fitted)
         fitted.warnings += self._experiments.doubts
         return fitted
 
@@ -210,6 +214,44 @@ class Fitting:
             found = on_root(self._comm, lambda: self._against(fitted, finer, corrected))
             fitted.grid_shifts, fitted.curve_error, warnings = found
             fitted.warnings += warnings
+
+    def _check_width(self, fitted: Fitted) -> None:
+        """The domains are doubled until the values stay where they are."""
+        experiments, comm = self._experiments, self._comm
+        setups = experiments.built(self.unknowns.cases_at(fitted.values), comm)
+
+        def grids(number: int) -> list[Grid]:
+            ends = far_ends(setups[number], experiments.measured_ends(number))
+            return [each.grid for each in (setups[number], *widenings(setups[number], ends))]
+
+        def shifted(readings: Readings) -> Array:
+            assert fitted.linear is not None
+            residuals = self.misfit.residuals
+            return fitted.linear.shift(residuals(readings) - residuals(fitted.readings))
+
+        assert fitted.errors is not None
+        by_case = on_root(comm, lambda: [*map(grids, range(len(setups)))])
+        shifts, wider = np.zeros(len(fitted.values)), setups
+        try:
+            for level in range(1, max(map(len, by_case))):
+                last = (own[: level + 1][-1] for own in by_case)
+                trial = [replace(each, grid=grid) for each, grid in zip(setups, last, strict=True)]
+                before, shifts = shifts, on_root(comm, partial(shifted, self._recorded(trial)))
+                fitted.width_shifts = shifts
+                if (np.abs(shifts - before) <= fitted.errors / 2 + _STILL * fitted.sizes).all():
+                    wider = trial if level == 1 else wider
+                    break
+                wider = trial
+        except InputError:  # the case makes no sense there
+            pass
+        except Error as error:
+            if fitted.width_shifts is None:
+                self.notes += (f"the values were not checked on a wider domain: {error}",)
+        keys = [settings_text(a.grid, b.grid) for a, b in zip(wider, setups, strict=True)]
+        is_noisy = on_root(comm, lambda: self.misfit.size(fitted.readings) > verdict.NOISY)
+        fitted.warnings += verdict.narrow_domain(
+            self.unknowns.names, fitted.sizes, fitted.errors, shifts, is_noisy, keys
+        )
 
     def _against(
         self, fitted: Fitted, finer: Readings, walls: Readings

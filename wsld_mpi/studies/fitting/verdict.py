@@ -139,6 +139,25 @@ def coarse_grid(
         )
 
 
+def narrow_domain(
+    names: Sequence[str],
+    sizes: Array,
+    errors: Array,
+    shifts: Array,
+    is_noisy: bool,
+    keys: Sequence[str],
+) -> Iterator[str]:
+    """`keys` widen each case. On exact data the errors vanish, so a shift must also be large."""
+    matters = (np.abs(shifts) > 2 * errors) & (is_noisy | (np.abs(shifts) > _MATTERS * sizes))
+    if matters.any():
+        moves = [f"{names[k]} by {shifts[k]:+.2g}" for k in np.flatnonzero(matters)]
+        cures = [t + f" in case {n}" * (len(keys) > 1) for n, t in enumerate(keys, 1) if t]
+        yield (
+            f"the domain is too narrow to trust the fit: a wider one would move {_joined(moves)}. "
+            f"Take {_joined(cures)}, and fit again. If the ends are real, set far_ends = false"
+        )
+
+
 def _joined(words: Sequence[str] | Array) -> str:
     *first, last = words
     return f"{', '.join(first)} and {last}" if first else str(last)
