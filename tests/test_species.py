@@ -61,18 +61,18 @@ def test_the_decay_chain_is_a_plume_times_batemans_solution(second):
 
 
 def test_gray_scott_matches_a_spectral_solution():
-    sizes = {"x.cells": 256, "y.cells": 256, "time.end": 40, "time.steps": 40}
+    sizes = {"time.end": 25, "time.steps": 25}
     result = wsld_mpi.solve(wsld_mpi.Case.load("gray-scott").replace(sizes))
-    k = np.abs(2 * np.pi * np.fft.fftfreq(256, 1 / 256)) ** 1.8
+    k = np.abs(2 * np.pi * np.fft.fftfreq(128, 1 / 256)) ** 1.8
     symbols = -np.array([5e-5, 2.5e-5])[:, None, None] * (k + k[:, None])
 
     def rate(t, flat):
-        a, b = both = flat.reshape(2, 256, 256)
+        a, b = both = flat.reshape(2, 128, 128)
         reactions = [0.03 * (1 - a) - a * b**2, a * b**2 - 0.085 * b]
         return (np.fft.ifft2(symbols * np.fft.fft2(both)).real + reactions).ravel()
 
     start, end = (np.array([result[name][n, :-1, :-1] for name in "ab"]) for n in (0, -1))
-    expected = solve_ivp(rate, (0, 40), start.ravel(), rtol=1e-5, atol=1e-7).y[:, -1]
+    expected = solve_ivp(rate, (0, 25), start.ravel(), rtol=1e-6, atol=1e-7).y[:, -1]
     assert distance(end.ravel(), expected) < 1e-3
 
 

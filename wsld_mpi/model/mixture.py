@@ -9,12 +9,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from wsld_mpi.case.fields import Field, Formula
-from wsld_mpi.grid import Array, Block, Grid
+from wsld_mpi.grid import AXIS_NAMES, Array, Block, Grid
 from wsld_mpi.model.model import Model
 from wsld_mpi.model.storage import Medium
 from wsld_mpi.parallel.faults import Faults
 
-_SLAB_NODES = 1 << 13  # an integrator's temporaries for a few species then stay in cache
+_SLAB_NODES = 1 << 14  # an integrator's temporaries for a few species then stay in cache
 
 
 class Rates:
@@ -26,10 +26,7 @@ class Rates:
         self._fields, self._keeps_sign = fields, keeps_sign
         self._samplers = [field.at_points(points) for field in fields.values()]
         self._shape = np.broadcast_shapes(*(each.shape for each in points.values()))
-        self._is_uniform = all(
-            isinstance(field, Formula) and not field.variables & {*points}
-            for field in fields.values()
-        )
+        self._is_uniform = _are_uniform(fields)
         self.depends_on_time = any("t" in field.variables for field in fields.values())
         self.uses = _uses(fields)
 
@@ -42,7 +39,7 @@ class Rates:
         known, shape = dict(zip(self._fields, u, strict=True)) | {"t": t}, u.shape[1:]
         if not self._is_uniform:
             known = {name: self._spread(values, at) for name, values in known.items()}
-        found = np.zeros(u.shape)
+        found = np.empty(u.shape) if rows is None else np.zeros(u.shape)
         for number, sample in enumerate(self._samplers):
             if rows is None or rows[number]:
                 values = sample(**known)
@@ -92,7 +89,7 @@ class Mixture:
         self.fields = {name: each.field for name, each in couplings.items() if each}
         self.conserved = first.network.conserved if first.network else np.zeros((0, len(models)))
         self._have_unit_capacity = all(each.medium == Medium() for each in models.values())
-        self.uses = _uses(self.fields)
+        self.uses, self.is_uniform = _uses(self.fields), _are_uniform(self.fields)
         self.slabs: list[tuple[slice, Rates]] = []
         with faults.deferred():
             keeps_sign = bool(first.network and first.network.keeps_sign)
@@ -139,6 +136,11 @@ class Mixture:
             self._models.items(), values.reshape(len(values), *self.block.shape), strict=True
         )
         return {n: row if self._is_shared else m.layouts.from_slab(row) for (n, m), row in rows}
+
+
+def _are_uniform(fields: Mapping[str, Field]) -> bool:
+    """Whether they are formulas that take any number of nodes, wherever those lie."""
+    return all(isinstance(f, Formula) and not f.variables & {*AXIS_NAMES} for f in fields.values())
 
 
 def _uses(fields: Mapping[str, Field]) -> Array:

@@ -81,9 +81,9 @@ def at_the_start(models: Models, span: Span) -> tuple[dict[str, Array], float]:
     inverse = mixture.inverses({name: 1 / each.storage().instant for name, each in coupled.items()})
     scales = np.c_[[each.scales.size(each.scales.typical) for each in coupled.values()]]
     with np.errstate(all="ignore"):
-        survey = Vessels(mixture, u, inverse, scales, span, faults).survey()
+        vessels = Vessels(mixture, u, inverse, scales, span, faults)
+        survey, rates = vessels.survey(), mixture.scattered(vessels.rates())
     faults.agree()
-    rates = mixture.scattered(survey.rates)
     with together(faults.comm):
         for name, model in coupled.items():
             grid, block = model.setup.grid, model.layouts.state

@@ -62,8 +62,8 @@ class NetworkStepper:
         members, faults = self._members, self._faults
         stages = {name: members[name].open(states[name], span, damping) for name in members}
         step = _Step(self._models, members, stages, self._mixture, faults)
-        survey, parts = step.vessels.survey(), next(iter(members.values())).parts
-        if parts * span.length * survey.fastest <= _STIFF:
+        limit = _STIFF / (next(iter(members.values())).parts * span.length)
+        if (survey := step.vessels.survey(limit)).fastest <= limit:
             return step.mild(survey)
         found, diverges = step.stiff(survey)
         if diverges and not halvings:
@@ -103,7 +103,7 @@ class _Step:
 
     def mild(self, survey: Survey) -> States:
         """Under growth, s = 1 would let the stiffest waves grow as they flip."""
-        tau, rates = self._tau, self._mixture.scattered(survey.rates)
+        tau, rates = self._tau, self._mixture.scattered(self.vessels.rates())
         growth = tau * survey.growth + (tau * survey.fastest) ** 2 / 6
         rounded = 2.0 ** math.ceil(math.log2(growth)) if growth > 0 else 0.0
         supplies = {}
@@ -159,7 +159,7 @@ class _Step:
     ) -> Mapping[str, Array]:
         """R(u) is about the last step's ρ, and keeps a steady state. Far from rest it is huge."""
         vessels, mixture = self.vessels, self._mixture
-        rates, units = vessels.survey().rates, self._tau / vessels.scales
+        rates, units = vessels.rates(), self._tau / vessels.scales
         units = units * (1 if vessels.inverse is None else vessels.inverse)
         supplies = mixture.gathered({name: now.get(name, NOTHING) for name in self._stages})
         is_mobile = np.c_[[name in now for name in self._stages]]

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +17,12 @@ from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.stepping.reactions import NOTHING
 from wsld_mpi.stepping.rosenbrock import Flow, StuckAt, integrate
 
+_SAMPLES = 1024  # of a box; a third of their coordinates lies at each of its ends
+
 
 class Survey(NamedTuple):
-    """R(u), and of its Jacobian over M the largest on any rank. None depends on units."""
+    """Of the Jacobian of R / M, the largest on any rank. None depends on units."""
 
-    rates: Array
     fastest: float  # about the largest eigenvalue, in size
     growth: float  # the most that some species can grow while the others stand still
     own: list[float]  # the size of each diagonal entry
@@ -38,30 +40,61 @@ class Vessels:
     faults: Faults
     is_stiff: bool = False
 
-    def survey(self) -> Survey:
-        """Collective."""
-        rates, found, t = np.zeros(self.u.shape), np.zeros(2 + len(self.u)), self.span.middle
+    def rates(self) -> Array:
+        """R(u)."""
+        found = np.zeros(self.u.shape)
         with self.faults.deferred():
             for part, flow in self._flows(NOTHING):
-                rates[:, part] = own = flow.reaction(self.u[:, part], t)
-                slopes = flow.jacobian(self.u[:, part], t, self.span.length, own)
-                pairs, diagonal = slopes * slopes.swapaxes(0, 1), np.einsum("aan->an", slopes)
-                mutual = np.sqrt(np.maximum(pairs, 0)).sum(axis=0) - np.abs(diagonal)
-                fastest = math.sqrt(magnitude(np.abs(pairs).sum(axis=(0, 1))))
-                found = np.fmax(
-                    found, [fastest, (diagonal + mutual).max(), *map(magnitude, diagonal)]
-                )
-        self.faults.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)
-        fastest, growth, *each = found.tolist()
-        return Survey(rates, fastest, growth, each)
+                found[:, part] = flow.reaction(self.u[:, part], self.span.middle)
+        return found
+
+    def survey(self, enough: float = 0.0) -> Survey:
+        """Collective. A bound over the range of the values serves if its `fastest` is `enough`."""
+        if (
+            enough
+            and self.mixture.is_uniform
+            and (bound := self._over_the_range()).fastest <= enough
+        ):
+            return bound
+        found = np.zeros(2 + len(self.u))
+        with self.faults.deferred():
+            for part, flow in self._flows(NOTHING):
+                found = np.fmax(found, self._sizes(flow, self.u[:, part]))
+        return self._agreed(found)
+
+    def _over_the_range(self) -> Survey:
+        """At the corners of the box that holds all nodes' values, and at points within."""
+        inverse = np.ones((len(self.u), 1)) if self.inverse is None else self.inverse
+        own = [each.max(axis=1, initial=-np.inf) for each in (self.u, inverse)]
+        ends = np.array([*own, -self.u.min(axis=1, initial=np.inf)])[..., None]
+        self.faults.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+        shares = np.random.default_rng(0).uniform(-1, 2, (len(self.u), _SAMPLES)).clip(0, 1)
+        u, found = shares * ends[0] - (1 - shares) * ends[2], np.zeros(2 + len(self.u))
+        with self.faults.deferred():
+            for _, flow in islice(self._flows(NOTHING), 1):
+                found = self._sizes(replace(flow, inverse=ends[1]), u)
+        return self._agreed(np.nan_to_num(found, nan=np.inf))
+
+    def _sizes(self, flow: Flow, u: Array) -> Array:
+        t = self.span.middle
+        slopes = flow.jacobian(u, t, self.span.length, flow.reaction(u, t))
+        pairs, diagonal = slopes * slopes.swapaxes(0, 1), np.einsum("aan->an", slopes)
+        mutual = np.sqrt(np.maximum(pairs, 0)).sum(axis=0) - np.abs(diagonal)
+        fastest = math.sqrt(magnitude(np.abs(pairs).sum(axis=(0, 1))))
+        return np.array([fastest, (diagonal + mutual).max(initial=0), *map(magnitude, diagonal)])
+
+    def _agreed(self, sizes: Array) -> Survey:
+        self.faults.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
+        fastest, growth, *each = sizes.tolist()
+        return Survey(fastest, growth, each)
 
     def followed(self, feed: Array, tolerance: float) -> Array:
         """u after the step, under du/dt = R(u) / M + feed."""
-        new = self.u.copy()
+        new = np.zeros(self.u.shape)
         with self.faults.deferred():
             for part, flow in self._flows(feed):
                 if not np.isfinite(flow.feed.sum()):  # the cause lies elsewhere
-                    new[:, part] += flow.feed
+                    new[:, part] = flow.feed
                     continue
                 try:
                     new[:, part] = integrate(flow, self.u[:, part].copy(), self.span, tolerance)
