@@ -86,6 +86,7 @@ def _with_fields(setup: Setup, change: Callable[[Field], Field]) -> Setup:
         reaction=problem.reaction and change(problem.reaction),
         coupling=coupling and Coupling(change(coupling.field), change(coupling.as_scalar)),
         laplacian=laplacian and replace(laplacian, coefficient=change(laplacian.coefficient)),
+        domain=problem.domain and replace(problem.domain, outside=change(problem.domain.outside)),
         wells=tuple(replace(well, rate=change(well.rate)) for well in problem.wells),
     )
     return replace(setup, axes=axes, problem=problem, fields=tuple(map(change, setup.fields)))

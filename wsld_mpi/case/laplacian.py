@@ -56,7 +56,7 @@ def require_compatible(setup: Setup) -> None:
 def _require_even_surroundings(setup: Setup) -> None:
     for axis in (axis for axis in setup.axes if not axis.is_periodic):
         for kind, datum in zip(axis.kinds, axis.boundary, strict=True):
-            if not (kind.holds_value and datum.is_zero):
+            if not (kind.holds_value and (datum.is_zero or datum.key.endswith(".outside"))):
                 raise InputError(
                     f"{datum.key}: [laplacian] needs u everywhere beyond the box, so an end cannot "
                     "have a value or a flux of its own. Leave it out and give u there as a "

@@ -43,7 +43,7 @@ KEYS = {
     "laplacian": laplacian.KEYS,
     "problem": (
         *("initial", "source", "exact", *POINTWISE_TERMS),
-        *("releases", "wells", "capacity", "storage"),
+        *("releases", "wells", "capacity", "storage", "domain", "outside"),
     ),
     "time": ("start", "end", "steps", "order", "damped_steps", "tolerance", "alpha"),
     "scheme": ("order", "shifts", "splitting", "walls"),

@@ -105,6 +105,12 @@ class Laplacian:
 
 
 @dataclass(frozen=True)
+class Domain:
+    inside: Field  # not 0 at the nodes where the equation holds
+    outside: Field  # u at the others
+
+
+@dataclass(frozen=True)
 class Problem:
     initial: Field
     source: Field
@@ -117,6 +123,12 @@ class Problem:
     storage: tuple[Zone, ...]
     coupling: Coupling | None = None  # in place of `reaction`
     laplacian: Laplacian | None = None
+    domain: Domain | None = None  # None: the whole box
+
+    @property
+    def outside(self) -> list[Field]:
+        """The value there, unless there is none but 0."""
+        return [self.domain.outside] if self.domain and not self.domain.outside.is_zero else []
 
     @property
     def any_reaction(self) -> Field | None:
@@ -308,7 +320,8 @@ class Setup:
     def is_driven(self) -> bool:
         """Whether a source, a well or a boundary value feeds the solution."""
         problem = self.problem
-        return self.has_boundary_values or bool(problem.wells) or not problem.source.is_zero
+        is_fed = bool(problem.wells or problem.outside) or not problem.source.is_zero
+        return self.has_boundary_values or is_fed
 
     @property
     def has_memory(self) -> bool:

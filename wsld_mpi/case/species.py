@@ -7,6 +7,7 @@ from typing import Any
 from wsld_mpi.case import expression
 from wsld_mpi.case.axes import read_axis
 from wsld_mpi.case.boundary import read_forms
+from wsld_mpi.case.domain import confined
 from wsld_mpi.case.expression import constant
 from wsld_mpi.case.field_reader import FieldReader, storable
 from wsld_mpi.case.fields import UNROUND, Formula
@@ -23,7 +24,7 @@ _RESERVED = (
     *("iterations", "seconds", "substeps", "status", "message", "choices", "max_error"),
     *("time_error", "error_estimate", "estimate_message", "controller_length", "controller_peak"),
     *("controller_damped", "data", "self", "x", "y", "z", "t"),
-    *("species", "probe_sigma", "probe_x", "probe_y", "probe_z"),
+    *("species", "probe_sigma", "probe_x", "probe_y", "probe_z", "inside"),
 )
 _OF_ALL = ("range", "cells")
 _REPLACES = {"riesz": ("left", "right"), "left": ("riesz",), "right": ("riesz",)}
@@ -107,6 +108,7 @@ def _read_one(
     equation = read_problem(problem, fields, time)
     if laplacian:
         equation = replace(equation, laplacian=read_laplacian(laplacian, fields))
+    axes, equation = confined(problem, fields, axes, equation)
     return Species(name, axes, equation, tuple(fields.seen))
 
 

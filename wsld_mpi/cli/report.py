@@ -43,7 +43,11 @@ def _budget_lines(result: Result) -> list[Line]:
     parts |= {"sources, reaction": budget.added, "change of mass": budget.gained}
     parts |= {} if budget.stored is None else {"stored in zones": budget.stored}
     rows = [f"{name:<20} {mass + 0.0:13.6e}" for name, mass in parts.items()]
-    if len(budget.entered) < 2 * len(result.axes):
+    has_all_ends = len(budget.entered) == 2 * len(result.axes)
+    if result.inside is not None:
+        rest = "" if has_all_ends else ", with what left the box in the paper's form"
+        rows.append(f"{'the outside took':<20} {budget.discrepancy:13.6e}{rest}")
+    elif not has_all_ends:
         rest = "left through the ends of the paper's form, or was lost by it"
         rows.append(f"{'the rest':<20} {budget.discrepancy:13.6e}, which {rest}")
     else:

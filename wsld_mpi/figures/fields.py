@@ -44,7 +44,10 @@ class View:
         return self.result.nodes(axis, self._index(axis))
 
     def read(self, snapshot: int) -> Array:
-        return self.result.u[(snapshot, *map(self._index, reversed(self.result.axes)))]
+        """NaN outside the domain, which leaves it blank."""
+        index, inside = [*map(self._index, reversed(self.result.axes))], self.result.inside
+        values = self.result.u[(snapshot, *index)]
+        return values if inside is None else np.where(inside[(0, *index)], values, np.nan)
 
     def title(self, snapshot: int) -> str:
         held = {axis: float(self.result.nodes(axis, node)) for axis, node in self.held.items()}
@@ -76,7 +79,7 @@ def choose_views(result: Result, snapshot: int, plane: tuple[str, float] | None)
         return [View(result, {axis: int(np.argmin(np.abs(nodes - position)))})]
     if len(result.axes) < 3:
         return [whole]
-    sample = np.abs(whole.read(snapshot))
+    sample = np.nan_to_num(np.abs(whole.read(snapshot)), nan=-1)
     peak = zip("zyx", np.unravel_index(np.argmax(sample), sample.shape), strict=True)
     return [View(result, {axis: int(index) * whole.stride(axis)}) for axis, index in peak]
 
@@ -179,7 +182,8 @@ def _draw_profiles(panel: Any, view: View, snapshots: list[int], log: bool) -> N
     for snapshot, profile in zip(snapshots, profiles, strict=True):
         panel.plot(view.nodes(view.axes[0]), profile, color=shades.to_rgba(times[snapshot]))
     # A point release starts far taller than all that follows.
-    is_spike = len(profiles) > 1 and profiles[0].max() > 4 * max(p.max() for p in profiles[1:])
+    tops = [np.fmax.reduce(each) for each in profiles]
+    is_spike = len(profiles) > 1 and tops[0] > 4 * max(tops[1:])
     set_range(panel, scale_of(profiles[1:] if is_spike else profiles, log))
     title = f"up to {view.title(snapshots[-1])}"
     panel.set(xlabel=view.axes[0], ylabel=view.result.quantity, title=title)

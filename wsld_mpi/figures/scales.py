@@ -11,7 +11,7 @@ _DECADES = 8
 
 
 def extremes_of(values: Array, log: bool) -> Array:
-    shown = values[values > 0] if log else values
+    shown = values[values > 0] if log else values[np.isfinite(values)]
     return np.array([shown.min(), shown.max()] if shown.size else [])
 
 
@@ -20,6 +20,7 @@ def scale_of(arrays: list[Array], log: bool) -> colors.Normalize:
     if log:
         top = ends.max() if ends.size else 1.0
         return colors.LogNorm(min(max(ends.min(initial=top), top / 10**_DECADES), top / 10), top)
+    ends = ends if ends.size else np.zeros(1)
     return colors.Normalize(ends.min(), ends.max() if ends.max() > ends.min() else ends.min() + 1)
 
 

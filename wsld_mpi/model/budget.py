@@ -39,6 +39,10 @@ class BudgetKeeper:
     def __init__(self, setup: Setup, layouts: Layouts, boundary: Boundary, faults: Faults) -> None:
         self._setup, self._layouts, self._boundary, self._faults = setup, layouts, boundary, faults
         self._storage = storage = Storage(setup, layouts.state)
+        problem = setup.problem
+        self._pores = (
+            storage.capacity * storage.inside if problem.capacity or problem.domain else None
+        )
         finite = [z.shape for z in storage.zones if len(z.rates) == 1]
         own = [np.ones(()), storage.capacity, sum(finite, storage.capacity)]
         sums = np.array([boundary.mass_rule.weigh(each, layouts.state) for each in own])
@@ -84,7 +88,7 @@ class BudgetKeeper:
             with np.errstate(all="ignore"), self._faults.deferred():
                 for number, end in enumerate(end for pair in self._boundary.ends for end in pair):
                     in_half_cells[number] = self._half_cell(end, u, t)
-                held = self._storage.capacity * u if self._setup.problem.capacity else u
+                held = u if self._pores is None else self._pores * u
                 sums[0] = rule.weigh(held, block) + in_half_cells.sum()
                 sums[1] = rule.weigh(np.abs(held), block) / self._whole_volume
         self._layouts.comm.Allreduce(MPI.IN_PLACE, shares)
@@ -101,7 +105,8 @@ class BudgetKeeper:
             return 0.0
         own, neighbour = end.value_mass
         values = own * self._value(end, plane, t) + neighbour * u[block.index(plane)]
-        values = values * np.broadcast_to(self._storage.capacity, u.shape)[block.index(plane)]
+        if self._pores is not None:
+            values = values * np.broadcast_to(self._pores, u.shape)[block.index(plane)]
         return self._boundary.mass_rule.weigh(values, plane, plain_axis=end.axis)
 
     def _value(self, end: End, plane: Block, t: float) -> Array:

@@ -9,13 +9,14 @@ import numpy as np
 from wsld_mpi.case.fields import Field
 from wsld_mpi.case.setup import Release, Setup
 from wsld_mpi.case.switches import Switches
-from wsld_mpi.grid import Array, magnitude
+from wsld_mpi.grid import Array, Block, magnitude
 from wsld_mpi.linalg.operator import AxisOperator, GridOperator
 from wsld_mpi.linalg.options import SolverSettings
 from wsld_mpi.linalg.vector import Vector
 from wsld_mpi.model.boundary import Boundary
 from wsld_mpi.model.flux_operator import FluxOperator
 from wsld_mpi.model.laplacian_operator import LaplacianOperator
+from wsld_mpi.model.outside import Outside
 from wsld_mpi.model.paper_operator import PaperOperator
 from wsld_mpi.model.reaction import Kinetics, Network, Reaction
 from wsld_mpi.model.sources import Sources, released
@@ -45,7 +46,8 @@ class Model:
     def is_coupled(self) -> bool:
         """Whether terms at the nodes may hold u in balance with the transport."""
         reacts = self.setup.problem.reaction is not None and not self.kinetics.only_decays
-        return reacts or self.setup.has_memory or self.setup.problem.coupling is not None
+        problem = self.setup.problem
+        return reacts or self.setup.has_memory or bool(problem.coupling or problem.domain)
 
     @property
     def has_fast_zones(self) -> bool:
@@ -84,6 +86,9 @@ class Model:
     def storage(self) -> Storage:
         return Storage(self.setup, self.layouts.state)
 
+    def outside(self, block: Block) -> Outside | None:
+        return Outside(self.setup, block) if self.setup.problem.domain else None
+
     def start(self, faults: Faults) -> Array:
         """u at the start, with the releases that are due then."""
         setup, block, t = self.setup, self.layouts.state, self.setup.time.start
@@ -99,12 +104,13 @@ class Model:
         """Add them to u. Also gives a bound on what that adds at a node."""
         with faults.deferred():
             masses = released(self.setup, self.layouts, self.boundary, releases, t)
-            if self.setup.problem.capacity is None:
+            if not (self.setup.problem.capacity or self.setup.problem.domain):
                 return masses.added_to(
                     Vector(u, self.layouts.last, self.layouts), 1
                 ), masses.largest
             rise = masses.added_to(Vector(np.zeros(u.shape), self.layouts.last, self.layouts), 1)
-            rise.values /= self.storage().capacity
+            storage = self.storage()
+            rise.values *= storage.inside / storage.capacity
             return rise.like(u + rise.values, rise.moved), magnitude(rise.values)
         return Vector(u, self.layouts.last, self.layouts), 0.0
 
@@ -114,6 +120,8 @@ class Model:
         self.boundary.extrapolate(slab, layouts.slab, layouts.comm)
         with faults.deferred():
             self.boundary.fill(slab, layouts.slab, t)
+            if outside := self.outside(layouts.slab):
+                slab = outside.held(slab, t)
         self.boundary.repeat(slab, layouts.slab, layouts.comm)
         return slab
 

@@ -15,6 +15,7 @@ from wsld_mpi.case.fields import Field
 from wsld_mpi.case.setup import Setup, Time, Zone
 from wsld_mpi.grid import Array, Block
 from wsld_mpi.model.mass import MassRule
+from wsld_mpi.model.outside import inside_of
 from wsld_mpi.operators.continuum import Continuum, continuum
 
 _ACCURACIES = 1e-8, 1e-4  # of a continuum: 50 zones reach the first, and 10 the second
@@ -49,7 +50,7 @@ class Storage:
 
     def __init__(self, setup: Setup, block: Block) -> None:
         self._setup, self._block, time = setup, block, setup.time
-        self.capacity = self._sample(setup.problem.capacity)
+        self.capacity, self.inside = self._sample(setup.problem.capacity), inside_of(setup, block)
         self.instant = self.capacity  # what resists a sudden change of u
         self.zones = [
             self._of(f"zone {number}", zone) for number, zone in enumerate(setup.problem.storage, 1)

@@ -30,6 +30,7 @@ def jump_times(setup: Setup, switches: Mapping[Field, Switches]) -> list[float]:
 def _signals(setup: Setup) -> Iterator[tuple[Field, Mapping[str, Array]]]:
     """The wells' rates and the ends' data that change in time, with points to sample them at."""
     signals: list[tuple[Field, Mapping[str, Array]]] = [(w.rate, {}) for w in setup.problem.wells]
+    signals += [(field, setup.grid.lattice(_FACE_NODES)) for field in setup.problem.outside]
     for axis, given in enumerate(setup.axes):
         signals += [
             (field, setup.grid.face_lattice(_FACE_NODES, axis, side))

@@ -47,7 +47,7 @@ def survey_reaction(
         decays = is_uniform and _decays(field, grid.dimension, times, size, keeps_sign)
     found = np.array(layouts.comm.allgather([growth, not decays, highest, -lowest, amplifies]))
     growth, persists, adds, takes, amplifies = found.max(axis=0).tolist()
-    has_storage = setup.has_memory or setup.problem.capacity is not None
+    has_storage = setup.has_memory or setup.problem.capacity or setup.problem.domain
     only_decays = not (persists or adds or takes or setup.is_driven or has_storage)
     least, most = _slopes(setup, field, layouts) if linear else (0.0, np.nan)
     kinetics = Kinetics(
@@ -116,6 +116,7 @@ def _decays(field: Field, dimension: int, times: list[float], size: float, sign:
 def inputs_are_positive(setup: Setup, layouts: Layouts, switches: Mapping[Field, Switches]) -> bool:
     problem, grid, time = setup.problem, setup.grid, setup.time
     places = [(problem.source, layouts.state), *((w.rate, layouts.state) for w in problem.wells)]
+    places += [(field, layouts.state) for field in problem.outside]
     for axis, given in enumerate(setup.axes):
         faces = (grid.face(layouts.state, axis, end) for end in (0, 1))
         places += zip(given.boundary, faces, strict=True)

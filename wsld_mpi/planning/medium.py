@@ -6,6 +6,8 @@ from mpi4py import MPI
 from wsld_mpi.case.fields import check_field
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.errors import InputError
+from wsld_mpi.grid import Array
+from wsld_mpi.model.outside import inside_of
 from wsld_mpi.model.storage import Medium, Storage
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.parallel.layouts import Layouts
@@ -14,7 +16,7 @@ from wsld_mpi.stepping.exchange import Exchange
 
 def survey_medium(setup: Setup, layouts: Layouts) -> Medium:
     problem, grid, block, comm = setup.problem, setup.grid, layouts.state, layouts.comm
-    if not (problem.capacity or setup.has_memory):
+    if not (problem.capacity or setup.has_memory or problem.domain):
         return Medium()
     fields = [problem.capacity, *(f for z in problem.storage for f in (z.capacity, z.rate))]
     with together(comm):
@@ -35,5 +37,27 @@ def survey_medium(setup: Setup, layouts: Layouts) -> Medium:
     found = np.array([each.max(initial=-np.inf) for each in own])
     comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)
     least, least_in_a_step, most, rate = np.abs(found).tolist()
-    is_uniform = not any(field and field.variables for field in fields)
+    is_uniform = not (problem.domain or any(field and field.variables for field in fields))
+    if problem.domain:
+        _require_inside(setup, layouts, storage.inside)
     return Medium(is_uniform, least, (least_in_a_step, most), rate)
+
+
+def _require_inside(setup: Setup, layouts: Layouts, inside: Array) -> None:
+    """Some node must be, and a corner of the cell of each well and release."""
+    problem, grid = setup.problem, setup.grid
+    assert problem.domain
+    key = problem.domain.inside.key
+    if not layouts.comm.allreduce(bool(layouts.state.size and inside.any()), op=MPI.LOR):
+        raise InputError(f"{key}: is 0 at every node. Check its units, or use more cells")
+    places = [("well", e.at) for e in problem.wells] + [("release", e.at) for e in problem.releases]
+    with together(layouts.comm):
+        for kind, at in places:
+            cell = grid.whole
+            for axis, x in enumerate(at):
+                node = min(
+                    int((x - grid.ranges[axis][0]) / grid.spacing[axis]), grid.cells[axis] - 1
+                )
+                cell = cell.with_nodes(axis, range(node, node + 2))
+            if not inside_of(setup, cell).any():
+                raise InputError(f"{key}: the {kind} at {list(at)} lies outside, where u is held")

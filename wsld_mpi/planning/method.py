@@ -26,7 +26,8 @@ def plain_method(
 ) -> Method:
     time, stepper = model.setup.time, Stepper
     control = StepDoubling if time.tolerance else Extrapolation if time.order == 4 else Control
-    if model.setup.problem.any_reaction or model.setup.problem.capacity or model.setup.has_memory:
+    problem = model.setup.problem
+    if problem.any_reaction or problem.capacity or problem.domain or model.setup.has_memory:
         stepper = Strang if model.kinetics.only_decays else Coupled
     inverse = GridSolve if solver.is_unsplit else LineSolves
     return Method(control, stepper, SCHEMES[splitting], inverse, solver, splitting, timeline)

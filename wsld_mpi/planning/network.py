@@ -25,6 +25,7 @@ from wsld_mpi.stepping.vessels import Vessels
 Models = Mapping[str, Model]
 
 _LATTICE_NODES, _STATES = 27, 48  # the samples then take some milliseconds
+_SEARCHED_NODES = 1 << 21  # for one in a domain: every node of 128³
 _DEPENDENT = 1e-11  # of the largest singular value; a slow rate beside a fast one stays above it
 _NUDGE = 1e-7  # of a species' size
 
@@ -41,6 +42,8 @@ def with_network(models: Models) -> dict[str, Model]:
         inputs_are_positive(m.setup, m.layouts, m.switches) for m in coupled.values()
     )
     never_drain, conserved, growths = on_root(comm, lambda: _sampled(coupled))
+    if len({m.setup.problem.domain and _shape(m) for m in coupled.values()}) > 1:
+        conserved = conserved[:0]  # one reacts where another is held
     network = Network(are_fed_upward and never_drain and not are_linear, conserved)
     moving = [m for m in coupled.values() if m.setup.member and m.setup.member.is_mobile]
     found = dict(models)
@@ -52,6 +55,12 @@ def with_network(models: Models) -> dict[str, Model]:
             rule = MassRule(model.setup.grid, model.boundary.ends, moving[0].boundary.mass_rule)
             model.boundary.mass_rule = rule
     return found
+
+
+def _shape(model: Model) -> str:
+    """Equal for species that inherit one domain."""
+    assert model.setup.problem.domain
+    return model.setup.problem.domain.inside.key
 
 
 def unequal_walls(models: Models) -> list[str]:
@@ -93,10 +102,10 @@ def at_the_start(models: Models, span: Span) -> tuple[dict[str, Array], float]:
 
 def _sampled(models: Models) -> tuple[bool, Array, list[float]]:
     """Whether no species is taken below 0, the conserved sums, and each one's growth from 0."""
-    first, count = next(iter(models.values())), len(models)
+    count = len(models)
     couplings = {name: model.setup.problem.coupling for name, model in models.items()}
     fields = {name: each.field.lenient for name, each in couplings.items() if each}
-    points = first.setup.grid.lattice(_LATTICE_NODES)
+    points = _lattice(models)
     rates, nodes = Rates(fields, points, False), math.prod(each.size for each in points.values())
     times = {
         t
@@ -128,6 +137,18 @@ def _sampled(models: Models) -> tuple[bool, Array, list[float]]:
             growths.append(float(np.nan_to_num(slopes, posinf=0).max(initial=0)))
     never_drain = not (found[states == 0] < 0).any()
     return never_drain, _conserved_sums(np.hstack(list(found))), growths
+
+
+def _lattice(models: Models) -> dict[str, Array]:
+    """With a node in each species' domain, outside which it does not react."""
+    grid = next(iter(models.values())).setup.grid
+    points, dense = grid.lattice(_LATTICE_NODES), grid.lattice(_SEARCHED_NODES)
+    for domain in filter(None, (each.setup.problem.domain for each in models.values())):
+        inside, *places = np.broadcast_arrays(domain.inside.at_points(dense)(), *dense.values())
+        for axis, (name, x) in enumerate(zip(dense, places, strict=True)):
+            nodes = np.union1d(points[name], x.flat[np.argmax(inside != 0)])
+            points[name] = grid.whole.along(axis, nodes)
+    return points
 
 
 def _conserved_sums(rates: Array) -> Array:

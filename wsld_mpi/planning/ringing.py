@@ -62,7 +62,8 @@ class Ringing:
         self._kappa = self._time.tau / 2
         self._operator = model.transport(self._kappa, self._settings, self._faults)
         self._stiffness = self._time.tau * self._operator.fastest_rate / model.medium.least
-        self._by_capacity = 1 / model.storage().instant
+        storage = model.storage()
+        self._by_capacity = storage.inside / storage.instant
         self._sources = model.sources(model.layouts.last, self._faults)
 
     def follows_start(self, first: Span, coarser: Callable[[], "Ringing | None"]) -> bool:

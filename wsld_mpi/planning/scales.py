@@ -40,6 +40,9 @@ def measure_scales(
         emptiest, fullest = _extremes(setup, layouts, zones)
         background = min(background, emptiest)
         in_zones = (fullest - background) * (1 - medium.least / medium.in_a_step[1])
+    held = [(field, layouts.state, setup.time.instant) for field in setup.problem.outside]
+    if setup.problem.domain:
+        background = min(background, _extremes(setup, layouts, held)[0] if held else 0.0)
     offset, own = _offset(setup, background), setup
     if offset:
 
@@ -54,6 +57,9 @@ def measure_scales(
         switches = {**switches, **{new: switches[old] for new, old in pairs}}
     level, spread = background - offset, max(most - background, background - least)
     fed, at_ends = _fed(own, layouts, switches, level, medium.in_a_step[1])
+    for field in setup.problem.outside:
+        times = checked_times(setup.time, switches, field)
+        fed = max(fed, _largest(setup, layouts, field, layouts.state, times, level))
     fed = max(fed, in_zones)
     spikes = sum(abs(each.mass) for each in setup.problem.releases) / math.prod(setup.grid.spacing)
     typical = max(spread + spikes / medium.least, fed)
@@ -121,7 +127,11 @@ def _background(setup: Setup, layouts: Layouts, least: float, most: float) -> fl
 
 def _offset(setup: Setup, background: float) -> float:
     """What to subtract from u: its background, unless the problem is tied to another zero."""
-    if setup.problem.coupling or any(zone.decay for zone in setup.problem.storage):
+    if (
+        setup.problem.coupling
+        or setup.problem.domain
+        or any(zone.decay for zone in setup.problem.storage)
+    ):
         return 0.0
     for axis in setup.axes:
         if axis.is_conservative and axis.name in axis.velocity.variables:

@@ -34,7 +34,8 @@ def choose_splitting(
     elif setup.grid.dimension == 3:
         unequal = unequal_lines(setup, model.layouts)
         if not (unequal or model.medium.is_uniform):
-            unequal = "the capacity differs between nodes"
+            what = "problem.domain" if setup.problem.domain else "the capacity"
+            unequal = f"{what} differs between nodes"
         if named == "auto":
             best = on_root(comm, lambda: _best(model, unequal))
             choices["splitting"] = _affordable(model, best, unequal, warnings)

@@ -42,7 +42,8 @@ def has_fluxes(result: Result) -> bool:
 
 def budget_of(result: Result) -> BudgetSummary | None:
     found = result.diagnostics
-    if "end_flux" not in found or not len(result.t) or np.isnan(found["added"][-1]):
+    is_counted = "end_flux" in found or result.inside is not None
+    if not (is_counted and len(result.t)) or np.isnan(found["added"][-1]):
         return None
     entered = {name: float(each[-1]) for name, each in _by_end(result, found["inflow"]).items()}
     masses, added = found["mass"], float(found["added"][-1])

@@ -98,6 +98,8 @@ def _of_one(setup: Setup) -> dict[str, Entry]:
         }
     if setup.output.has_bands:
         found["probes/sigma"] = found["probes/u"]
+    if setup.problem.domain:
+        found["diagnostics/inside"] = Entry((1, *grid.whole.shape), fill=None)
     shape = (*per_snapshot.shape, *grid.whole.shape)
     return found | {"u": Entry(shape, ("t", *reversed(grid.names)), fill=None)}
 

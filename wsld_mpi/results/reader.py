@@ -128,6 +128,12 @@ class Result:
         return self[self.quantity]
 
     @property
+    def inside(self) -> Snapshots | None:
+        """Like one snapshot: 1 in `problem.domain`, and 0 outside. None if the case has none."""
+        entry = entry_of(self.name, "diagnostics/inside")
+        return Snapshots(self._data[entry], 1) if entry in self._data and len(self.t) else None
+
+    @property
     def x(self) -> Array:
         return self.nodes("x")
 

@@ -9,7 +9,10 @@ from typing import NamedTuple
 from wsld_mpi.errors import InputError
 
 FORMATS = 1, 2  # without species, and with them
-_OF_EACH = ("mass", "stored", "inflow", "added", "end_flux", "bound", "max_error", "time_error")
+_OF_EACH = (
+    *("mass", "stored", "inflow", "added", "end_flux", "bound", "max_error", "time_error"),
+    "inside",
+)
 
 
 def entry_of(species: str, name: str) -> str:

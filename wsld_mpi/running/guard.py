@@ -87,6 +87,9 @@ class Guard:
             entered = _RIPPLES * abs(after.totals[line] - before.totals[line]) / grid.volume
             most = math.inf if end.takes_flux else by_value / grid.cells[end.axis]
             credit += min(entered, most) if end.has_data else 0.0
+        if self._setup.is_conservative and self._setup.problem.outside:
+            by_value = self._plan.model.scales.fed * duration * stepper.operator.fastest_rate
+            credit += min(_RIPPLES * abs(after.mass - before.mass) / grid.volume, by_value)
         return credit / stepper.exchange.least
 
     def require_finite_source(self, span: Span) -> None:

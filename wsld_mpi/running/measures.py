@@ -10,6 +10,7 @@ from wsld_mpi.case.ends import Absorbing
 from wsld_mpi.case.fields import Field
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.model.model import Model
+from wsld_mpi.model.outside import inside_of
 from wsld_mpi.parallel.faults import together
 from wsld_mpi.results.reader import Result
 from wsld_mpi.units import text_within
@@ -35,6 +36,8 @@ def mass(model: Model, values: Array) -> float:
     grid, slab = model.setup.grid, model.layouts.slab
     if capacity := model.setup.problem.capacity:  # it need not be valid on the ends
         values = values * np.nan_to_num(capacity.lenient.sampler(grid, slab)(), posinf=0)
+    if model.setup.problem.domain:
+        values = values * inside_of(model.setup, slab)
     for axis, nodes in enumerate(slab.nodes):
         is_end = np.arange(nodes.start, nodes.stop) % grid.cells[axis] == 0
         values = values @ (np.where(is_end, 0.5, 1) * grid.spacing[axis])
@@ -97,6 +100,8 @@ def _absorbing_walls(model: Model) -> list[tuple[int, int]]:
     if model.setup.problem.laplacian:  # it leaves them no correction
         return []
     grid, axes = model.setup.grid, model.setup.axes
+    if model.setup.problem.domain:  # its edge keeps the order at 1 in any case
+        return []
     ends = (end for pair in model.boundary.ends for end in pair if isinstance(end, Absorbing))
     return [
         (e.axis, e.side) for e in ends if grid.cells[e.axis] >= 12 and axes[e.axis].has_diffusion

@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from wsld_mpi.grid import Array, magnitude
+from wsld_mpi.model.outside import inside_of
 from wsld_mpi.results.format import CONTROLLER, entries
 from wsld_mpi.results.records import Choices, Estimate, Status, encode_choices, entry_of
 from wsld_mpi.results.stores import Rows, Store
@@ -70,6 +71,9 @@ class Recorder:
         for species, track in simulation.tracks.items():
             values, slab = track.solution(), track.plan.model.layouts.slab
             self._store.put_snapshot(entry_of(species, "u"), index, slab, values)
+            if track.setup.problem.domain and not index:
+                inside = np.broadcast_to(inside_of(track.setup, slab), slab.shape).copy()
+                self._store.put_snapshot(entry_of(species, "diagnostics/inside"), 0, slab, inside)
             for name, value in _diagnostics(track, values, simulation.t).items():
                 rows[entry_of(species, f"diagnostics/{name}")] = index, [value]
         self.flush(rows)

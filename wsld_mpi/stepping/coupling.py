@@ -59,6 +59,7 @@ class Stage(NamedTuple):
     exchange: Exchange
     source: Vector  # f + g, laid out like a state, or else a single 0
     rise: float  # that f may give the bound
+    drift: Array  # the change of the nodes outside the domain, and 0 inside
 
 
 def implicit_share(z: Array) -> Array:
@@ -80,7 +81,7 @@ class Coupled(Reacting):
         return state
 
     def _coupled(self, stage: Stage) -> RunState:
-        state, span, damping, exchange, source, _ = stage
+        state, span, damping, exchange, source, *_ = stage
         nodes, reaction = self._nodes(state, span, exchange), self._reaction
         trend = NOTHING  # f = source + trend × (t − the span's middle)
         if self._sources.depend_on_time and damping is Damping.NONE:
@@ -105,14 +106,31 @@ class Coupled(Reacting):
         rise = span.length * magnitude(source.values) / exchange.least
         if (returned := exchange.returned(state.fields)).ndim:
             source.values = source.values + returned / span.length
-        return Stage(state, span, damping, exchange, source, rise)
+        state, drift = self._held(state, span)
+        return Stage(state, span, damping, exchange, source, rise, drift)
+
+    def _held(self, state: RunState, span: Span) -> tuple[RunState, Array]:
+        """With the outside's values at the span's start, and their change during it."""
+        if not (self.outside and self.outside.moves):
+            return state, NOTHING
+        inset = min(2 * self._model.setup.time.instant, span.length / 4)  # past a switch
+        with self._faults.deferred():
+            u, last = (
+                self.outside.held(state.u, span.start + inset),
+                self.outside.values(span.end - inset),
+            )
+            bound = max(state.bound, magnitude(last))
+            drift = np.where(self.outside.nodes, last - u, 0)
+            return replace(state, fields={**state.fields, "u": u}, bound=bound), drift
+        return state, NOTHING
 
     def supply_now(self, stage: Stage, scaling: Scaling) -> Array:
         """L u + f, at the start of the step."""
         product = self._transport(stage, scaling)
         self._product = stage, scaling, product
         by_row = self._factor(stage, scaling) * (1 if scaling.rows is None else scaling.rows)
-        return product.along(product.layouts.last).values / by_row + stage.source.values
+        now = product.along(product.layouts.last).values / by_row + stage.source.values
+        return np.where(self.outside.nodes, 0, now) if self.outside else now
 
     def supply(self, stage: Stage, scaling: Scaling, rate: Array) -> Vector:
         """G − `rate`, where the transport takes that rate for the reaction's."""
@@ -121,6 +139,8 @@ class Coupled(Reacting):
         pointwise = u.like(rate + source.values if source.values.ndim else rate, source.moved)
         if scaling.rows is not None:
             pointwise.values = scaling.rows * pointwise.values
+        if stage.drift.ndim:  # as a part of the solves, it keeps a split step's change smooth
+            pointwise.values += stage.drift / unit
         if stage.damping is Damping.NONE:
             explicit = self._transport(stage, scaling)
             explicit.update(unit / self._factor(stage, scaling), unit, pointwise)
@@ -131,12 +151,18 @@ class Coupled(Reacting):
             supply = self._solve_damped(stage.state, b, stage.damping).update(1, -1, u)
         if scaling.rows is not None:
             supply.values /= scaling.rows
+        if self.outside:
+            held = scaling.weight * stage.exchange.capacity * stage.drift
+            supply.values = np.where(self.outside.nodes, held, supply.values)
         return supply.update(1 / unit, -1, u.like(rate))
 
     def close(self, stage: Stage, new: Array, supply: Vector) -> RunState:
         """`new` is what the nodes made of that supply, whose array is used up."""
         state, tau, capacity = stage.state, stage.span.length, stage.exchange.capacity
         gained, self._product = supply.values, None  # M (new − u) − τ × supply
+        if self.outside:
+            new = np.where(self.outside.nodes, state.u + stage.drift, new)
+            gained = np.where(self.outside.nodes, capacity * stage.drift / tau, gained)
         if capacity.size == 1:
             kernels.passes.update(gained, -tau, capacity.item(), new, -capacity.item(), state.u)
         else:

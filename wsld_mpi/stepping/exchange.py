@@ -54,6 +54,7 @@ class Exchange:
         self._taken = self._taken + decaying
         self.capacity = capacity + decaying * (1 if is_damped else 0.5 + lead(-decaying / capacity))
         self.inverse_capacity: Array = 1 / self.capacity
+        self.rows: Array = storage.inside / self.capacity  # of the transport
         self._following: Array = self.capacity - storage.instant
         self.least: float = comm.allreduce(float(self.capacity.min(initial=np.inf)), op=MPI.MIN)
 

@@ -50,7 +50,7 @@ class Reacting(Stepper):
             for start, end in pairwise([span.start, *inner.tolist(), span.end]):
                 state = self.step(state, Span(start, end, end - start)) if end > start else state
             return state
-        if model.setup.has_memory or model.setup.problem.capacity:
+        if model.setup.has_memory or model.setup.problem.capacity or self.outside:
             return self.damped_step(state, span, Damping.AFTER_RELEASE)
         for half in span.parts(2):
             state = self._euler_step(state, half, span.middle, Damping.AFTER_RELEASE)

@@ -47,7 +47,7 @@ class Stepper:
         """It will take `parts` steps for each of the case's."""
         self._model, self._timeline = model, method.timeline
         self._faults, self.parts = faults, parts
-        self._storage = model.storage()
+        self._storage, self.outside = model.storage(), model.outside(model.layouts.state)
         self.exchange = Exchange(self._storage, model.setup.time.tau / parts, False, faults.comm)
         factor = method.scheme.theta * (model.setup.time.tau / parts) / self.exchange.least
         self.operator = model.transport(factor, method.solver, faults)
@@ -106,7 +106,7 @@ class Stepper:
         """1 / M, as a factor that all nodes share, and one for each."""
         if self._model.medium.is_uniform:
             return 1 / exchange.least, None
-        return 1.0, exchange.inverse_capacity
+        return 1.0, exchange.rows
 
     def _prepare(
         self, state: RunState, span: Span, factor: float, rows: Array | None = None

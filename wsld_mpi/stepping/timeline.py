@@ -51,6 +51,7 @@ class Timeline:
         always = [field for axis in axes for field in axis.boundary] + sources * bool(
             time.tolerance
         )
+        always += [field for each in problems for field in each.outside]
         at_jumps = [field for each in setups for field in each.coefficients]
         at_jumps += filter(None, (each.any_reaction for each in problems))
         cuts = [switches[f].times for f in always] + [switches[f].jumps for f in at_jumps]

@@ -21,6 +21,7 @@ from wsld_mpi.running.measures import wall_contacts
 from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.running.simulation import Simulation
 from wsld_mpi.running.track import Track
+from wsld_mpi.studies.staircase import Staircase
 from wsld_mpi.units import text_within
 
 # Of the most mass so far: a state with less is measured as if it had this much. It lies a margin
@@ -126,6 +127,10 @@ class _Judge:
         self._setup, self._model, self._result = plan.given, plan.model, result
         self._comm = plan.model.layouts.comm
         self._level = plan.model.scales.offset + plan.model.scales.level
+        self._staircase = None
+        if self._setup.problem.domain:
+            with together(self._comm):
+                self._staircase = Staircase(self._setup, plan.model.layouts.slab)
         self._snapshot_steps = np.array(self._setup.output.snapshot_steps)
         surveyed = np.array([self._survey(number) for number in range(len(result.t))])
         self._variations, self._masses, heights = surveyed.T
@@ -195,6 +200,9 @@ class _Judge:
                 errors *= slab.along(axis, np.array(nodes) % 2 == 0)
         size = magnitude(errors)
         found = size, grid.locate(slab, errors >= size) if slab.size else ""
+        if self._staircase and grid.cells != own.cells and (planes := self._staircase.planes):
+            at_edge = self._staircase.error(self._result.u[number, planes.start : planes.stop])
+            found = max(found, (at_edge, "the domain's edge"))
         size, place = max(self._comm.allgather(found), key=lambda each: each[0])
         return size, f"t = {time.text(float(t))}, {place}"
 

@@ -160,7 +160,7 @@ def _unseen_at_edges(setup: Setup) -> float:
 
 def _has_fitted_ends(setup: Setup) -> bool:
     return setup.scheme.walls == "corrected" or any(
-        each.is_conservative for each in setup.members.values()
+        each.is_conservative or each.problem.domain for each in setup.members.values()
     )
 
 

@@ -102,6 +102,8 @@ class Refinement:
         self.expected = first.time.order if refine == "time" else in_space
         if any(each.has_boundary_values for each in members) and refine != "time":
             self.expected = min(self.expected, 4)  # that of the cubic beyond the ends
+        if refine != "time" and any(each.problem.domain for each in first.members.values()):
+            self.expected = 1  # the edge is a staircase
         # The time error must fall at least as fast as the spatial one.
         both = 2 ** math.ceil(in_space / first.time.order)
         steps = {"both": both, "space": 1, "time": 2}[refine]
