@@ -81,6 +81,7 @@ LAYERS = [
     "examples",
     "hdf5",
     "grid",
+    "labels",
     "units",
     "errors",
     "importing",

@@ -5,22 +5,29 @@ from typing import Any
 
 import numpy as np
 
+from wsld_mpi.case.data.dates import as_origin
 from wsld_mpi.case.table import Table, as_list, show
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
+from wsld_mpi.labels import SECONDS, Clock
 
-KEYS = ("names", "covariance", "observed", "profiles")
+KEYS = ("names", "covariance", "observed", "profiles", "origin", "time_unit")
 _ROUND_OFF = 1e-9  # in a matrix of correlations
 
 
-def read_fitted(table: Table) -> None:
-    """It is only checked and kept. No run needs it but for its bands."""
+def read_fitted(table: Table) -> Clock | None:
+    """Returns that of dated observations. No run needs the rest but for its bands."""
     if not table.given:
-        return
+        return None
     names = table.read("names", as_list)
     table.read("covariance", lambda raw: _as_square(raw, len(names)))
     for key in (key for key in ("observed", "profiles") if key in table):
         table.text(key)
+    if "origin" not in table and "time_unit" not in table:
+        return None
+    table.read("time_unit", str)  # it has no default
+    origin = table.read("origin", lambda raw: as_origin(raw, ""))
+    return Clock(origin, table.choice("time_unit", list(SECONDS)), is_given=True)
 
 
 def deviations(document: Mapping[str, Any]) -> tuple[list[str], Array, Array]:

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from wsld_mpi.case import expression, fitted, laplacian
+from wsld_mpi.case import expression, fitted, labels, laplacian
 from wsld_mpi.case.axes import read_extent, require_resolved_tempering
 from wsld_mpi.case.duration import parse_duration
 from wsld_mpi.case.expression import Node
@@ -49,6 +49,7 @@ KEYS = {
     "scheme": ("order", "shifts", "splitting", "walls"),
     "solver": ("method", "preconditioner", "matrix", "rtol", "guess"),
     "output": ("snapshots", "times", "probes", "bands", "checkpoint_every"),
+    "units": labels.KEYS,
     "fitted": fitted.KEYS,
 }
 TABLES = ("define", *list(KEYS)[:5], "species", *list(KEYS)[5:])
@@ -76,12 +77,15 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
     scheme = _read_scheme(tables["scheme"], [axis for each in species for axis in each.axes])
     solver = _read_solver(tables["solver"])
     output = _read_output(tables["output"], time, grid)
-    fitted.read_fitted(tables["fitted"])
+    data = tuple(data for each in readers for data in each.data)
+    clocks = [*(each.clock for each in data), fitted.read_fitted(tables["fitted"])]
+    clock = labels.common_clock([*filter(None, clocks)])
+    labels.read_units(tables["units"], [*tables["species"].given], clock)
     resolved = {name: plain(table.resolved) for name, table in tables.items() if table.resolved}
     fields = tuple(field for each in species for field in each.fields)
-    data, first = tuple(data for each in readers for data in each.data), species[0]
+    first = species[0]
     equation = grid_of(first.axes, grid), first.axes, first.problem
-    setup = Setup(*equation, time, scheme, solver, output, fields, data, resolved)
+    setup = Setup(*equation, time, scheme, solver, output, fields, data, resolved, clock)
     setup = replace(setup, species=tuple(species)) if first.name else setup
     laplacian.require_compatible(setup)
     for member in setup.members.values():
@@ -111,7 +115,7 @@ def _open_tables(document: Mapping[str, Any]) -> dict[str, Table]:
     absent = {*AXIS_NAMES[dimension:], *({"laplacian"} - {*document})}
     names = [name for name in TABLES if name not in absent]
     tables = {name: Table(name, document.get(name, {}), definitions) for name in names}
-    for name in (name for name in names if name in KEYS):
+    for name in (name for name in names if name in KEYS and name != "units"):
         tables[name].allow(KEYS[name])
     for name in species_names(tables["species"].given, tables["define"].given):
         definitions[name] = expression.variable(name)

@@ -13,6 +13,7 @@ from wsld_mpi.case.ends import End, Periodic
 from wsld_mpi.case.fields import Field
 from wsld_mpi.case.writing import as_toml
 from wsld_mpi.grid import Grid
+from wsld_mpi.labels import Clock, Labels
 from wsld_mpi.operators.dispersion import Dispersion
 from wsld_mpi.operators.shifts import Shifts
 from wsld_mpi.units import position_text
@@ -262,6 +263,7 @@ class Setup:
     fields: tuple[Field, ...]
     data: tuple[Data, ...]
     document: Document  # the input with every default filled in
+    clock: Clock | None = None  # where dates went in
     species: tuple[Species, ...] = ()
     member: Species | None = None  # the one that this is, if it is of `members`
 
@@ -282,6 +284,13 @@ class Setup:
             for each in self.species
         }
         return found or {"": self}
+
+    @property
+    def labels(self) -> Labels:
+        is_steady = bool(self.document["time"].get("steady"))
+        kind = self.grid.dimension, self.time.alpha == 1, is_steady
+        species = self.member.name if self.member else ""
+        return Labels(self.document.get("units", {}), *kind, self.clock, species)
 
     @property
     def has_reaction(self) -> bool:

@@ -20,7 +20,7 @@ COMMANDS = {
     "stability": "say whether a set of shifts is stable",
     "info": "describe a result",
     "plot": "draw a result",
-    "export": "write a result as XDMF or CSV",
+    "export": "write a result as XDMF, CSV or a raster",
 }
 SOLVING = ("run", "check", "fit", "converge", "paper")
 _Commands = Mapping[str, argparse.ArgumentParser]
@@ -128,6 +128,9 @@ def _add_shared(commands: _Commands) -> None:
         curves = commands[name].add_mutually_exclusive_group().add_argument
         curves("--probes", action="store_true", help="the probes' curves, not the field")
         curves("--fluxes", action="store_true", help="the flux through each end, not the field")
+        if name == "export":
+            curves("--peaks", action="store_true", help="each probe's peak and first arrival")
+            curves("--moments", action="store_true", help="each snapshot's mass, mean and variance")
     for name in ("plot", "export", "fit"):
         add, text = commands[name].add_argument, "this species (default: all); repeatable"
         add("--species", action="append", default=[], metavar="NAME", help=text)
@@ -140,7 +143,7 @@ def _add_shared(commands: _Commands) -> None:
         "paper": "the figures (default: paper.png), or the tables as .csv; repeatable",
         "stability": "draw the generating function as .png, .pdf or .svg",
         "plot": "a .png, .pdf or .svg picture, or a .gif animation (default: FILE with .png)",
-        "export": "a .xdmf or .csv file (default: FILE with .xdmf)",
+        "export": "a .xdmf, .csv, .tif or .asc file (default: FILE with .xdmf)",
     }
     for name, text in outputs.items():
         add = commands[name].add_argument
@@ -171,6 +174,8 @@ def _add_own(commands: _Commands) -> None:
     add = commands["plot"].add_argument
     add("--log", action="store_true", help="a log scale, for the tails")
     add("--animate", action="store_true", help="all snapshots, as a .gif")
+    text = "draw this level on a map; repeatable"
+    add("--contour", type=float, action="append", default=[], metavar="LEVEL", help=text)
     add("--slice", metavar="z=0.5", help="in 3D, one plane (default: three through the peak)")
 
 

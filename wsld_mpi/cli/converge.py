@@ -67,11 +67,19 @@ def _row(level: Level) -> dict[str, Any]:
 def _save(paths: list[Path], study: Refinement, refine: str) -> None:
     rows = [_row(level) for levels in study.levels.values() for level in levels]
     label, column = ("time step τ", "tau") if refine == "time" else ("cell width h", "h")
+    labels = next(iter(study.levels.values()))[0].setup.labels
+    quantities = {"h": "x", "tau": "t", "error": "u"}
+    if len({labels.of(name).unit("u") for name in study.levels}) > 1:
+        del quantities["error"]
     lines: dict[str, list[tuple[float, float]]] = {name: [] for name in study.levels}
     for row in (row for row in rows if row["error"]):
         lines[row.get("species", "")].append((row[column], row.get("share", row["error"])))
     for path in paths:
         if path.suffix.lower() == ".csv":
-            save_table(path, [*rows[0]], ([*row.values()] for row in rows))
+            header = [labels.heading(name, quantities.get(name, "")) for name in rows[0]]
+            save_table(path, header, ([*row.values()] for row in rows))
         else:
-            save_figure(path, convergence(label, lines, study.expected))
+            drawn, error = labels.for_figures(), "maximum error at the final time"
+            error = drawn.heading(error, "u") if "" in lines else f"{error}, over its species' size"
+            headings = drawn.heading(label, quantities[column]), error
+            save_figure(path, convergence(headings, lines, study.expected))

@@ -47,8 +47,10 @@ class Writer(Watcher):
         from wsld_mpi.figures.fit import Compared, fit_figure  # slow, so after the cases are safe
 
         misfit, shown = self._fitting.misfit, []
+        labels = self._fitting.labels(case).for_figures()
         for part, trace in misfit.parts(fitted.readings):
-            series, quantity, u, model = part.series, part.series.quantity, part.u, trace.course
+            series, u, model = part.series, part.u, trace.course
+            quantity, kind, species = series.quantity
             if series.case != case or not part.is_used.any():
                 continue
             if misfit.is_log and (part.baseline or u.max() <= 0):
@@ -56,10 +58,13 @@ class Writer(Watcher):
             seen, residuals = series.observed, -part.shares(trace.u)
             rows = [e[part.is_used] for e in (seen.t, seen.places, u, seen.is_limit, residuals)]
             course = [series.times, model] if series.is_curve else [rows[0], model[part.is_used]]
-            shown.append(Compared(series.label, quantity, *rows, *course))
+            heading = labels.of(species).heading(quantity, kind)
+            shown.append(Compared(series.label, heading, *rows, *course))
         if shown:
             title = ("" if fitted.is_finished else "interrupted at ") + self._values_text(fitted)
-            figure = fit_figure(shown, title=textwrap.fill(title, 70), log=misfit.is_log)
+            figure = fit_figure(
+                shown, title=textwrap.fill(title, 70), log=misfit.is_log, labels=labels
+            )
             save_figure(path, figure, announces=not self._is_quiet)
 
     def _save_cases(self, fitted: Fitted, announces: bool) -> None:

@@ -21,6 +21,7 @@ def main(options: argparse.Namespace) -> int:
         times = [text_within(t, ends_of(result, "t")) for t in result.t]
         if len(times) > _LISTED_TIMES:
             times[_LISTED_TIMES - 4 : -3] = ["..."]
+        listed = result.labels.amount(", ".join(times), "t") if times else "(none)"
         made_by = "wsld_mpi {wsld_mpi_version}, PETSc {petsc_version}, format {format_version}"
         probes, notes = result.probes, result.message.splitlines()
         notes += result.estimate.warnings if result.estimate else []
@@ -31,7 +32,7 @@ def main(options: argparse.Namespace) -> int:
                 ("made by", made_by.format(**result.attributes)),
                 ("status", status),
                 ("grid", report.grid_text(n - 1 for n in reversed(result.shape))),
-                ("snapshots", f"{len(result.t)} complete, at t = {', '.join(times) or '(none)'}"),
+                ("snapshots", f"{len(result.t)} complete, at t = {listed}"),
                 *([("probes", f"{len(probes.at)}, at {len(probes.t)} times")] if probes else []),
                 *report.statistics(result),
                 *report.estimate_lines(result.estimate),

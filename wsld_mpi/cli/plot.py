@@ -1,17 +1,20 @@
 """`plot`: draw a result."""
 
 import argparse
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from wsld_mpi.cli.outputs import PICTURES, choose_output, save_figure, saving
 from wsld_mpi.errors import InputError
 from wsld_mpi.figures import curves, fields
-from wsld_mpi.results.budget import has_fluxes
+from wsld_mpi.results.budget import with_fluxes
 from wsld_mpi.results.reader import members_of, open_result, snapshot_at
 
 _FRAME_MILLISECONDS = 150
+_NO_MAP = "--contour: only a map has contours, and this figure has none"
 
 
 def main(options: argparse.Namespace) -> int:
@@ -19,19 +22,28 @@ def main(options: argparse.Namespace) -> int:
     if is_gif and (options.probes or options.fluxes):
         flag = "--probes" if options.probes else "--fluxes"
         raise InputError(f"{flag} draws curves over all times, so there is nothing to animate")
+    levels = sorted({*options.contour})
+    if not all(map(math.isfinite, levels)):
+        raise InputError("--contour: expected a finite number")
+    if levels and (options.probes or options.fluxes):
+        raise InputError(_NO_MAP)
     suffixes = (".gif",) if is_gif else PICTURES
     with open_result(options.file) as result:
         default = options.file.stem + suffixes[0]
         output = choose_output(options.output, default, suffixes, options.force)
+        result.labels = result.labels.for_figures()
         members = members_of(result, options.species)
         if options.fluxes and not options.species:
-            members = [*filter(has_fluxes, members)] or members
+            members = with_fluxes(members)
         if options.probes or options.fluxes:
             draw = curves.draw_probes if options.probes else curves.draw_fluxes
             save_figure(output, curves.figure_of(draw, members, options.log))
             return 0
         snapshot, plane = snapshot_at(result, options.time), _read_plane(options.slice)
         shown = [fields.choose_views(each, snapshot, plane) for each in members]
+        if levels and len(shown[0][0].axes) < 2:
+            raise InputError(_NO_MAP)
+        shown = [[replace(view, levels=levels) for view in views] for views in shown]
         if is_gif:
             _save_animation(output, fields.frames(shown, options.log))
         else:

@@ -6,11 +6,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from wsld_mpi.results.budget import budget_of
+from wsld_mpi.results.passages import passages
 from wsld_mpi.results.reader import Result, place_text
 from wsld_mpi.results.records import Estimate
-from wsld_mpi.units import duration_text
+from wsld_mpi.units import duration_text, position_text
 
 Line = tuple[str, str]
+_LISTED_PROBES = 12
 
 
 def print_lines(lines: Iterable[Line]) -> None:
@@ -53,7 +55,24 @@ def _budget_lines(result: Result) -> list[Line]:
     else:
         share = 100 * budget.discrepancy / (budget.turnover or 1)
         rows.append(f"{'discrepancy':<20} {budget.discrepancy:13.6e} ({share:.1e}%)")
+    rows[0] = result.labels.amount(rows[0], "added")
     return [("" if number else "budget", row) for number, row in enumerate(rows)]
+
+
+def _probe_lines(result: Result) -> list[Line]:
+    def when(t: float) -> str:
+        return place_text(result, {"t": t}, digits=4)
+
+    found, rows = passages(result), []
+    for each in found[:_LISTED_PROBES]:
+        row = "no change"
+        if each.arrival is not None:
+            kind = ("peak", "lowest")[each.is_fall] + " so far" * (not each.has_passed)
+            value = result.labels.amount(position_text(each.peak, each.first, 4), "u")
+            row = f"first arrival at {when(each.arrival)}; {kind} {value} at {when(each.peak_time)}"
+        rows.append(f"{place_text(result, dict(zip(result.axes, each.at, strict=True)))}: {row}")
+    rows += ["export --peaks lists the others"] * (len(found) > _LISTED_PROBES)
+    return [("" if number else "arrivals", row) for number, row in enumerate(rows)]
 
 
 def statistics(result: Result) -> list[Line]:
@@ -79,13 +98,17 @@ def statistics(result: Result) -> list[Line]:
 def _of_snapshots(result: Result) -> list[Line]:
     found, lines = result.diagnostics, []
     when = f"at {place_text(result, {'t': result.t[-1]})}"
-    lines.append(("mass", f"{found['mass'][0]:.6g} at first, {found['mass'][-1]:.6g} {when}"))
+
+    def amount(name: str, row: int = -1, style: str = ".6g") -> str:
+        return result.labels.amount(format(found[name][row], style), name)
+
+    lines.append(("mass", f"{amount('mass', 0)} at first, {amount('mass')} {when}"))
     if "stored" in found:
-        lines.append(("stored", f"{found['stored'][-1]:.6g} more in the zones {when}"))
-    lines += _budget_lines(result)
+        lines.append(("stored", f"{amount('stored')} more in the zones {when}"))
+    lines += _budget_lines(result) + _probe_lines(result)
     if "max_error" in found:
-        lines.append(("max error", f"{found['max_error'][-1]:.4e} {when}"))
+        lines.append(("max error", f"{amount('max_error', -1, '.4e')} {when}"))
     if "time_error" in found:
-        estimate = f"{found['time_error'][-1]:.2e} {when}, estimated before extrapolation"
+        estimate = f"{amount('time_error', -1, '.2e')} {when}, estimated before extrapolation"
         lines.append(("time error", estimate))
     return lines

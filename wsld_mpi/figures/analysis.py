@@ -37,7 +37,7 @@ def generating_functions(
 
 
 def convergence(
-    label: str, lines: Mapping[str, Sequence[tuple[float, float]]], order: int
+    headings: tuple[str, str], lines: Mapping[str, Sequence[tuple[float, float]]], order: int
 ) -> Figure:
     """`lines` are each species' steps, each with its error."""
     figure = Figure(figsize=(5.8, 4.4), layout="constrained")
@@ -50,8 +50,7 @@ def convergence(
         panel.loglog(steps, slope, "--", color="grey", label=f"order {order}")
     panel.set_xticks(steps, [f"{step:.3g}" for step in steps])
     panel.set_xticks([], minor=True)
-    share = ", over the species' size" * ("" not in lines)
-    panel.set(xlabel=label, ylabel=f"maximum error at the final time{share}")
+    panel.set(xlabel=headings[0], ylabel=headings[1])
     panel.grid(alpha=0.3)
     panel.legend()
     return figure

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from wsld_mpi.errors import InputError
-from wsld_mpi.figures.scales import scale_of, set_range
+from wsld_mpi.figures.scales import add_dates, scale_of, set_range
 from wsld_mpi.figures.sheets import new_sheet
 from wsld_mpi.results.budget import end_fluxes, has_fluxes
-from wsld_mpi.results.reader import Result, place_text
+from wsld_mpi.results.reader import Result, place_text, probes_of
 
 MOST_LABELS = 12
 
@@ -29,6 +28,11 @@ def figure_of(draw: Draw, members: list[Result], log: bool) -> Figure:
     return figure
 
 
+def _name(panel: Any, result: Result, heading: str, title: str) -> None:
+    panel.set(xlabel=result.labels.heading("t"), ylabel=heading, title=title)
+    add_dates(panel, result.labels)
+
+
 def draw_fluxes(panel: Any, result: Result, log: bool) -> None:
     """Each end in the direction in which it mostly passes mass, so that outlets peak upward."""
     edges, by_end = end_fluxes(result)
@@ -41,15 +45,12 @@ def draw_fluxes(panel: Any, result: Result, log: bool) -> None:
         panel.plot((edges[:-1] + edges[1:]) / 2, flux, label=label)
     set_range(panel, scale_of([*shown.values()], log))
     title = f"flux{f' of {result.name}' * bool(result.name)} through the ends"
-    panel.set(xlabel="t", ylabel="mass per time", title=title)
+    _name(panel, result, result.labels.heading("mass per time", "end_flux"), title)
     panel.legend(fontsize="small")
 
 
 def draw_probes(panel: Any, result: Result, log: bool) -> None:
-    probes = result.probes
-    if probes is None or not len(probes.t):
-        raise InputError(f"{result.path}: holds no probe values; output.probes records them")
-    bands = result.bands
+    probes, bands = probes_of(result), result.bands
     for number, (point, curve) in enumerate(zip(probes.at, probes.u.T, strict=True)):
         label = place_text(result, dict(zip(result.axes, point, strict=True)))
         (line,) = panel.plot(probes.t, curve, label=label)
@@ -57,10 +58,7 @@ def draw_probes(panel: Any, result: Result, log: bool) -> None:
             edges = curve - bands[:, number], curve + bands[:, number]
             panel.fill_between(probes.t, *edges, color=line.get_color(), alpha=0.3, linewidth=0)
     set_range(panel, scale_of([probes.u] + ([] if bands is None else [probes.u + bands]), log))
-    panel.set(
-        xlabel="t",
-        ylabel=result.quantity,
-        title="probes" + " ± one standard error" * (bands is not None),
-    )
+    title = "probes" + " ± one standard error" * (bands is not None)
+    _name(panel, result, result.labels.heading(result.quantity, "u"), title)
     if len(probes.at) <= MOST_LABELS:
         panel.legend(fontsize="small")

@@ -1,8 +1,9 @@
 """Pictures of a result. Each reads no more points than it can show."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ _MOST_FRAMES = 120
 _PANEL = 5.6, 4.4  # inches
 _WIDE, _SLIVER = 1.7, 10  # ratios of a map's sides: it gets a row of its own; it is stretched
 _SHADES = colors.ListedColormap(colormaps["viridis"](np.linspace(0, 0.88, 128)))  # no pale yellow
+_CONTOUR = "orangered"  # it shows on all of the maps' shades
+_CONTOUR_STYLES = "solid", "dashed", "dotted", "dashdot"
 _BAR = 0.035  # the width of a square map's colour bar, as a share of the map
 _MARGINS = 1.9, 0.8  # inches around a map, for its labels and its colour bar
 
@@ -35,6 +38,7 @@ class View:
 
     result: Result
     held: dict[str, int]
+    levels: Sequence[float] = ()  # of a plane's contours
 
     @property
     def axes(self) -> list[str]:
@@ -48,6 +52,12 @@ class View:
         index, inside = [*map(self._index, reversed(self.result.axes))], self.result.inside
         values = self.result.u[(snapshot, *index)]
         return values if inside is None else np.where(inside[(0, *index)], values, np.nan)
+
+    @property
+    def headings(self) -> list[str]:
+        """Of its axes, and then of its values."""
+        labels = self.result.labels
+        return [*map(labels.heading, self.axes), labels.heading(self.result.quantity, "u")]
 
     def title(self, snapshot: int) -> str:
         held = {axis: float(self.result.nodes(axis, node)) for axis, node in self.held.items()}
@@ -152,7 +162,7 @@ def _spread(count: int, most: int) -> list[int]:
 def _draw_state(panels: list[Any], views: list[View], snapshot: int, scale: Any) -> None:
     for panel, view in zip(panels, views, strict=True):
         nodes = [view.nodes(axis) for axis in view.axes]
-        labels = [*view.axes, view.result.quantity]
+        labels = view.headings
         panel.set(title=view.title(snapshot), xlabel=labels[0], ylabel=labels[1])
         if len(nodes) == 1:
             panel.plot(nodes[0], view.read(snapshot))
@@ -170,9 +180,24 @@ def _draw_state(panels: list[Any], views: list[View], snapshot: int, scale: Any)
         # Beside the map itself, which may fill only a part of its place.
         width = _BAR / max(min(view.proportion, _SLIVER), 1 / _SLIVER) ** 0.5
         panel.figure.colorbar(image, panel.inset_axes([1 + width, 0, width, 1]), label=labels[2])
+        _draw_contours(panel, view, nodes, values)
         probes = view.result.probes if not view.held else None
         for number, point in enumerate(probes.at[:MOST_LABELS] if probes else ()):
             panel.plot(*point, "o", color=f"C{number}", markeredgecolor="white", clip_on=False)
+
+
+def _draw_contours(panel: Any, view: View, nodes: list[Array], values: Array) -> None:
+    """A legend names them, since a small plume has no room for numbers on its lines."""
+    known = values[np.isfinite(values)]
+    for level, style in zip(view.levels, cycle(_CONTOUR_STYLES)):
+        label = view.result.labels.amount(f"{level:.12g}", "u")
+        if known.min(initial=level) < level < known.max(initial=level):
+            panel.contour(*nodes, values, [level], colors=_CONTOUR, linestyles=[style])
+        else:
+            label += ": not crossed"
+        panel.plot([], [], color=_CONTOUR, linestyle=style, label=label)
+    if view.levels:
+        panel.legend(fontsize="small", loc="upper right")
 
 
 def _draw_profiles(panel: Any, view: View, snapshots: list[int], log: bool) -> None:
@@ -186,5 +211,5 @@ def _draw_profiles(panel: Any, view: View, snapshots: list[int], log: bool) -> N
     is_spike = len(profiles) > 1 and tops[0] > 4 * max(tops[1:])
     set_range(panel, scale_of(profiles[1:] if is_spike else profiles, log))
     title = f"up to {view.title(snapshots[-1])}"
-    panel.set(xlabel=view.axes[0], ylabel=view.result.quantity, title=title)
-    panel.figure.colorbar(shades, ax=panel, label="t")
+    panel.set(xlabel=view.headings[0], ylabel=view.headings[1], title=title)
+    panel.figure.colorbar(shades, ax=panel, label=view.result.labels.heading("t"))

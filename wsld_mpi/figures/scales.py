@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import colors
+from matplotlib import colors, dates
 
 from wsld_mpi.grid import Array
+from wsld_mpi.labels import SECONDS, Labels
 
 _DECADES = 8
 
@@ -22,6 +23,18 @@ def scale_of(arrays: list[Array], log: bool) -> colors.Normalize:
         return colors.LogNorm(min(max(ends.min(initial=top), top / 10**_DECADES), top / 10), top)
     ends = ends if ends.size else np.zeros(1)
     return colors.Normalize(ends.min(), ends.max() if ends.max() > ends.min() else ends.min() + 1)
+
+
+def add_dates(panel: Any, labels: Labels) -> None:
+    """Above a panel whose x is the time, in the zone of t = 0."""
+    if not (labels.clock and all(map(labels.moment, panel.get_xlim()))):
+        return
+    origin, zone = dates.date2num(labels.clock.origin), labels.clock.origin.tzinfo
+    days = SECONDS[labels.clock.unit] / SECONDS["d"]
+    functions = (lambda t: origin + t * days), (lambda day: (day - origin) / days)
+    axis, ticks = panel.secondary_xaxis("top", functions).xaxis, dates.AutoDateLocator(zone, 3, 7)
+    axis.set_major_locator(ticks)
+    axis.set_major_formatter(dates.ConciseDateFormatter(ticks, zone))
 
 
 def set_range(panel: Any, scale: Any) -> None:

@@ -40,6 +40,11 @@ def has_fluxes(result: Result) -> bool:
     return bool(np.nan_to_num(result.diagnostics.get("end_flux", 0)).any())
 
 
+def with_fluxes(members: list[Result]) -> list[Result]:
+    """Those of which something has passed an end; or else all."""
+    return [*filter(has_fluxes, members)] or members
+
+
 def budget_of(result: Result) -> BudgetSummary | None:
     found = result.diagnostics
     is_counted = "end_flux" in found or result.inside is not None

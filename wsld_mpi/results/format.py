@@ -1,7 +1,7 @@
 """What a result holds. docs/results.md describes it for users."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ class Entry:
     dtype: str = "<f8"
     fill: Any = math.nan  # None: never filled
     values: Any = None  # where they are known from the start: a function of a range of rows
+    unit: str = ""
 
     def first_values(self, rows: range | None = None) -> Any:
         """Of those rows, or of the whole entry."""
@@ -36,7 +37,7 @@ class Entry:
 
 def entries(setup: Setup) -> dict[str, Entry]:
     found = {
-        entry_of(species, name): entry
+        entry_of(species, name): replace(entry, unit=member.labels.unit(name.rpartition("/")[2]))
         for species, member in setup.members.items()
         for name, entry in _of_one(member).items()
     }

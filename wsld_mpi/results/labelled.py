@@ -1,5 +1,6 @@
 """A result as an xarray Dataset."""
 
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -77,4 +78,27 @@ def as_dataset(result: Result) -> xarray.Dataset:
     if probes := result.probes:
         coordinates |= {"probe_t": probes.t, "probe": np.arange(len(probes.at))}
         coordinates |= {f"probe_{axis}": ("probe", probes.at[:, n]) for n, axis in enumerate(axes)}
-    return xarray.Dataset(variables, coordinates, {"case": result.case, "status": result.status})
+    if result.labels.clock:
+        coordinates["date"] = "t", _dates(result, result.t)
+        coordinates |= {"probe_date": ("probe_t", _dates(result, probes.t))} if probes else {}
+    found = xarray.Dataset(variables, coordinates, {"case": result.case, "status": result.status})
+    for name, variable in found.variables.items():
+        if unit := _unit(result, str(name)):
+            variable.attrs["units"] = unit
+    return found
+
+
+def _unit(result: Result, name: str) -> str:
+    """What species share has one only if theirs agree."""
+    if name in result.species:
+        return result.labels.of(name).unit("u")
+    quantity = "u" if name == "probes" else name.removeprefix("probe_")
+    units = {each.labels.unit(quantity) for each in result.members}
+    return units.pop() if len(units) == 1 else ""
+
+
+def _dates(result: Result, times: Array) -> Array:
+    """NumPy knows no zones, so dates that have one become UTC."""
+    moments = map(result.labels.moment, times.tolist())
+    plain = [m and m.replace(tzinfo=None) - (m.utcoffset() or timedelta()) for m in moments]
+    return np.array(plain, "datetime64[ms]")

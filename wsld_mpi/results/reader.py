@@ -1,6 +1,6 @@
 """Read a result lazily. Needs only h5py and NumPy."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from copy import copy
 from importlib.util import find_spec
@@ -12,8 +12,9 @@ import h5py
 import numpy as np
 
 from wsld_mpi.errors import InputError
-from wsld_mpi.grid import AXIS_NAMES, Array
+from wsld_mpi.grid import AXIS_NAMES, Array, Block
 from wsld_mpi.hdf5 import open_for_reading
+from wsld_mpi.labels import Labels
 from wsld_mpi.results.paths import is_locked
 from wsld_mpi.results.records import (
     FORMATS,
@@ -75,6 +76,7 @@ class Result:
         self.path, self._absolute = path, Path(path or "").absolute()
         self.attributes = dict(attributes)
         self.case: str = attributes["case"]
+        self.labels = Labels.stored_in(attributes)
         code = Status(int(data["diagnostics/status"][()]))
         self.status: str = code.name.lower()
         if code == Status.STARTED:
@@ -104,6 +106,7 @@ class Result:
             raise InputError(f"{self.path or 'the result'} has no {species!r}; it has {known}")
         view = copy(self)
         view.name = species if self.species else ""
+        view.labels = self.labels.of(view.name)
         if self.estimate:
             error = self._data[entry_of(view.name, "diagnostics/error_estimate")][()]
             view.estimate = self.estimate._replace(error=float(error))
@@ -253,6 +256,18 @@ def members_of(result: Result, species: Sequence[str]) -> list[Result]:
     return [result.of(name) for name in chosen_species(species, result.species)]
 
 
+def probes_of(result: Result) -> Probes:
+    if (probes := result.probes) is None or not len(probes.t):
+        raise InputError(f"{result.path}: holds no probe values; output.probes records them")
+    return probes
+
+
+def slabs_of(result: Result) -> Iterator[tuple[slice, ...]]:
+    """The indices of a snapshot's parts, each of which fits in memory."""
+    whole = Block(tuple(map(range, result.shape)), tuple(range(len(result.shape))))
+    return map(whole.index, whole.slabs())
+
+
 def ends_of(result: Result, axis: str) -> Ends:
     """Of an axis, or for "t" of the snapshots, of which there must be one."""
     first, last = (result.t[n] if axis == "t" else result.nodes(axis, n) for n in (0, -1))
@@ -260,10 +275,13 @@ def ends_of(result: Result, axis: str) -> Ends:
 
 
 def place_text(result: Result, place: Mapping[str, float], digits: int = 6) -> str:
-    """As in "t = 2, z = 0.5"."""
-    return ", ".join(
-        f"{a} = {text_within(x, ends_of(result, a), digits)}" for a, x in place.items()
-    )
+    """As in "t = 2 h (2026-05-04 10:00:00), z = 0.5 m"."""
+    parts = []
+    for axis, x in place.items():
+        amount = result.labels.amount(text_within(x, ends_of(result, axis), digits), axis)
+        date = result.labels.date(x) if axis == "t" else ""
+        parts.append(f"{axis} = {amount}" + f" ({date})" * bool(date))
+    return ", ".join(parts)
 
 
 def snapshot_at(result: Result, t: float | None) -> int:

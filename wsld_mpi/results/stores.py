@@ -43,7 +43,9 @@ class Store(ABC):
 
 def attributes(setup: Setup, petsc_version: str) -> dict[str, Any]:
     species = {"species": [each.name for each in setup.species]} if setup.species else {}
-    return species | {
+    return {
+        **species,
+        **setup.labels.as_attributes(),
         "format_version": FORMATS[bool(species)],
         "case": setup.to_toml(),
         "wsld_mpi_version": __version__,
@@ -59,6 +61,7 @@ def lay_out(path: Path, setup: Setup, petsc_version: str) -> None:
         for name, entry in entries(setup).items():
             dataset = _allocate(file, name, entry)
             _fill(dataset, entry)
+            dataset.attrs.update({"units": entry.unit} if entry.unit else {})
             for dimension, scale in zip(dataset.dims, entry.scales, strict=False):
                 file[scale].make_scale(scale.rpartition("/")[2])
                 dimension.attach_scale(file[scale])

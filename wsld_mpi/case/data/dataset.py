@@ -11,10 +11,10 @@ import numpy as np
 
 from wsld_mpi.case.data import conventions, markers
 from wsld_mpi.case.data.axes import DataAxis
-from wsld_mpi.case.data.dates import Clock
 from wsld_mpi.case.data.stored import Index, Stored
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
+from wsld_mpi.labels import Clock
 
 _PART_SIZE = 1 << 20  # values read at a time
 # What the formats' libraries raise on a damaged file.

@@ -12,8 +12,8 @@ import numpy as np
 from wsld_mpi.case.table import Table
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
+from wsld_mpi.labels import SECONDS, Clock
 
-SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 ONE_ZONE = "give the dates in UTC, or with offsets as in 2024-03-31T14:30+02:00"
 # How the months' names begin in English, German, French, Spanish, Italian, Portuguese and Dutch.
@@ -80,21 +80,6 @@ class Dates:
         # Within one zone, Python subtracts the times on the wall.
         lead = self.first - (origin.astimezone(timezone.utc) if zone else origin)
         return (self.seconds + lead.total_seconds()) / SECONDS[unit]
-
-
-class Clock(NamedTuple):
-    """How dates became the case's t."""
-
-    origin: datetime
-    unit: str
-    is_given: bool  # or the origin is just the first row
-
-    def differs_by_chance(self, other: "Clock") -> bool:
-        """Whether their origins differ, and the user has not named both."""
-        origins = [self.origin, other.origin]
-        if not all(each.tzinfo for each in origins):
-            origins = [each.replace(tzinfo=None) for each in origins]
-        return origins[0] != origins[1] and not (self.is_given and other.is_given)
 
 
 class Stamp(NamedTuple):
@@ -218,12 +203,12 @@ def as_case_times(
         )
     origin = known.origin if known and times.first else None
     if "origin" in given:
-        origin = given.read("origin", lambda raw: _as_origin(raw, date_order(given)))
+        origin = given.read("origin", lambda raw: as_origin(raw, date_order(given)))
     clock = Clock(origin or times.first, unit, origin is not None) if times.first else None
     return [each.on_clock(unit, origin or times.first) for each in found], clock
 
 
-def _as_origin(raw: Any, order: str) -> datetime:
+def as_origin(raw: Any, order: str) -> datetime:
     if isinstance(raw, date):
         return raw if isinstance(raw, datetime) else datetime(raw.year, raw.month, raw.day)
     if (stamp := split_stamp(str(raw))) and stamp.name and stamp.zone is None:

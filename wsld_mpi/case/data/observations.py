@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wsld_mpi.case.data.dates import Clock
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
+from wsld_mpi.labels import Clock
 from wsld_mpi.units import Ends, range_text
 
 SAME_PLACE = 1e-6  # of the run or the domain: numbers saved with few digits

@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 
 from wsld_mpi.case.data import conventions, markers
-from wsld_mpi.case.data.dates import Clock, Dates, as_case_times, date_order
+from wsld_mpi.case.data.dates import Dates, as_case_times, date_order
 from wsld_mpi.case.data.files import holds_arrays, open_file, read_table
 from wsld_mpi.case.data.formats import csv_columns, csv_text
 from wsld_mpi.case.data.formats.csv_log import Log, find_log
 from wsld_mpi.case.data.names import POSITION_WORDS, axis_named, first_word, plane_axis
 from wsld_mpi.case.data.observations import SAME_PLACE, Observations
 from wsld_mpi.case.data.stored import Request, require_size
+from wsld_mpi.case.labels import require_same_unit
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.table import Table, as_list, show
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import AXIS_NAMES, Array
+from wsld_mpi.labels import Clock
 
 KEYS = ("file", "columns", "time_column", "time_unit", "origin", "date_order", "marker")
 _MOST_VALUES = 1 << 24  # every rank holds them
@@ -181,6 +183,7 @@ def _on_clock(
     known = known or next((data.clock for data in setup.data if data.clock), None)
     (t,), clock = as_case_times([times], given, "--time-unit s, min, h or d", known)
     if clock:
+        require_same_unit(setup.document.get("units", {}), clock)
         notes.append(f't counts in "{clock.unit}" from {clock.origin}')
     is_early = t < setup.time.start - SAME_PLACE * setup.time.duration
     if isinstance(times, Dates) and is_early.any() and not is_early.all():
@@ -211,7 +214,7 @@ def _columns(log: Log, given: Table, curves: int, species: Sequence[str]) -> lis
     if "columns" in given:
         places = [csv_text.find_column(name, log.header) for name in _wanted(given)]
     elif len(species) == curves and _are_named(species, names):
-        places = [*map(names.index, species)]
+        places = [*map(_bare(names).index, species)]
     else:
         places = [place for place in range(max(log.width, len(names))) if place != log.time]
         if len(places) != curves or any(csv_columns.is_counter(name) for name in names if name):
@@ -228,7 +231,11 @@ def _columns(log: Log, given: Table, curves: int, species: Sequence[str]) -> lis
 
 
 def _are_named(species: Sequence[str], header: Sequence[str]) -> bool:
-    return all(name and header.count(name) == 1 for name in species)
+    return all(name and _bare(header).count(name) == 1 for name in species)
+
+
+def _bare(header: Sequence[str]) -> list[str]:
+    return [csv_text.without_units(name).strip() for name in header]
 
 
 def _each_species(species: Sequence[str]) -> str:
@@ -255,8 +262,8 @@ def _sample_columns(
     if len(axes) == 1 and "x" not in told and "y" not in told:  # a column may stand upright
         told = ["x" if axis == "z" else axis for axis in told]
     # A value may be named like an axis, as T or N is.
-    taken = "T", "N", *species
-    told = [None if name in taken else axis for name, axis in zip(names, told, strict=True)]
+    for place, (name, bare) in enumerate(zip(names, _bare(names), strict=True)):
+        told[place] = None if name in ("T", "N") or bare in species else told[place]
     places = [told.index(axis) for axis in axes if told.count(axis) == 1]
     if "columns" in given or _are_named(species, names):
         values = _columns(log, given, count, species)

@@ -10,7 +10,7 @@ import numpy as np
 from wsld_mpi.case.data import conventions
 from wsld_mpi.case.data.axes import DataAxis, name_dimensions, place_in_space, sort_positions
 from wsld_mpi.case.data.dataset import Data
-from wsld_mpi.case.data.dates import Clock, Dates, as_case_times, date_order
+from wsld_mpi.case.data.dates import Dates, as_case_times, date_order
 from wsld_mpi.case.data.files import ONLY_FOR, open_file
 from wsld_mpi.case.data.formats.objects import open_object
 from wsld_mpi.case.data.stored import Dimension, Request, Stored
@@ -18,6 +18,7 @@ from wsld_mpi.case.setup import Time
 from wsld_mpi.case.table import REQUIRED, Table, as_word, naming, show
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array, Grid
+from wsld_mpi.labels import Clock
 
 _IN_TIME = ("interpolation", "time_unit", "origin", "date_order")
 _SAME_TIME = 1e-7  # of the run: times in single precision, or saved with few digits

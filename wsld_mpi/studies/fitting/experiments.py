@@ -9,6 +9,7 @@ from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.source import Source
 from wsld_mpi.case.table import naming
 from wsld_mpi.errors import InputError
+from wsld_mpi.labels import Clock
 from wsld_mpi.parallel.faults import on_root
 from wsld_mpi.running.job import build_together
 from wsld_mpi.running.schedule import Schedule
@@ -23,6 +24,7 @@ class Experiments:
         self, sources: Sequence[Source], given: Sequence[Measurements], comm: MPI.Comm
     ) -> None:
         self.given, self.series = given, list[Series]()
+        self.clocks: list[Clock | None] = []  # of each case's observations
         self.notes, self.doubts = dict[str, None](), dict[str, None]()  # each once, in order
         if len({each.sigma is None for each in given}) > 1:
             raise InputError("sigma: give it for all cases, or for none")
@@ -59,6 +61,7 @@ class Experiments:
             for gauge in gauges
             for each in gauge.series
         ]
+        self.clocks.append(next((table.clock for table in tables if table.clock), None))
         for table in tables:
             self.notes |= {self._about(number, text): None for text in table.notes}
             self.doubts |= {self._about(number, text): None for text in table.warnings}

@@ -28,10 +28,16 @@ SAMPLES = "the samples"  # their label
 _CUBIC = 4  # the steps around a time on which a monotone cubic depends
 
 
+class Quantity(NamedTuple):
+    name: str
+    kind: str  # its name in a result, which gives its unit
+    species: str
+
+
 @dataclass(frozen=True)
 class Series:
     label: str
-    quantity: str
+    quantity: Quantity
     observed: Observations  # one column with no gaps, oldest first
     times: Array  # of its trace's course
     grid: Grid
@@ -69,7 +75,8 @@ class Gauge(ABC):
     def __init__(self, setup: Setup) -> None:
         """`setup` is one of a case's `members`."""
         self.species = setup.member.name if setup.member else ""
-        self.quantity, self._of = self.species or "u", f" of {self.species}" * bool(self.species)
+        self.quantity = Quantity(self.species or "u", "u", self.species)
+        self._of = f" of {self.species}" * bool(self.species)
 
     @abstractmethod
     def reader(self, track: Track) -> Callable[[], Array]:
@@ -142,7 +149,7 @@ class Outflows(Curves):
             raise InputError("time.steps: a curve of fluxes needs two or more")
         self.ends = [_end_named(setup, text) for text in places]
         super().__init__([f"out at {_place(setup, end)}" for end in self.ends], setup)
-        self.quantity = f"mass{self._of} per time"
+        self.quantity = Quantity(f"mass{self._of} per time", "end_flux", self.species)
 
     def reader(self, track: Track) -> Callable[[], Array]:
         return lambda: track.budget.totals[list(self.ends)]

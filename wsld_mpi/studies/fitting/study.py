@@ -16,6 +16,7 @@ from wsld_mpi.case.variants import doubled, with_walls
 from wsld_mpi.case.widening import far_ends, settings_text, widenings
 from wsld_mpi.errors import Error, InputError, Interrupted, RunError
 from wsld_mpi.grid import Array, Grid
+from wsld_mpi.labels import Labels
 from wsld_mpi.linalg import options
 from wsld_mpi.parallel.faults import on_root, together
 from wsld_mpi.running.schedule import Schedule
@@ -101,10 +102,16 @@ class Fitting:
         fitted.warnings += self._experiments.doubts
         return fitted
 
+    def labels(self, case: int) -> Labels:
+        """With the dates of its observations, if they have any."""
+        setup = self._experiments.setups[case]
+        return replace(setup.labels, clock=self._experiments.clocks[case] or setup.clock)
+
     def cases_of(self, fitted: Fitted) -> Iterator[Source]:
         """With its values. The table [fitted] tells of this fit, if that has finished."""
         cases = self.unknowns.cases_at(fitted.values)
-        for source, given in zip(cases, self._experiments.given, strict=True):
+        experiments = self._experiments
+        for source, given, clock in zip(cases, experiments.given, experiments.clocks, strict=True):
             document = {name: table for name, table in source.document.items() if name != "fitted"}
             if fitted.is_finished and (own := self.unknowns.defined_in(source)):
                 names, covariance = (
@@ -116,6 +123,8 @@ class Fitting:
                     "covariance": covariance.tolist(),
                     **given.names,
                 }
+                if clock:
+                    document["fitted"] |= {"origin": str(clock.origin), "time_unit": clock.unit}
             yield replace(source, document=document)
 
     def _searched(self, watcher: Watcher) -> Fitted:
