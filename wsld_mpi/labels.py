@@ -101,11 +101,12 @@ class Labels:
         flux = (mass | {"time": -1}) if self.has_rates else {}
         kinds = {
             ("t", "step_end"): {"time": 1},
-            ("x", "y", "z", "at"): {"length": 1},
+            ("x", "y", "z", "at", "plane_at"): {"length": 1},
             ("variance",): {"length": 2},
             ("u", "sigma", "bound", "max_error", "time_error"): {"u": 1},
             ("mass", "stored"): mass,
-            ("inflow", "added"): flux if self.is_steady else mass,
+            ("inflow", "added", "added_by"): flux if self.is_steady else mass,
             ("end_flux", "plane_flux"): flux,
         }
+        quantity = "added_by" if quantity.startswith("added_by_") else quantity
         return next((powers for names, powers in kinds.items() if quantity in names), {})

@@ -12,6 +12,7 @@ from wsld_mpi.case.axes import read_extent, require_resolved_tempering
 from wsld_mpi.case.duration import parse_duration
 from wsld_mpi.case.expression import Node
 from wsld_mpi.case.field_reader import FieldReader, is_data, storable
+from wsld_mpi.case.planes import as_plane, require_fluxes
 from wsld_mpi.case.problem import POINTWISE_TERMS, as_point
 from wsld_mpi.case.setup import (
     AUTO_DAMPED_STEPS,
@@ -48,7 +49,7 @@ KEYS = {
     "time": ("start", "end", "steps", "order", "damped_steps", "tolerance", "alpha"),
     "scheme": ("order", "shifts", "splitting", "walls"),
     "solver": ("method", "preconditioner", "matrix", "rtol", "guess"),
-    "output": ("snapshots", "times", "probes", "bands", "checkpoint_every"),
+    "output": ("snapshots", "times", "probes", "planes", "bands", "checkpoint_every"),
     "units": labels.KEYS,
     "fitted": fitted.KEYS,
 }
@@ -89,6 +90,7 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
     setup = replace(setup, species=tuple(species)) if first.name else setup
     laplacian.require_compatible(setup)
     for member in setup.members.values():
+        require_fluxes(member)
         for number, table in enumerate(axis_tables):
             require_resolved_tempering(member, number, table)
     return setup
@@ -226,4 +228,5 @@ def _read_output(table: Table, time: Time, grid: Grid) -> Output:
         probes=table.read_each("probes", lambda raw: as_point(table, raw, grid)),
         checkpoint_seconds=table.read("checkpoint_every", parse_duration, "10m"),
         has_bands=has_bands,
+        planes=table.read_each("planes", lambda raw: as_plane(table, raw, grid)),
     )

@@ -242,11 +242,18 @@ class Solver:
 
 
 @dataclass(frozen=True)
+class Plane:
+    axis: int
+    at: float
+
+
+@dataclass(frozen=True)
 class Output:
     snapshot_steps: tuple[int, ...]
     probes: tuple[Point, ...]
     checkpoint_seconds: float
     has_bands: bool
+    planes: tuple[Plane, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -127,7 +127,7 @@ def _add_shared(commands: _Commands) -> None:
         add("--time", type=float, metavar="T", help="the snapshot nearest to T (default: the last)")
         curves = commands[name].add_mutually_exclusive_group().add_argument
         curves("--probes", action="store_true", help="the probes' curves, not the field")
-        curves("--fluxes", action="store_true", help="the flux through each end, not the field")
+        curves("--fluxes", action="store_true", help="the flux at ends and planes, not the field")
         if name == "export":
             curves("--peaks", action="store_true", help="each probe's peak and first arrival")
             curves("--moments", action="store_true", help="each snapshot's mass, mean and variance")
@@ -190,7 +190,9 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     text = "numbers of [define], which start from their values there"
     add("--vary", required=True, metavar="NAME[=LOW:HIGH]", help=text, **several)
     add("--log", action="store_true", help="fit logarithms, so that the tails count")
-    text = "match the flux out of this end, in place of the probes; repeatable"
+    text = (
+        "match the flux out of this end or through this plane, in place of the probes; repeatable"
+    )
     add("--flux", action="append", default=[], metavar="x=30", help=text)
     add("--weights", metavar="W", help="one for each curve (default: 1 / its peak)", **several)
     text = "the noise of each observation, laid out like them; one for each file"

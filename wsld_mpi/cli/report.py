@@ -42,7 +42,7 @@ def _budget_lines(result: Result) -> list[Line]:
     if budget is None:
         return []
     parts = {f"in through {end}": mass for end, mass in budget.entered.items()}
-    parts |= {"sources, reaction": budget.added, "change of mass": budget.gained}
+    parts |= budget.added | {"change of mass": budget.gained}
     parts |= {} if budget.stored is None else {"stored in zones": budget.stored}
     rows = [f"{name:<20} {mass + 0.0:13.6e}" for name, mass in parts.items()]
     has_all_ends = len(budget.entered) == 2 * len(result.axes)

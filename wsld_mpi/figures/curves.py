@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from wsld_mpi.figures.scales import add_dates, scale_of, set_range
 from wsld_mpi.figures.sheets import new_sheet
-from wsld_mpi.results.budget import end_fluxes, has_fluxes
+from wsld_mpi.results.budget import end_fluxes, has_fluxes, plane_fluxes
 from wsld_mpi.results.reader import Result, place_text, probes_of
 
 MOST_LABELS = 12
@@ -39,12 +38,15 @@ def draw_fluxes(panel: Any, result: Result, log: bool) -> None:
     shown = {
         f"{'in' if flux.sum() >= 0 else 'out'} at {end}": flux if flux.sum() >= 0 else -flux
         for end, flux in by_end.items()
-        if flux.any() or not np.any([*by_end.values()])
+        if flux.any() or not has_fluxes(result)
     }
+    for at, flux in plane_fluxes(result).items():
+        shown |= {f"through {at}": flux} if flux.sum() >= 0 else {f"back through {at}": -flux}
     for label, flux in shown.items():
         panel.plot((edges[:-1] + edges[1:]) / 2, flux, label=label)
     set_range(panel, scale_of([*shown.values()], log))
     title = f"flux{f' of {result.name}' * bool(result.name)} through the ends"
+    title += " and planes" * bool(result.planes)
     _name(panel, result, result.labels.heading("mass per time", "end_flux"), title)
     panel.legend(fontsize="small")
 

@@ -185,6 +185,8 @@ class GridSolve(Inverse):
         """Undo what the residual did to the budget, by one share of all that the budget counts."""
         operator, rows = self._operator, self._operator.rows
         gain, sizes, moved = x.values - b.values, np.abs(x.values), np.subtract(x.moved, b.moved)
+        for each in operator.axes:
+            moved = moved * each.in_balance
         with np.errstate(all="ignore"):  # a row of 0 trades a mass that is not counted here
             masses = [operator.mass_of(v if rows is None else v / rows) for v in (gain, sizes)]
             own = np.array([moved.sum() - masses[0], masses[1] + np.abs(moved).sum()])

@@ -41,7 +41,8 @@ class AxisOperator(ABC):
     axis: int
     depends_on_time: bool
     mirror: Mirror  # of a solution in its two ends; empty if it has none
-    is_open = False  # whether it counts a mass through its ends that depends on u
+    is_open = False  # whether it counts a mass through its ends or planes that depends on u
+    in_balance: Array | bool = True  # whether each line of `moved` changes the mass
     is_closed = False  # whether its data alone change the mass
     peclet = 0.0  # the largest cell Péclet number so far on this rank, if that changes with time
     version = 0  # counts its changes

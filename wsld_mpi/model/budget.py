@@ -1,4 +1,4 @@
-"""A run's mass budget. Its lines are each axis's two inflows, and last what was added."""
+"""A run's mass budget. `ledger.py` has its lines."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,18 +8,12 @@ from mpi4py import MPI
 
 from wsld_mpi.case.ends import End
 from wsld_mpi.case.setup import Setup
-from wsld_mpi.grid import Array, Block, Grid
+from wsld_mpi.grid import Array, Block
 from wsld_mpi.model.boundary import Boundary
+from wsld_mpi.model.ledger import Ledger
 from wsld_mpi.model.storage import Storage
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
-
-
-def added(grid: Grid, mass: float) -> Array:
-    """The lines of a term that adds this mass inside the domain."""
-    lines = np.zeros(2 * grid.dimension + 1)
-    lines[-1] = mass
-    return lines
 
 
 @dataclass(frozen=True)
@@ -38,6 +32,8 @@ class BudgetKeeper:
 
     def __init__(self, setup: Setup, layouts: Layouts, boundary: Boundary, faults: Faults) -> None:
         self._setup, self._layouts, self._boundary, self._faults = setup, layouts, boundary, faults
+        self._ledger = Ledger(setup)
+        self._of_ends = self._ledger.of_ends()
         self._storage = storage = Storage(setup, layouts.state)
         problem = setup.problem
         self._pores = (
@@ -58,15 +54,21 @@ class BudgetKeeper:
         return Budget(totals, at_step, *self._measure(u, t, 0.0)[1:])
 
     def of_offset(self, offset: float) -> Array:
-        """The rates at which the flow carries a constant u through the ends of the flux form."""
-        grid, rule, rates = self._setup.grid, self._boundary.mass_rule, added(self._setup.grid, 0)
+        """The rates at which the flow carries a constant u through the flux form's ends and planes.
+
+        A flow that keeps a constant is the same all along its axis.
+        """
+        grid, block, rates = self._setup.grid, self._layouts.state, np.zeros(self._ledger.size)
+        planes = [*enumerate(self._setup.output.planes, self._ledger.planes.start)]
         with self._faults.deferred():
-            for end in (end for each in self._boundary.closures.values() for end in each.ends):
-                plane = self._beside(end)
-                if plane.size and offset:
-                    flow = self._setup.axes[end.axis].velocity.sampler(grid, plane)(t=0.0)
-                    inward = (1 - 2 * end.side) * offset / grid.spacing[end.axis]
-                    rates[2 * end.axis + end.side] = inward * rule.weigh(flow, plane, end.axis)
+            for axis, closure in self._boundary.closures.items():
+                first = block.plane(axis, grid.unknowns.nodes[axis][0]).overlap(block)
+                if first.size and offset:
+                    flow = self._setup.axes[axis].velocity.sampler(grid, first)(t=0.0)
+                    rate = self._boundary.mass_rule.weigh(flow, first, axis) / grid.spacing[axis]
+                    rates[[line for line, plane in planes if plane.axis == axis]] = offset * rate
+                    for end in closure.ends:
+                        rates[2 * axis + end.side] = (1 - 2 * end.side) * offset * rate
         return self._layouts.comm.allreduce(rates)
 
     def after(
@@ -74,15 +76,16 @@ class BudgetKeeper:
     ) -> Budget:
         """`moved` is this rank's share of the lines since `before`."""
         moved, in_half_cells, mass, size = self._measure(u, t, moved)
-        totals = before.totals + moved + (in_half_cells - before.in_half_cells)
+        moved = moved + (in_half_cells - before.in_half_cells)
+        totals = before.totals + moved + moved[self._ledger.ends] @ self._of_ends
         at_step = before.totals if begins_step else before.at_step
         return Budget(totals, at_step, in_half_cells, mass, size)
 
     def _measure(
         self, u: Array, t: float, moved: Array | float
     ) -> tuple[Array, Array, float, float]:
-        rule, block, grid = self._boundary.mass_rule, self._layouts.state, self._setup.grid
-        shares = np.zeros((3, 2 * grid.dimension + 1))
+        rule, block = self._boundary.mass_rule, self._layouts.state
+        shares = np.zeros((3, self._ledger.size))
         shares[0], (totals, in_half_cells, sums) = moved, shares
         if self._setup.is_conservative:
             with np.errstate(all="ignore"), self._faults.deferred():

@@ -16,6 +16,7 @@ from wsld_mpi.linalg.options import SolverSettings
 from wsld_mpi.linalg.vector import Vector
 from wsld_mpi.model.boundary import Boundary
 from wsld_mpi.model.flux import FluxStencils
+from wsld_mpi.model.ledger import Ledger
 from wsld_mpi.model.lines import FaceLines
 from wsld_mpi.model.staggering import Ring, Staggering
 from wsld_mpi.operators.line import LineOperator
@@ -85,7 +86,8 @@ class FluxOperator(AxisOperator):
         self.depends_on_time, self._scales_rows = faces.given.depends_on_time, scales_rows
         self.mirror = tuple(-1 if end.holds_value else 1 for end in self._ends)
         self.is_closed = all(end.takes_flux for end in self._ends)
-        self.is_open = not self.is_closed
+        self._has_planes = any(plane.axis == axis for plane in setup.output.planes)
+        self.is_open = self._has_planes or not self.is_closed
         self._spacing, self._unknowns = setup.grid.spacing[axis], setup.grid.unknowns.nodes[axis]
         self._shape = faces.count, self._block.size if faces.count == 1 else len(self._unknowns)
         self._stencils = FluxStencils(
@@ -93,7 +95,10 @@ class FluxOperator(AxisOperator):
         )
         self._staggering = Staggering(layouts, self._ends) if self._ends else Ring(faces.comm)
         self._volumes = boundary.mass_rule.across(self._block)[: faces.count]
-        self._budget_lines = np.eye(2, 2 * setup.grid.dimension + 1, 2 * axis)
+        ledger = Ledger(setup)
+        self._budget_lines = np.eye(2, ledger.size, 2 * axis)
+        self._plane_faces, self._plane_lines = ledger.of_faces(axis, faces.rows)
+        self.in_balance = np.arange(ledger.size) < ledger.planes.start
 
     @cached_property
     def matrix(self) -> Matrix:
@@ -191,7 +196,10 @@ class FluxOperator(AxisOperator):
         """diag(rows) D q, and the masses that it moves."""
         change, inflow = self._staggering.to_nodes(q, data)
         change = np.ascontiguousarray(change) if self._rows is None else self._rows * change
-        return change.reshape(self._block.shape), inflow @ self._volumes @ self._budget_lines
+        moved = inflow @ self._volumes @ self._budget_lines
+        if self._has_planes:  # q is minus the flux
+            moved -= self._volumes @ q[:, self._plane_faces] @ self._plane_lines
+        return change.reshape(self._block.shape), moved
 
     def _scaled_product(self, batch: int, q: Array) -> Array:
         """G diag(rows) D q, on one batch of lines."""

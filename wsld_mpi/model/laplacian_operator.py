@@ -14,7 +14,7 @@ from wsld_mpi.linalg.laplacian.product import LaplacianProduct
 from wsld_mpi.linalg.matrix import Preconditioner
 from wsld_mpi.linalg.operator import NO_DATA, AxisOperator, EndData, GridOperator
 from wsld_mpi.linalg.vector import Vector
-from wsld_mpi.model.budget import added
+from wsld_mpi.model.ledger import Ledger
 from wsld_mpi.operators.stencil import Stencil, flow_stencil
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
@@ -110,7 +110,7 @@ class LaplacianOperator(GridOperator):
         product = self.vector(self._product.times(values))
         product.values *= -self._factor * self._rates
         if self._setup.is_conservative:
-            product.moved = added(self._setup.grid, self.mass_of(product.values))
+            product.moved = Ledger(self._setup).adding("laplacian", self.mass_of(product.values))
         if self.rows is not None:
             product.values *= self.rows
         return product

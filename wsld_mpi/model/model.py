@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from wsld_mpi.linalg.vector import Vector
 from wsld_mpi.model.boundary import Boundary
 from wsld_mpi.model.flux_operator import FluxOperator
 from wsld_mpi.model.laplacian_operator import LaplacianOperator
+from wsld_mpi.model.ledger import Ledger
 from wsld_mpi.model.outside import Outside
 from wsld_mpi.model.paper_operator import PaperOperator
 from wsld_mpi.model.reaction import Kinetics, Network, Reaction
@@ -53,6 +54,10 @@ class Model:
     def has_fast_zones(self) -> bool:
         """Whether one trades with u within a step, as those of a power always do."""
         return self.setup.time.tau * self.medium.exchange_rate > 1
+
+    @cached_property
+    def ledger(self) -> Ledger:
+        return Ledger(self.setup)
 
     def transport(self, factor: float, settings: SolverSettings, faults: Faults) -> GridOperator:
         """factor × L, with the products that the solver needs."""

@@ -18,7 +18,7 @@ from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array, Block, magnitude
 from wsld_mpi.linalg.vector import Vector
 from wsld_mpi.model.boundary import Boundary
-from wsld_mpi.model.budget import added
+from wsld_mpi.model.ledger import Ledger
 from wsld_mpi.model.points import PointMass
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.parallel.layouts import Layouts
@@ -62,14 +62,18 @@ def released(
     setup: Setup, layouts: Layouts, boundary: Boundary, releases: Iterable[Release], t: float
 ) -> Forcing:
     """Their masses, laid out like a state. `t` is when the walls are taken."""
-    parts = [(each.mass, _at(setup, boundary, each.at, t, layouts.state)) for each in releases]
+    block = layouts.state
+    parts = [(each.mass, _at(setup, boundary, each.at, t, block, "releases")) for each in releases]
     return Forcing(layouts.last, parts)
 
 
-def _at(setup: Setup, boundary: Boundary, at: Point, t: float, block: Block) -> _Profile:
+def _at(setup: Setup, boundary: Boundary, at: Point, t: float, block: Block, kind: str) -> _Profile:
     point = PointMass(setup, boundary, at, t, block)
     largest = max((magnitude(density) for _, density in point.pieces), default=0.0)
-    return _Profile(point.pieces, point.masses, largest)
+    ledger = Ledger(setup)
+    masses = ledger.adding(kind, point.masses[-1])
+    masses[ledger.ends] = point.masses[:-1]
+    return _Profile(point.pieces, masses, largest)
 
 
 class Sources:
@@ -90,13 +94,14 @@ class Sources:
         self.depend_on_time = any("t" in f.variables for f in (source, *(w.rate for w in wells)))
         self._grid, self._block, self._rule = setup.grid, layouts.blocks[axis], boundary.mass_rule
         self._switches, self._time, self._faults = switches[source], time, faults
+        self._ledger = Ledger(setup)
         self._parts: list[tuple[_Signal | None, _Profile]] = []
         self._whole: list[Sampler] = []
         with faults.deferred():
             self._separate(source, time)
             for well in wells:
                 signal = _Signal(well.rate, switches[well.rate], time)
-                profile = _at(setup, boundary, well.at, time.at(0.5), self._block)
+                profile = _at(setup, boundary, well.at, time.at(0.5), self._block, "wells")
                 self._parts.append((signal, profile))
 
     def over(self, span: Span, t: float, mean: float = 1.0, rise: float = 0.0) -> Forcing:
@@ -150,7 +155,7 @@ class Sources:
         mass = sum(self._rule.weigh(values, slab) for slab, values in slabs)
         largest = max((magnitude(values) for _, values in slabs), default=0.0)
         pieces = [(self._block.index(slab), values) for slab, values in slabs]
-        return _Profile(pieces, added(self._grid, mass), largest)
+        return _Profile(pieces, self._ledger.adding("sources", mass), largest)
 
     def _over(self, sample: Sampler, span: Span, t: float) -> Array:
         if not len(self._switches.times):

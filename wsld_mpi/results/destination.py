@@ -22,7 +22,7 @@ from wsld_mpi.results.checkpoint import delete_checkpoint
 from wsld_mpi.results.format import CONTROLLER, file_bytes
 from wsld_mpi.results.paths import Lock, beside, numbered
 from wsld_mpi.results.reader import open_file, open_result
-from wsld_mpi.results.records import Choices, entry_of
+from wsld_mpi.results.records import ADDED, Choices, entry_of
 from wsld_mpi.results.stores import lay_out
 from wsld_mpi.units import size_text
 
@@ -147,10 +147,12 @@ def inspect(path: Path, setup: Setup | None = None) -> Progress:
 
 
 def _numbers(file: h5py.File, species: str, snapshots: int) -> dict[str, Any]:
-    names = ["bound", "inflow", "added", *(f"controller_{name}" for name in CONTROLLER)]
+    names = ["bound", "inflow", "added", *ADDED, *(f"controller_{name}" for name in CONTROLLER)]
     found = {name: file.get(entry_of(species, f"diagnostics/{name}")) for name in names}
     last = {name: each[snapshots - 1] for name, each in found.items() if snapshots and each}
-    lines = [line for name in ("inflow", "added") for line in np.ravel(last.pop(name, []))]
+    if ADDED[0] in last:
+        del last["added"]
+    lines = [line for name in ("inflow", "added", *ADDED) for line in np.ravel(last.pop(name, []))]
     numbers = {name.removeprefix("controller_"): float(value) for name, value in last.items()}
     return numbers | {"totals": np.nan_to_num(lines).tolist()}
 

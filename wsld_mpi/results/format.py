@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from wsld_mpi.case.setup import Setup
-from wsld_mpi.results.records import Status, entry_of
+from wsld_mpi.results.records import ADDED, Status, entry_of
 
 MESSAGE_BYTES = 2048
 CONTROLLER = ("length", "peak", "damped")  # what a `Position` holds between steps
@@ -76,6 +76,23 @@ def _of_one(setup: Setup) -> dict[str, Entry]:
         found["diagnostics/step_end"] = Entry(
             *per_step, values=lambda r: setup.time.at(_numbers(r) + 1)
         )
+    found |= {f"diagnostics/{name}": per_snapshot for name in kinds_added(setup)}
+    if planes := setup.output.planes:
+        by_plane, axes, places = (
+            ("diagnostics/plane",),
+            [p.axis for p in planes],
+            [p.at for p in planes],
+        )
+        found |= {
+            "diagnostics/plane": Entry((len(planes),), dtype="<i8", fill=0, values=_numbers),
+            "diagnostics/plane_axis": Entry(
+                (len(planes),), by_plane, "<i8", 0, lambda r: axes[r.start : r.stop]
+            ),
+            "diagnostics/plane_at": Entry(
+                (len(planes),), by_plane, values=lambda r: places[r.start : r.stop]
+            ),
+            "diagnostics/plane_flux": Entry((steps, len(planes)), (*per_step[1], *by_plane)),
+        }
     if setup.time.tolerance:
         found["diagnostics/substeps"] = Entry(*per_step, dtype="<i8", fill=-1)
         found |= {f"diagnostics/controller_{name}": per_snapshot for name in CONTROLLER}
@@ -103,6 +120,11 @@ def _of_one(setup: Setup) -> dict[str, Entry]:
         found["diagnostics/inside"] = Entry((1, *grid.whole.shape), fill=None)
     shape = (*per_snapshot.shape, *grid.whole.shape)
     return found | {"u": Entry(shape, ("t", *reversed(grid.names)), fill=None)}
+
+
+def kinds_added(setup: Setup) -> list[str]:
+    """The parts of `added` that a result has."""
+    return [name for name in ADDED if setup.problem.laplacian or name != "added_by_laplacian"]
 
 
 def file_bytes(setup: Setup) -> int:

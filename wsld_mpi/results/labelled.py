@@ -37,7 +37,8 @@ def _variables(result: Result) -> dict[str, Any]:
     """Of one species."""
     found: dict[str, Any] = {}
     for name, values in result.diagnostics.items():
-        dimensions = "step" if name in BY_STEP else "t", "axis", "end"
+        others = ["plane"] if name == "plane_flux" else ["axis", "end"]
+        dimensions = "step" if name in BY_STEP else "t", *others
         found[name] = dimensions[: np.ndim(values)], values
     if probes := result.probes:
         found["probes"] = ("probe_t", "probe"), probes.u
@@ -75,6 +76,9 @@ def as_dataset(result: Result) -> xarray.Dataset:
         "axis": list(axes),
         "end": ["lower", "upper"],
     }
+    if planes := result.planes:
+        across, places = map(list, zip(*planes, strict=True))
+        coordinates |= {"plane_axis": ("plane", across), "plane_at": ("plane", places)}
     if probes := result.probes:
         coordinates |= {"probe_t": probes.t, "probe": np.arange(len(probes.at))}
         coordinates |= {f"probe_{axis}": ("probe", probes.at[:, n]) for n, axis in enumerate(axes)}

@@ -17,6 +17,8 @@ from wsld_mpi.hdf5 import open_for_reading
 from wsld_mpi.labels import Labels
 from wsld_mpi.results.paths import is_locked
 from wsld_mpi.results.records import (
+    ADDED,
+    FLUXES,
     FORMATS,
     Estimate,
     Status,
@@ -29,8 +31,8 @@ from wsld_mpi.units import Ends, range_text, text_outside, text_within
 if TYPE_CHECKING:
     import xarray
 
-BY_STEP = ("iterations", "seconds", "substeps", "end_flux", "step_end")  # of the diagnostics
-_BY_SNAPSHOT = ("mass", "stored", "inflow", "added", "max_error", "time_error")
+BY_STEP = ("iterations", "seconds", "substeps", *FLUXES, "step_end")  # of the diagnostics
+_BY_SNAPSHOT = ("mass", "stored", "inflow", "added", *ADDED, "max_error", "time_error")
 
 
 class Probes(NamedTuple):
@@ -170,6 +172,14 @@ class Result:
         if self.estimate is not None:
             found["error_estimate"] = np.float64(self.estimate.error)
         return found
+
+    @property
+    def planes(self) -> list[tuple[str, float]]:
+        """The axis and the position of each column of `diagnostics["plane_flux"]`."""
+        if "diagnostics/plane" not in self._data:
+            return []
+        axes, places = (self._data[f"diagnostics/plane_{n}"][:].tolist() for n in ("axis", "at"))
+        return [(self.axes[axis], at) for axis, at in zip(axes, places, strict=True)]
 
     @property
     def probes(self) -> Probes | None:

@@ -9,10 +9,11 @@ from typing import NamedTuple
 from wsld_mpi.errors import InputError
 
 FORMATS = 1, 2  # without species, and with them
-_OF_EACH = (
-    *("mass", "stored", "inflow", "added", "end_flux", "bound", "max_error", "time_error"),
-    "inside",
-)
+# The kinds of term that add mass inside the domain. Saved budgets have them in this order.
+ADDED_BY = ("sources", "wells", "releases", "reaction", "laplacian")
+ADDED = tuple(f"added_by_{kind}" for kind in ADDED_BY)
+FLUXES = "end_flux", "plane_flux"
+_OF_EACH = ("mass", "stored", "inflow", "added", "bound", "max_error", "time_error", "inside")
 
 
 def entry_of(species: str, name: str) -> str:
@@ -24,7 +25,8 @@ def entry_of(species: str, name: str) -> str:
         return f"{group}/{species}".lstrip("/")
     if name == "probes/sigma":
         return f"{name}/{species}"
-    is_own = leaf in (*_OF_EACH, "error_estimate") or leaf.startswith("controller_")
+    is_own = leaf in (*_OF_EACH, *FLUXES, "error_estimate")
+    is_own = is_own or leaf.startswith(("controller_", "added_by_"))
     return f"{group}/{species}/{leaf}" if is_own else name
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wsld_mpi.grid import Array
-from wsld_mpi.results.budget import end_fluxes
+from wsld_mpi.results.budget import end_fluxes, plane_fluxes
 from wsld_mpi.results.moments import moments
 from wsld_mpi.results.passages import passages
 from wsld_mpi.results.reader import Result, probes_of, slabs_of, snapshot_at
@@ -51,6 +51,8 @@ def of_fluxes(members: list[Result]) -> Table:
         edges, by_end = end_fluxes(result)
         for end, flux in by_end.items():
             columns.append(_column(result, f"inflow{_of(result)} at {end}", "end_flux", flux))
+        for at, flux in plane_fluxes(result).items():
+            columns.append(_column(result, f"flux{_of(result)} at {at}", "plane_flux", flux))
     return _over_time(result, {"from t": edges[:-1], "to t": edges[1:]}, columns)
 
 

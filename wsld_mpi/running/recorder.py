@@ -9,8 +9,16 @@ from mpi4py import MPI
 
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.model.outside import inside_of
-from wsld_mpi.results.format import CONTROLLER, entries
-from wsld_mpi.results.records import Choices, Estimate, Status, encode_choices, entry_of
+from wsld_mpi.results.format import CONTROLLER, entries, kinds_added
+from wsld_mpi.results.records import (
+    ADDED,
+    FLUXES,
+    Choices,
+    Estimate,
+    Status,
+    encode_choices,
+    entry_of,
+)
 from wsld_mpi.results.stores import Rows, Store
 from wsld_mpi.running import measures
 from wsld_mpi.running.simulation import Simulation, Step
@@ -29,7 +37,7 @@ class Recorder:
     def _begin(self, complete: int) -> None:
         self._complete, self._step = complete, self._simulation.step
         self._waiting: list[tuple[int, float, int]] = []
-        self._end_fluxes: dict[str, list[Array]] = defaultdict(list)
+        self._fluxes: dict[str, list[Array]] = defaultdict(list)
         self._current = 0, 0.0
         is_on_time = self._simulation.position.is_between_steps
         self._probe_rows: list[list[Array]] = [self._probe_shares()] if is_on_time else []
@@ -47,15 +55,15 @@ class Recorder:
             self._probe_rows.append(self._probe_shares())
             for name, track in self._simulation.tracks.items():
                 if track.setup.is_conservative:
-                    passed = _by_end(track, track.budget.totals - track.budget.at_step)
-                    self._end_fluxes[name].append(passed / track.setup.time.tau)
+                    for entry, rates in _fluxes(track).items():
+                        self._fluxes[entry_of(name, f"diagnostics/{entry}")].append(rates)
             if len(self._waiting) >= _MOST_WAITING_STEPS:
                 self.flush()
 
     def start_over(self) -> None:
         """Take back all that was stored; the times first, since they mark what is complete."""
         blank = entries(self._simulation.setup)
-        marks = "t", "diagnostics/iterations", "diagnostics/end_flux", "probes/u"
+        marks = "t", "diagnostics/iterations", "probes/u", *(f"diagnostics/{n}" for n in FLUXES)
         for name in (entry_of(each, mark) for mark in marks for each in self._simulation.tracks):
             if name in blank:
                 self._store.put({name: (0, blank[name].first_values(range(blank[name].shape[0])))})
@@ -84,8 +92,7 @@ class Recorder:
     def flush(self, more: Rows | None = None) -> None:
         setup = self._simulation.setup
         rows, first = dict(more or {}), self._step - len(self._waiting)
-        for name, fluxes in self._end_fluxes.items():
-            rows[entry_of(name, "diagnostics/end_flux")] = first, fluxes
+        rows |= {entry: (first, rates) for entry, rates in self._fluxes.items()}
         names = ["iterations", "seconds", "substeps"][: 3 if setup.time.tolerance else 2]
         for column, name in reversed(list(enumerate(names))):  # iterations mark a step as done
             rows[f"diagnostics/{name}"] = first, [row[column] for row in self._waiting]
@@ -96,7 +103,7 @@ class Recorder:
             summed = self._simulation.comm.allreduce(np.array(self._probe_rows)).swapaxes(0, 1)
             for name, curves in zip(self._simulation.tracks, summed, strict=True):
                 rows[entry_of(name, "probes/u")] = self._step + 1 - len(curves), curves
-        self._waiting, self._end_fluxes, self._probe_rows = [], defaultdict(list), []
+        self._waiting, self._fluxes, self._probe_rows = [], defaultdict(list), []
         self._store.put(rows)
 
     def set_status(self, status: Status, notes: Sequence[str] = ()) -> None:
@@ -112,13 +119,15 @@ def _diagnostics(track: Track, values: Array, t: float) -> dict[str, Any]:
     found: dict[str, Any] = {
         "mass": budget.mass if setup.is_conservative else measures.mass(model, values),
         "inflow": _by_end(track, budget.totals),
-        "added": budget.totals[-1],
+        "added": budget.totals[model.ledger.added].sum(),
         "bound": track.bound,
     }
+    by_kind = dict(zip(ADDED, budget.totals[model.ledger.added], strict=True))
+    found |= {name: by_kind[name] for name in kinds_added(setup)}
     if setup.problem.storage:
         found["stored"] = track.stored
     if setup.time.alpha < 1:  # they do not add up to the change of mass
-        found |= {name: np.nan * found[name] for name in ("inflow", "added")}
+        found |= {name: np.nan * found[name] for name in ("inflow", "added", *kinds_added(setup))}
     if exact := setup.problem.exact:
         found["max_error"] = measures.max_error(model, values, exact, t)
     if setup.time.order == 4:  # Richardson's estimate of the error of the finer run
@@ -129,9 +138,18 @@ def _diagnostics(track: Track, values: Array, t: float) -> dict[str, Any]:
     return found
 
 
+def _fluxes(track: Track) -> dict[str, Array]:
+    """Their means during the step that has just ended."""
+    rates = (track.budget.totals - track.budget.at_step) / track.setup.time.tau
+    found = {"end_flux": _by_end(track, rates)}
+    if track.setup.output.planes:
+        found["plane_flux"] = rates[track.plan.model.ledger.planes]
+    return found
+
+
 def _by_end(track: Track, masses: Array) -> Array:
     is_counted = [[axis.is_conservative] for axis in track.setup.axes]
-    return np.where(is_counted, masses[:-1].reshape(-1, 2), np.nan)
+    return np.where(is_counted, masses[track.plan.model.ledger.ends].reshape(-1, 2), np.nan)
 
 
 def status_rows(status: Status, notes: Sequence[str]) -> Rows:

@@ -128,8 +128,8 @@ class Track:
         numbers, model = saved.numbers, self.plan.model
         position = Position(**{name: numbers[name] for name in Position._fields if name in numbers})
         t, began = self.plan.method.timeline.time_at(position), model.setup.time.at(position.step)
-        totals = np.add(numbers.get("totals") or 0, -t * self._carried)
-        at_step = np.add(numbers.get("at_step") or 0, -began * self._carried)
+        totals = model.ledger.completed(numbers.get("totals")) - t * self._carried
+        at_step = model.ledger.completed(numbers.get("at_step")) - began * self._carried
         fields = control.fields_of(stacked(_raised(saved.fields, -model.scales.offset)))
         self._adopt(fields, position, totals, at_step, numbers["bound"] - abs(model.scales.offset))
 

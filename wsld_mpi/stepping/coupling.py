@@ -27,7 +27,6 @@ from wsld_mpi import kernels
 from wsld_mpi.case.setup import Span
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.linalg.vector import Vector
-from wsld_mpi.model.budget import added
 from wsld_mpi.model.sources import Forcing
 from wsld_mpi.model.state import RunState
 from wsld_mpi.stepping.exchange import Exchange
@@ -208,8 +207,9 @@ class Coupled(Reacting):
             {**after.fields, **exchange.zones_after(before.fields, after.u)},
             self._model,
         )
-        decayed = added(model.setup.grid, model.mass_of(exchange.decayed(before.fields, fields)))
-        return replace(after, fields=fields, moved=after.moved - decayed)
+        decayed = model.mass_of(exchange.decayed(before.fields, fields))
+        moved = after.moved - model.ledger.adding("reaction", decayed)
+        return replace(after, fields=fields, moved=moved)
 
     def _summed(self, f: Forcing) -> Vector:
         """Laid out like a state, or else a single 0."""

@@ -9,7 +9,6 @@ import numpy as np
 from wsld_mpi.case.setup import Span
 from wsld_mpi.grid import Array, magnitude
 from wsld_mpi.linalg.vector import Vector
-from wsld_mpi.model.budget import added
 from wsld_mpi.model.model import Model
 from wsld_mpi.model.state import RunState
 from wsld_mpi.parallel.faults import Faults
@@ -65,7 +64,7 @@ class Reacting(Stepper):
     def _reacted(self, state: RunState, new: Vector, gained: Array) -> RunState:
         """`gained` is the reaction's part of M × the change. It raises the bound and adds mass."""
         model, bound = self._model, max(state.bound, self.ends.largest)
-        new.moved = new.moved + added(model.setup.grid, model.mass_of(gained))
+        new.moved = new.moved + model.ledger.adding("reaction", model.mass_of(gained))
         if not model.kinetics.only_decays and magnitude(new.values) > bound:
             beyond = np.abs(new.values) > bound
             gained = gained * self.exchange.inverse_capacity

@@ -10,7 +10,6 @@ from wsld_mpi.case.setup import Span
 from wsld_mpi.grid import Array
 from wsld_mpi.linalg.inverses import LineSolves
 from wsld_mpi.linalg.vector import Vector
-from wsld_mpi.model.budget import added
 from wsld_mpi.model.sources import Forcing
 from wsld_mpi.model.state import RunState
 from wsld_mpi.stepping.coupling import Coupled, implicit_share
@@ -106,5 +105,5 @@ class UniformDecay(Coupled):
         if z:
             before, after = model.mass_of(u.values), model.mass_of(new.values)
             decayed = z * before + (after - before) * (1 - 1 / phi)
-            new.moved = new.moved + added(model.setup.grid, capacity * decayed)
+            new.moved = new.moved + model.ledger.adding("reaction", capacity * decayed)
         return self._with_zones(state, state.advanced(new, tau * f.largest / capacity), exchange)

@@ -148,7 +148,7 @@ class _Judge:
     def errors(self, setup: Setup, seen: list[_Sighting]) -> Errors:
         steps, shares, variations, *lines, gaps = zip(*seen, strict=True)
         summed, name = self._comm.allreduce(np.array(shares)), self._result.name
-        whole, own = (np.array(line)[:, :-1] for line in lines)
+        whole, own = (np.array(line)[:, self._model.ledger.ends] for line in lines)
         masses, probes = summed[:, 0] * np.prod(setup.grid.spacing), summed[:, 1:] - self._level
         history = _History(np.array(steps), np.array(variations), masses, probes, own, whole - own)
 

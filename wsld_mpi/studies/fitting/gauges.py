@@ -18,6 +18,7 @@ from wsld_mpi.case.data.observations import Observations
 from wsld_mpi.case.setup import Setup, Time
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array, Grid
+from wsld_mpi.model.ledger import Ledger
 from wsld_mpi.model.samples import Points
 from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.running.simulation import Simulation
@@ -144,19 +145,21 @@ class Probes(Curves):
 
 class Outflows(Curves):
     def __init__(self, setup: Setup, places: Sequence[str]) -> None:
-        """`places` name ends, as in "x=30"."""
+        """`places` name ends or planes, as in "x=30"."""
         if setup.time.steps < 2:
             raise InputError("time.steps: a curve of fluxes needs two or more")
-        self.ends = [_end_named(setup, text) for text in places]
-        super().__init__([f"out at {_place(setup, end)}" for end in self.ends], setup)
+        found = [_passage_named(setup, text) for text in places]
+        self._lines, self._signs = [each.line for each in found], [each.sign for each in found]
+        self.ends = [line for line in self._lines if line < Ledger(setup).ends.stop]
+        super().__init__([each.label for each in found], setup)
         self.quantity = Quantity(f"mass{self._of} per time", "end_flux", self.species)
 
     def reader(self, track: Track) -> Callable[[], Array]:
-        return lambda: track.budget.totals[list(self.ends)]
+        return lambda: track.budget.totals[self._lines] * self._signs
 
     def traces(self, rows: list[Array], track: Track) -> list[Trace]:
         time = track.setup.time
-        u = -np.diff(rows, axis=0) / time.tau  # a step's mean outflow belongs to its middle
+        u = np.diff(rows, axis=0) / time.tau  # a step's mean outflow belongs to its middle
         return self._traces(time.at(np.arange(len(u)) + 0.5), u, u[0] * bool(track.level))
 
 
@@ -209,26 +212,43 @@ def _cubics(t: Array, u: Array) -> PchipInterpolator:
         return PchipInterpolator(t, u)
 
 
-def _end_named(setup: Setup, text: str) -> int:
-    name, _, place = str(text).partition("=")
-    if any(axis.is_periodic and axis.name == name.strip() for axis in setup.axes):
-        raise InputError(f"flux {text}: a periodic axis has no ends; fit output.probes instead")
-    counted = [axis.is_conservative and not axis.is_periodic for axis in setup.axes]
-    ends = [end for end in range(2 * len(setup.axes)) if counted[end // 2]]
-    if not ends:
-        raise InputError(f'flux {text}: only the flux form has one; write x.form = "flux"')
+class _Passage(NamedTuple):
+    """An end, or a plane."""
+
+    axis: int
+    at: float
+    line: int  # of the budget
+    sign: int  # that makes the line what leaves, or what passes toward the upper end
+    label: str
+
+
+def _passage_named(setup: Setup, text: str) -> _Passage:
+    grid, (name, _, place) = setup.grid, str(text).partition("=")
+
+    def where(axis: int, at: float) -> str:
+        return f"{grid.names[axis]}={text_within(at, grid.ranges[axis])}"
+
+    known = [
+        _Passage(number, at, 2 * number + side, -1, f"out at {where(number, at)}")
+        for number, axis in enumerate(setup.axes)
+        for side, at in enumerate(grid.ranges[number])
+        if axis.is_conservative and not axis.is_periodic
+    ] + [
+        _Passage(each.axis, each.at, line, 1, f"through {where(each.axis, each.at)}")
+        for line, each in enumerate(setup.output.planes, Ledger(setup).planes.start)
+    ]
     try:
         position = float(place)
     except ValueError:
         position = math.nan
-    for end in ends:
-        axis, side = divmod(end, 2)
-        distance = abs(position - setup.grid.ranges[axis][side])
-        if name.strip() == setup.grid.names[axis] and distance < setup.grid.spacing[axis] / 2:
-            return end
-    raise InputError(f"flux {text}: choose one of {', '.join(_place(setup, e) for e in ends)}")
-
-
-def _place(setup: Setup, end: int) -> str:
-    ends = setup.grid.ranges[end // 2]
-    return f"{setup.grid.names[end // 2]}={text_within(ends[end % 2], ends)}"
+    on_axis = [each for each in known if grid.names[each.axis] == name.strip()]
+    if near := [each for each in on_axis if abs(position - each.at) < grid.spacing[each.axis] / 2]:
+        return min(near, key=lambda each: abs(position - each.at))
+    if not on_axis and any(axis.is_periodic and axis.name == name.strip() for axis in setup.axes):
+        raise InputError(
+            f"flux {text}: a periodic axis has no ends; fit output.probes or output.planes instead"
+        )
+    if not known:
+        raise InputError(f'flux {text}: only the flux form has one; write x.form = "flux"')
+    listed = ", ".join(where(each.axis, each.at) for each in known)
+    raise InputError(f"flux {text}: choose one of {listed}, or add it to output.planes")
