@@ -156,6 +156,12 @@ def walled_and_periodic(tables: Tables, prime: int) -> dict[str, tuple[Tables, T
     }
 
 
+def disk(cells: int, alpha: float) -> Tables:
+    """The example of that name, for a solve of its matrix alone."""
+    axis = {"range": [-1, 1], "cells": cells}
+    return {"x": axis, "y": axis, "laplacian": {"alpha": alpha}, "time": {"end": 1, "steps": 1}}
+
+
 def cube(cells: int, steps: int = 8) -> Tables:
     tables = plume(cells, steps=steps) | {"z": _axis("z", 1.7, cells)}
     tables["problem"] = {

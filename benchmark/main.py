@@ -19,6 +19,7 @@ from cases import (
     aquifer,
     cube,
     directly,
+    disk,
     layered,
     line,
     media,
@@ -98,6 +99,12 @@ def steady_rows(sizes: Sequence[int], folder: Path) -> Iterable[Sequence[Any]]:
     for name in grids[0]:
         runs = [measure("steady", unsplit(cases[name]), name == "a disk") for cases in grids]
         yield name, *(run["iterations"] for run in runs), runs[-1]["passes"]
+
+
+def disk_rows(cells: int) -> Iterable[Sequence[Any]]:
+    for alpha in 0.1, 0.5, 1, 1.5, 1.8, 1.95, 2:
+        run = measure("steady", disk(cells, alpha), True)
+        yield alpha, run["iterations"], run["passes"]
 
 
 def unsplit_rows(cells: int) -> Iterable[Sequence[Any]]:
@@ -226,6 +233,9 @@ def main() -> None:
         table("A steady solve of the whole grid", header, steady_rows((128, cells), Path(folder)))
     header = "case | auto | iterations | multigrid | iterations | circulant | iterations"
     table(f"Passes of an unsplit step at {cells}²", header, unsplit_rows(cells))
+    rows = ([f"{n}²", *measure("laplacian", n)["row"]] for n in sizes[:3])
+    table("A product with the fractional Laplacian", "grid | s | passes | set-up, products", rows)
+    table(f"Its steady disk at {cells}²", "α | iterations | passes", disk_rows(cells))
     middle = sizes[1:2] if quick else sizes[2:4]
     cases = {f"GMRES, {n}²": plume(n) for n in middle}
     cases |= {f"direct, {n}²": directly(plume(n)) for n in middle}

@@ -6,6 +6,7 @@ import resource
 import sys
 import tempfile
 import time
+import timeit
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
@@ -21,14 +22,17 @@ from mpi4py import MPI
 from wsld_mpi import kernels
 from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.source import Source, load_source
+from wsld_mpi.grid import Grid
 from wsld_mpi.parallel import launch
 from wsld_mpi.parallel.faults import Faults
+from wsld_mpi.parallel.layouts import Layouts
 
 launch.start_petsc(MPI.COMM_WORLD)
 
 from wsld_mpi.linalg.fft import backend  # noqa: E402
 from wsld_mpi.linalg.inverses import GridSolve  # noqa: E402
 from wsld_mpi.linalg.krylov import Effort  # noqa: E402
+from wsld_mpi.linalg.laplacian.product import LaplacianProduct  # noqa: E402
 from wsld_mpi.planning.plan import make_plans  # noqa: E402
 from wsld_mpi.planning.sizing import memory_per_rank  # noqa: E402
 from wsld_mpi.results.stores import FileStore, lay_out  # noqa: E402
@@ -68,6 +72,18 @@ def _in_passes(seconds: Iterator[float], cells: int) -> Figures:
         "step": np.median(times),
         "passes": np.median(times / np.minimum(passes[:-1], passes[1:])),
     }
+
+
+def laplacian(cells: int) -> Figures:
+    """A product with the fractional Laplacian on a square, and its set-up in products."""
+    layouts = Layouts(Grid(((0, 1),) * 2, (cells, cells)), WORLD)
+    x, began = np.random.default_rng(0).random(layouts.state.shape), time.perf_counter()
+    product = LaplacianProduct(1.5, layouts, mirrors_walls=False)
+    setup = time.perf_counter() - began
+    found = _in_passes(
+        (min(timeit.repeat(lambda: product.times(x), number=1)) for _ in range(7)), cells
+    )
+    return {"row": [found["step"], found["passes"], setup / found["step"]]}
 
 
 def steps(tables: Tables) -> Figures:

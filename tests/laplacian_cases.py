@@ -21,13 +21,22 @@ def box(alpha, cells, half=2, **problem):
 def of_gaussian(alpha, dimension, squared):
     """(−Δ)^(α/2) exp(−r²)."""
     a, b = (dimension + alpha) / 2, dimension / 2
-    return 2**alpha * special.gamma(a) / special.gamma(b) * special.hyp1f1(a, b, -squared)
+    distinct, places = np.unique(squared, return_inverse=True)
+    values = special.hyp1f1(a, b, -distinct)[places].reshape(np.shape(squared))
+    return 2**alpha * special.gamma(a) / special.gamma(b) * values
 
 
 def getoor(alpha, dimension):
     """The centre of the u that has (−Δ)^(α/2) u = 1 in the unit ball, and is 0 outside."""
     gammas = special.gamma([dimension / 2, 1 + alpha / 2, (dimension + alpha) / 2])
     return float(gammas[0] / (2**alpha * gammas[1] * gammas[2]))
+
+
+def ball(alpha, cells, half=1):
+    """Getoor's, after steps long enough to settle."""
+    shape = f"{getoor(alpha, len(cells))} * max(1 - r2, 0)**{alpha / 2}"
+    tables = box(alpha, cells, half, initial=0, domain="r2 < 1", source=1, exact=shape)
+    return changed(tables, time__end=1e4, time__steps=2, output__snapshots=1)
 
 
 def uneven(cells, periodic=""):

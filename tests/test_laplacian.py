@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tomli
 from commands import on_ranks, read, run, write_case, wsld
-from laplacian_cases import box, getoor, of_gaussian, solve_densely, uneven
+from laplacian_cases import ball, box, getoor, of_gaussian, solve_densely, uneven
 from problems import changed, discrepancy, distance, error, order, solve, tolerating
 from scipy import linalg, special
 
@@ -19,23 +19,17 @@ RING = {"x__boundary": "periodic", "y__boundary": "periodic"}
     [(0.1, (48,)), (1.7, (48,)), (0.6, (40, 52)), (2, (52, 40)), (1.2, (20, 22, 24))],
 )
 def test_a_smooth_solution_has_order_4(alpha, cells):
-    """u = (1 + t) exp(−r²), which the steps follow exactly."""
+    """The source holds u = exp(−r²) at rest."""
 
-    def source(squared, t):
-        return np.exp(-squared) + (1 + t) * (2 + np.cos(squared)) * of_gaussian(
-            alpha, len(cells), squared
-        )
+    def source(squared):
+        return (2 + np.cos(squared)) * of_gaussian(alpha, len(cells), squared)
 
     sources = (
-        lambda x, t: source(x * x, t),
-        lambda x, y, t: source(x * x + y * y, t),
-        lambda x, y, z, t: source(x * x + y * y + z * z, t),
+        lambda x: source(x * x),
+        lambda x, y: source(x * x + y * y),
+        lambda x, y, z: source(x * x + y * y + z * z),
     )
-    given = {
-        "initial": "exp(-r2)",
-        "exact": "(1 + t) * exp(-r2)",
-        "source": sources[len(cells) - 1],
-    }
+    given = {"initial": "exp(-r2)", "exact": "exp(-r2)", "source": sources[len(cells) - 1]}
     settings = {"laplacian__coefficient": "2 + cos(r2)", "time__steps": 1, "time__damped_steps": 0}
     coarse, fine = (
         error(box(alpha, [k * n for n in cells], 4, **given), **settings) for k in (1, 2)
@@ -174,6 +168,33 @@ def test_the_estimate_sees_the_error_at_a_wall(alpha, cells):
         result = wsld_mpi.solve(wsld_mpi.Case(**changed(tables, scheme__order=6)), estimate=True)
     true = result.diagnostics["max_error"].max() / getoor(alpha, 1)
     assert 0.9 < result.diagnostics["error_estimate"] / true < 1.5
+
+
+@pytest.mark.parametrize("alpha, cells", [(0.5, (36, 30)), (1.8, (36, 30)), (1, (18, 16, 14))])
+def test_getoors_ball_and_its_estimate(alpha, cells):
+    centre, spacing = getoor(alpha, len(cells)), 2.2 / min(cells)
+    with tolerating("the result may be wrong"):
+        result = wsld_mpi.solve(wsld_mpi.Case(**ball(alpha, cells, 1.1)), estimate=True)
+    fine = solve(ball(alpha, [2 * n for n in cells], 1.1))
+    # An edge that is half a cell further out would raise the centre by the share α h / 2.
+    for found, h in (result, spacing), (fine, spacing / 2):
+        assert abs(found.u[-1].max() / centre - 1) < alpha * h / 2
+    true = result.diagnostics["max_error"][-1] / centre
+    assert true < result.diagnostics["error_estimate"] < 6 * true
+
+
+@pytest.mark.parametrize(
+    "settings", [{"x__velocity": 1}, {"x__form": "flux"}, {"problem__domain": "r2 < 3"}]
+)
+def test_a_constant_outside_also_holds_beyond_the_box(settings):
+    plain = solve(box(1.2, (10, 12), initial="exp(-r2) - 3"), **settings)
+    raised = solve(box(1.2, (10, 12), initial="exp(-r2)", outside=3), **settings)
+    assert distance(raised.u[1:] - 3, plain.u[1:]) < 1e-8
+
+
+def test_an_outside_may_rise_in_time_and_one_that_varies_in_space_gets_a_note():
+    assert distance(solve(box(0.6, (9, 8), initial=0, source=1, outside="t")).u[-1], 0.5) < 1e-10
+    assert "only within the box" in solve(box(1, (8, 8), domain="r2 < 1", outside="x")).message
 
 
 def test_converge_finds_order_4():

@@ -10,10 +10,11 @@ warnings.simplefilter("ignore")
 
 # Fewer nodes than ranks, and a prime ring with no fast FFT.
 for tables in (
-    uneven((2,)),
+    changed(uneven((4,)), problem__outside=2),
     uneven((67,), "x"),
     changed(uneven((90,)), x__form="flux", laplacian__alpha=2),
     uneven((9, 3)),
+    changed(uneven((7, 9)), problem__outside=2, problem__domain="r2 < 3"),
     changed(uneven((8, 7), "y"), x__form="flux"),
     uneven((5, 6, 4), "z"),
 ):

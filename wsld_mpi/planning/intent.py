@@ -36,6 +36,17 @@ def constant_at_walls(setup: Setup) -> list[str]:
     return warnings
 
 
+def ends_at_the_box(setup: Setup) -> list[str]:
+    """A note: the fractional Laplacian sees beyond the box, where only a constant can hold."""
+    has_walls = len(setup.grid.periodic) < setup.grid.dimension
+    return [
+        f"{field.key} varies in space, so it holds only within the box. On its ends and beyond "
+        "them, [laplacian] takes u as 0"
+        for field in setup.problem.outside
+        if setup.problem.laplacian and has_walls and field.variables - {"t"}
+    ]
+
+
 def unequal_clocks(setup: Setup) -> list[str]:
     """Two loggers seldom start together, but each one's first row is t = 0 by default."""
     dated = [(data.key, data.clock) for data in setup.data if data.clock]

@@ -131,6 +131,7 @@ def make_plans(
         if solver.preconditioner == "multigrid" and method.inverse is LineSolves:
             hints.append('"multigrid" serves only the whole grid, and this run solves along lines')
         peclet_numbers = values.peclet_numbers(setup, model.layouts, model.switches)
+        notes += intent.ends_at_the_box(setup)
         plan = Plan(member, model, method, own, warnings[name], notes, hints, peclet_numbers)
         reason = "growth would amplify the noise that GMRES leaves in the tails"
         plans[name] = (plan.with_direct(reason) if model.kinetics.needs_tails else None) or plan
