@@ -35,7 +35,8 @@ def test_an_american_put_keeps_between_its_payoff_and_its_strike(penalty):
 def test_a_smooth_sink_that_is_written_with_a_branch_is_as_accurate_as_without(reaction):
     """On a grid whose transport is stiffer than the sink."""
     tables = case(line(0, 1, 200, 1.8, riesz=1), 0.5, 50, initial="sin(pi * x)**2", source="3 * x")
-    found, expected = (solve(tables, problem__reaction=r).u[-1] for r in (reaction, "-1e3 * u**2"))
+    found = solve(tables, problem__reaction=reaction).u[-1]
+    expected = solve(tables, problem__reaction="-1e3 * u**2", time__tolerance=1e-4, **DIRECT).u[-1]
     assert distance(found, expected) < 1e-3 * expected.max()
 
 
@@ -54,3 +55,20 @@ def test_an_obstacle_under_stiff_transport_against_an_ode_solver():
     tables = case(axis, 0.5, 100, initial="sin(pi * x)**2", source="3 * x", reaction=obstacle)
     expected, _ = reference.Equation(tables).solve()
     assert reference.error(solve(tables, **DIRECT), expected) < 1e-4
+
+
+@pytest.mark.parametrize(
+    "reaction",
+    [
+        "-{} * max(u - 0.2 - 0.1 * sin(9 * t), 0)",
+        "{} * max(0.4 * sin(pi * x)**2 * sin(9 * t) - u, 0) - 1.5",
+    ],
+)
+@pytest.mark.usually(first=1)
+def test_a_kink_that_moves_under_stiff_transport(reaction):
+    axis = line(0, 1, 20, 1.8, left=0.5, right=0.5)
+    tables = case(axis, 0.5, 25, initial=0.1, source="3 * x", reaction=reaction.format(1e4))
+    expected, peak = reference.Equation(tables).solve()
+    for stiffness in 1e4, 1e8:
+        u = solve(tables, problem__reaction=reaction.format(stiffness), **DIRECT).u[:]
+        assert distance(u[-1, 1:-1], expected) < 0.01 * peak and u.max() < 1.01 * peak

@@ -123,7 +123,7 @@ def test_a_long_front_in_a_plane_keeps_its_tails(riesz):
     "settings, cure",
     [
         ({"solver__method": "gmres"}, 'solver.method = "direct"'),
-        ({"scheme__splitting": "none"}, "splitting"),
+        ({"scheme__splitting": "none"}, "along lines"),
     ],
 )
 @tolerating("u fell")

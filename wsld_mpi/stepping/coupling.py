@@ -38,6 +38,9 @@ from wsld_mpi.stepping.timeline import Damping
 _STIFF = 0.25
 # Beyond this τ × growth rate a nonlinear reaction saturates before any ringing could grow.
 _FAST_GROWTH = 0.5
+_MISLED = 1e-3  # of the scale, between the change that the transport saw and the nodes' own
+_HELD = 0.01  # τ s × the fastest transport, at a node on a kink; less would amplify a solve's noise
+_MOST_ITERATIONS = 30  # each moves the edge of a kink's region by a node or more
 _FORGOTTEN = -40  # below this z, e^z is lost in round-off
 
 
@@ -96,7 +99,41 @@ class Coupled(Reacting):
         if trend.ndim and np.any(scaling.lead):
             rate += span.length * scaling.lead * trend
         supply = self.supply(stage, scaling, rate)
-        return self.close(stage, reaction.follow(nodes, supply.values, trend), supply)
+        new = reaction.follow(nodes, supply.values, trend)
+        if isinstance(reaction, NonlinearIntegrator) and self._model.kinetics.has_kinks:
+            seen = span.length * scaling.common * (supply.values + rate)
+            seen = seen if scaling.rows is None else scaling.rows * seen
+            change = new - state.u  # s / φ lies between ½ and 2
+            excess = np.maximum(np.abs(seen - 1.25 * change) - 0.75 * np.abs(change), 0)
+            if self._worst(excess) > _MISLED * nodes.scale:
+                if damping is Damping.NONE:  # a kink that comes or goes would leave it ringing
+                    return self.damped_step(state, span, Damping.LATER)
+                new, supply = self._by_newton(stage, reaction, new, supply)
+        return self.close(stage, new, supply)
+
+    def _by_newton(
+        self, stage: Stage, reaction: NonlinearIntegrator, new: Array, supply: Vector
+    ) -> tuple[Array, Vector]:
+        """An implicit Euler step of the whole equation, from a first try that a kink has misled.
+
+        s is then the share of a further supply that stays in a node: 0 where it rests on a kink.
+        """
+        state, span, _, exchange, _, _ = stage
+        nodes, by_capacity = self._nodes(state, span, exchange), span.length / exchange.capacity
+        least = _HELD / (1 + span.length * self.operator.fastest_rate / exchange.least)
+        for _ in range(_MOST_ITERATIONS):
+            resistance = reaction.resistance(nodes._replace(u=new), supply.values)
+            shares = np.fmax(1 / (1 + by_capacity * resistance), least)
+            rate = (new - state.u) / (by_capacity * shares) - supply.values
+            supply = self.supply(stage, self.scaling_for(stage, shares), rate)
+            new = reaction.by_implicit_euler(nodes, supply.values)
+            seen = state.u + by_capacity * shares * (supply.values + rate)
+            if not self._worst(new - seen) > _MISLED / 10 * nodes.scale:
+                break
+        return new, supply
+
+    def _worst(self, values: Array) -> float:
+        return self._faults.comm.allreduce(magnitude(values), op=MPI.MAX)
 
     def open(self, state: RunState, span: Span, damping: Damping) -> Stage:
         is_damped = damping is not Damping.NONE

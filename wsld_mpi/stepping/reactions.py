@@ -27,6 +27,7 @@ _NUDGE = 1e-14  # of a node's size: a few roundings, so past the kink at which i
 _KINKED = 0.75  # a second difference over the first: up to 1 across a kink, and ½ for u² down to 0
 # Of the scale. A smaller excess does less harm than the limit; at 0.5, a start beyond a kink errs.
 _FELT = 0.1
+_JUST = 1e-6  # of a step or a scale: inside the one, and across a kink at which a node rests
 NOTHING = np.zeros(())  # a supply, a source or a trend that is not there
 
 
@@ -159,6 +160,11 @@ class NonlinearIntegrator(Integrator):
                     return in_substeps(total, u, span.start, span.length, scale, timed=True)
                 return integrate(total, u, span.start, span.length, scale, timed or has_trend)
             except Stuck as stuck:
+                if timed and self._kinetics.has_kinks and abs(stuck.args[0]) < scale:
+                    # Not a blow-up, but a kink that moves and that substeps only creep along.
+                    new = _implicit_step(total, u, span, span.length, scale)
+                    if np.isfinite(total(new, span.middle)).all():
+                        return new
                 raise _blow_up(self._offset + stuck.args[0]) from None
 
         return self._by_slab(course, nodes, supply, trend, nodes.capacity)
@@ -187,8 +193,31 @@ class NonlinearIntegrator(Integrator):
 
         return self._by_slab(limited, nodes, supply, lag, nodes.span.length / nodes.capacity)
 
+    def by_implicit_euler(self, nodes: Nodes, supply: Array) -> Array:
+        """Like `follow`, but of order 1. No kink can slow it."""
+
+        def step(rate: Rate, u: Array, supply: Array, tau: Array) -> Array:
+            return _implicit_step(lambda u, t: rate(u, t) + supply, u, nodes.span, tau, nodes.scale)
+
+        return self._by_slab(step, nodes, supply, nodes.span.length / nodes.capacity)
+
+    def resistance(self, nodes: Nodes, supply: Array) -> Array:
+        """−∂R/∂u at the span's end if that is positive, on the side to which the supply pushes."""
+        t = nodes.span.end - _JUST * nodes.span.length
+
+        def slopes(rate: Rate, u: Array, supply: Array) -> Array:
+            nudge = np.copysign(_JUST * nodes.scale + _NUDGE * np.abs(u), supply)
+            return np.fmax((rate(u, t) - rate(u + nudge, t)) / nudge, 0)
+
+        return self._by_slab(slopes, nodes, supply)
+
     def _by_slab(self, work: Callable[..., Array], nodes: Nodes, *more: Array) -> Array:
         return self._reaction.by_slab(work, nodes.span.middle, nodes.scale, nodes.u, *more)
+
+
+def _implicit_step(rate: Rate, u: Array, span: Span, tau: Array | float, scale: float) -> Array:
+    t = span.end - _JUST * span.length
+    return implicit_euler(rate, u, t, tau, u + tau * rate(u, t), scale)
 
 
 def _blow_up(u: float) -> BlowUp:
