@@ -174,3 +174,12 @@ def test_each_kind_of_term_has_its_own_line():
         for text in printed, resumed:
             assert float(re.search(rf"  {kind} +(\S+)", text)[1]) == pytest.approx(mass, rel=1e-3)
     assert read("case.h5", "diagnostics/added")[-1] == pytest.approx(12, rel=1e-3)
+
+
+def test_the_estimate_judges_a_plane():
+    tables = changed(COLUMN, x__boundary=[0, "outflow"], output__planes=[{"x": 3}])
+    coarse = wsld_mpi.solve(wsld_mpi.Case(**changed(tables, time__steps=16)), estimate=True)
+    fine = solve(tables, x__cells=128, time__steps=64).diagnostics["plane_flux"].reshape(16, 4)
+    error = np.abs(coarse.diagnostics["plane_flux"][:, 0] - fine.mean(axis=1)).max() / fine.max()
+    estimate = float(re.search(r"(\S+) of what passes a plane", coarse.estimate.summary)[1])
+    assert error < estimate < 20 * error

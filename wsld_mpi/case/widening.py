@@ -90,18 +90,26 @@ def _reaches(setup: Setup, end: Side, doublings: int) -> bool:
     grid, strip = setup.grid, _strip(setup.grid, end, doublings)
     name, place = grid.names[end[0]], strip.ranges[end[0]][end[1]]
     for member in setup.members.values():
-        spreading = [field for axis in member.axes for field in (axis.left, axis.right)]
-        spreading += [member.problem.laplacian.coefficient] if member.problem.laplacian else []
         for field in (field for field in member.fields if name in field.variables):
             extents = [a.extent for data in field.data for a in data.space if a.name == name]
             if not all(lower <= place <= upper for lower, upper in extents):
                 return False
             values = _tried(field, setup, strip)
-            if field in spreading and (values < 0).any():
+            if field in _never_negative(member) and (values < 0).any():
                 return False
             if not np.isfinite(values).all() and np.isfinite(_tried(field, setup, grid)).all():
                 return False
     return True
+
+
+def _never_negative(setup: Setup) -> list[Field | None]:
+    problem = setup.problem
+    return [
+        *(field for axis in setup.axes for field in (axis.left, axis.right)),
+        *(field for zone in problem.storage for field in (zone.capacity, zone.rate)),
+        problem.laplacian.coefficient if problem.laplacian else None,
+        problem.capacity,
+    ]
 
 
 def _strip(grid: Grid, end: Side, doublings: int, since: float = 0.0) -> Grid:

@@ -75,7 +75,7 @@ class _History(NamedTuple):
     variations: Array
     masses: Array  # of |u − level|
     probes: Array  # (times, probes), less the level
-    inflows: Array  # (times, ends): the mass that has entered so far
+    inflows: Array  # (times, ends and planes): the mass that has passed so far
     carried: Array  # the share of that which is only the background
 
 
@@ -148,7 +148,7 @@ class _Judge:
     def errors(self, setup: Setup, seen: list[_Sighting]) -> Errors:
         steps, shares, variations, *lines, gaps = zip(*seen, strict=True)
         summed, name = self._comm.allreduce(np.array(shares)), self._result.name
-        whole, own = (np.array(line)[:, self._model.ledger.ends] for line in lines)
+        whole, own = (np.delete(line, self._model.ledger.added, axis=1) for line in lines)
         masses, probes = summed[:, 0] * np.prod(setup.grid.spacing), summed[:, 1:] - self._level
         history = _History(np.array(steps), np.array(variations), masses, probes, own, whole - own)
 
@@ -244,29 +244,35 @@ class _Judge:
             )
 
     def _of_ends(self, history: _History) -> Iterator[tuple[Subject, Array]]:
-        """Of the mass that has passed each end, and of an outlet's breakthrough curve."""
+        """Of the mass that has passed each end and plane, and of their breakthrough curves."""
         setup, time = self._setup, self._setup.time
         if not setup.is_conservative:
             return
         with together(self._comm):
             found = self._result.diagnostics
-        passed = np.nan_to_num(found["end_flux"]).reshape(time.steps, -1) * time.tau
+        passed = np.nan_to_num(found["end_flux"]).reshape(time.steps, -1)
+        passed = np.c_[passed, found.get("plane_flux", passed[:, :0])] * time.tau
         passed -= history.carried[-1] / history.steps[-1]
         stored = np.vstack([0 * passed[0], passed.cumsum(axis=0)])
         turnover = max(map(magnitude, (stored, found["added"], self._masses)))
         steps, at, own = _shared(history.steps)
-        for end, gap in enumerate((stored[own] - history.inflows[at]).T):
-            axis, side = divmod(end, 2)
+        passages = [
+            ("end", axis, x, kind.is_outlet)
+            for axis, ends in enumerate(setup.grid.ranges)
+            for x, kind in zip(ends, setup.axes[axis].kinds, strict=True)
+        ] + [("plane", each.axis, each.at, True) for each in setup.output.planes]
+        for line, gap in enumerate((stored[own] - history.inflows[at]).T):
+            what, axis, x, has_curve = passages[line]
             if not setup.axes[axis].is_conservative:
                 continue
             errors = _share(np.abs(gap[1:]), turnover)
-            if setup.axes[axis].kinds[side].is_outlet:
-                peak = max(magnitude(passed[:, end]), _FAINT_OUTLET * turnover / time.steps)
+            if has_curve:
+                peak = max(magnitude(passed[:, line]), _FAINT_OUTLET * turnover / time.steps)
                 errors = np.maximum(errors, _share(np.abs(np.diff(gap) / np.diff(steps)), peak))
-            ends = setup.grid.ranges[axis]
-            place = f"{setup.grid.names[axis]} = {text_within(ends[side], ends)}"
-            finding = f"the flux through the end at {place} may be wrong by {{}}"
-            yield Subject(finding, "what passes an end"), self._by_row(steps[1:], errors)
+            place = f"{setup.grid.names[axis]} = {text_within(x, setup.grid.ranges[axis])}"
+            finding = f"the flux through the {what} at {place} may be wrong by {{}}"
+            size = "what passes an end" if what == "end" else "what passes a plane"
+            yield Subject(finding, size), self._by_row(steps[1:], errors)
 
     def _by_row(self, steps: Array, errors: Array) -> Array:
         rows = np.searchsorted(self._snapshot_steps[1:], steps)
