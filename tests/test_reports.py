@@ -116,6 +116,9 @@ def test_the_dates_of_a_series_come_out():
     assert "t = 4 (2026-03-01 02:00:00+01:00)" in run(case).stdout
     table = exported("case.h5", "--probes")
     assert [*table] == ["t", "u at x=2", "date"] and table.date[9] == "2026-03-01 00:15:00+01:00"
+    for keys in {}, {"time_unit": "h"}:  # the table reads back, by t or by its dates
+        again = line(problem={"wells": [{"at": [0], "rate": {"file": "table.csv", **keys}}]})
+        assert "(17 points)" in wsld("check", write_case(again, "again.toml")).stdout
     with wsld_mpi.open_result("case.h5") as result:
         assert result.to_xarray().probe_date[9] == np.datetime64("2026-02-28T23:15")
     assert wsld("plot", "case.h5").stderr == ""
@@ -145,3 +148,16 @@ def test_a_species_has_its_own_unit():
     wsld_mpi.solve(wsld_mpi.Case(**tables), "two.h5").close()
     assert [*exported("two.h5")] == ["x", "a (mg/L)", "s (mg/kg)"]
     assert np.isnan(exported("two.h5", "--peaks")["first arrival t of s"]).all()
+
+
+def test_what_lies_outside_the_domain_is_left_out():
+    side = {"range": [0, 8], "cells": 8, "alpha": 2, "left": 1}
+    problem = {"domain": "(abs(x - 3) < 2) * (abs(y - 5) < 2)", "initial": 1, "outside": 1}
+    tables = line(x=side, y=side, problem=problem, output={}, solver={})
+    wsld_mpi.solve(wsld_mpi.Case(**tables), "box.h5").close()
+    assert exported("box.h5", "--moments").iloc[-1, 1:].tolist() == pytest.approx(
+        [9, *(3, 2 / 3), *(5, 2 / 3)]
+    )
+    wsld("export", "box.h5", "--output", "box.tif")
+    with pytest.importorskip("rasterio").open("box.tif") as raster:
+        assert raster.read(1, masked=True).count() == 9

@@ -17,7 +17,7 @@ from wsld_mpi.figures.curves import MOST_LABELS, curves_of
 from wsld_mpi.figures.scales import extremes_of, scale_of, set_range
 from wsld_mpi.figures.sheets import new_sheet
 from wsld_mpi.grid import Array
-from wsld_mpi.results.reader import Result, ends_of, place_text
+from wsld_mpi.results.reader import Result, ends_of, place_text, within_domain
 from wsld_mpi.units import range_text
 
 _MOST_POINTS = {1: 4000, 2: 1000, 3: 96}  # per axis, by the number of axes read
@@ -49,9 +49,8 @@ class View:
 
     def read(self, snapshot: int) -> Array:
         """NaN outside the domain, which leaves it blank."""
-        index, inside = [*map(self._index, reversed(self.result.axes))], self.result.inside
-        values = self.result.u[(snapshot, *index)]
-        return values if inside is None else np.where(inside[(0, *index)], values, np.nan)
+        index = [*map(self._index, reversed(self.result.axes))]
+        return within_domain(self.result, snapshot, index, np.nan)
 
     @property
     def headings(self) -> list[str]:

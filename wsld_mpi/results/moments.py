@@ -3,7 +3,7 @@
 import numpy as np
 
 from wsld_mpi.grid import Array
-from wsld_mpi.results.reader import Result, slabs_of
+from wsld_mpi.results.reader import Result, slabs_of, within_domain
 
 _CANCELS = 1e-9  # of ∫|u|: a smaller ∫u is the solver's noise
 
@@ -14,7 +14,7 @@ def moments(result: Result, snapshot: int) -> Array:
     weights = [np.r_[0.5, np.ones(len(x) - 2), 0.5] for x in nodes]
     along, size = [np.zeros(len(x)) for x in nodes], 0.0
     for index in slabs_of(result):
-        parts, values = index[::-1], result.u[(snapshot, *index)].T  # now x comes first
+        parts, values = index[::-1], within_domain(result, snapshot, index, 0).T  # x first
         for factor in np.ix_(*(each[part] for each, part in zip(weights, parts, strict=True))):
             values = values * factor
         size += np.abs(values).sum()

@@ -9,7 +9,9 @@ import numpy as np
 
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
-from wsld_mpi.results.reader import Result, ends_of, place_text, slabs_of
+from wsld_mpi.results.reader import Result, ends_of, place_text, slabs_of, within_domain
+
+_NO_DATA = -9999.0  # outside problem.domain
 
 
 def write_geotiff(path: Path, members: list[Result], snapshot: int) -> None:
@@ -26,6 +28,7 @@ def write_geotiff(path: Path, members: list[Result], snapshot: int) -> None:
     west, north = ends_of(result, "x")[0] - dx / 2, ends_of(result, "y")[1] + dy / 2
     transform = rasterio.Affine(dx, 0, west, 0, -dy, north)
     layout = {"width": width, "height": height, "count": len(members), "dtype": "float64"}
+    layout |= {"nodata": _NO_DATA} if any(each.inside for each in members) else {}
     with rasterio.open(path.absolute(), "w", "GTiff", transform=transform, **layout) as raster:
         raster.update_tags(snapshot=place_text(result, {"t": result.t[snapshot]}, digits=12))
         for band, member in enumerate(members, 1):
@@ -43,6 +46,7 @@ def write_ascii(path: Path, members: list[Result], snapshot: int) -> None:
     header: dict[str, float] = {"ncols": width, "nrows": height}
     header |= {f"{axis}llcenter": ends_of(result, axis)[0] for axis in "xy"}
     header |= {"cellsize": dx} if has_square_cells(result) else {"dx": dx, "dy": dy}
+    header |= {"nodata_value": _NO_DATA} if result.inside else {}
     with path.open("w", encoding="ascii") as file:
         file.writelines(f"{key} {value!r}\n" for key, value in header.items())
         for _, rows in _southward(result, snapshot):
@@ -63,4 +67,7 @@ def _spacing(result: Result) -> tuple[float, float]:
 def _southward(result: Result, snapshot: int) -> Iterator[tuple[int, Array]]:
     """Some rows at a time, with the number of the first."""
     for index in reversed([*slabs_of(result)]):
-        yield result.shape[0] - index[0].stop, result.u[(snapshot, *index)][::-1]
+        yield (
+            result.shape[0] - index[0].stop,
+            within_domain(result, snapshot, index, _NO_DATA)[::-1],
+        )

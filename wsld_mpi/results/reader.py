@@ -272,6 +272,12 @@ def probes_of(result: Result) -> Probes:
     return probes
 
 
+def within_domain(result: Result, snapshot: int, index: Sequence[Any], other: float) -> Array:
+    """A part of a snapshot, with `other` outside `problem.domain`."""
+    values, inside = result.u[(snapshot, *index)], result.inside
+    return values if inside is None else np.where(inside[(0, *index)], values, other)
+
+
 def slabs_of(result: Result) -> Iterator[tuple[slice, ...]]:
     """The indices of a snapshot's parts, each of which fits in memory."""
     whole = Block(tuple(map(range, result.shape)), tuple(range(len(result.shape))))

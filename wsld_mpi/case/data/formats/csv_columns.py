@@ -36,6 +36,12 @@ def names_duration(name: str) -> bool:
     return first_word(name) in (*_DURATIONS, *_ONLY_FIRST)
 
 
+def _is_exported(names: Sequence[str]) -> bool:
+    """`export --probes` gives each row's time twice: first as t, and last as a date."""
+    has_probes = len(names) > 2 and all(" at x=" in name for name in names[1:-1])
+    return has_probes and (first_word(names[0]), names[-1]) == ("t", "date")
+
+
 def time_column(
     header: Row, sample: Sequence[Row], dated: int | None, dialect: Dialect, request: Request
 ) -> int | None:
@@ -51,7 +57,7 @@ def time_column(
     if not is_known and (has_plane or {*words.values()} & {*AXIS_NAMES}):
         return None
     if dated is not None:
-        return dated
+        return 0 if _is_exported(names) and not request.has_time_unit else dated
     if request.curves and len(names) in (0, 1 + request.curves) and (0 in words or not names):
         timed = (n for n, word in words.items() if _names_time(names[n], word) and axis_named(word))
         return 0 if names and names_duration(names[0]) else next(timed, 0)
@@ -100,10 +106,11 @@ def measured_columns(header: Row, rows: list[Row], time: int) -> list[int]:
         is_worded = any(cell.lower() not in csv_text.MISSING_WORDS for cell in cells)
         return is_worded and not any(re.match(r"[-+<>.]? ?\d", cell) for cell in cells)
 
+    times = (0, len(header[1]) - 1) if _is_exported(header[1]) else (time,)
     return [
         place
         for place, name in enumerate(header[1])
-        if place != time and not is_counter(name) and not is_remark(place)
+        if place not in times and not is_counter(name) and not is_remark(place)
     ]
 
 
