@@ -150,6 +150,7 @@ def fit(
     power: float = 0,
     window: tuple[float | None, float | None] | None = None,
     species: str | Sequence[str] = (),
+    effluent: str | Sequence[str] = (),
 ) -> Fit:
     """Vary numbers of the case's `define` until it matches `observed` curves and `profiles`.
 
@@ -160,14 +161,18 @@ def fit(
         from wsld_mpi.studies.fitting.measurements import Measurements
         from wsld_mpi.studies.fitting.study import Fitting, Watcher
 
-        flux, species = ([each] if isinstance(each, str) else each for each in (flux, species))
+        flux, species, effluent = (
+            [e] if isinstance(e, str) else e for e in (flux, species, effluent)
+        )
         if isinstance(case, Case):
             cases, data = [case], [(observed, profiles, sigma)]
         else:
             lists = {"observed": observed, "profiles": profiles, "sigma": sigma}
             cases = [*case]
             data = [*zip(*(_one_each(*pair, len(case)) for pair in lists.items()), strict=True)]
-        shared = Measurements(None, None, flux, log, weights, None, power, window, species)
+        shared = Measurements(
+            None, None, flux, log, weights, None, power, window, species, effluent
+        )
         given = [replace(shared, observed=o, profiles=p, sigma=s) for o, p, s in data]
         fitting = Fitting([each._source for each in cases], given, vary, comm, Schedule())
         fitted = fitting.run(Watcher())

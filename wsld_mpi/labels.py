@@ -99,6 +99,7 @@ class Labels:
     def _powers(self, quantity: str) -> dict[str, int]:
         mass = {"u": 1, "length": self.dimension}
         flux = (mass | {"time": -1}) if self.has_rates else {}
+        water = {"length": self.dimension, "time": -1} if self.has_rates else {}
         kinds = {
             ("t", "step_end"): {"time": 1},
             ("x", "y", "z", "at", "plane_at"): {"length": 1},
@@ -107,6 +108,7 @@ class Labels:
             ("mass", "stored"): mass,
             ("inflow", "added", "added_by"): flux if self.is_steady else mass,
             ("end_flux", "plane_flux"): flux,
+            ("end_water", "plane_water"): water,
         }
         quantity = "added_by" if quantity.startswith("added_by_") else quantity
         return next((powers for names, powers in kinds.items() if quantity in names), {})

@@ -16,11 +16,11 @@ from wsld_mpi.case.problem import read_problem
 from wsld_mpi.case.setup import Coupling, Species, Time, grid_of
 from wsld_mpi.case.table import Table, as_word, show
 from wsld_mpi.errors import InputError
-from wsld_mpi.results.records import ADDED
 
 # A result has these datasets and groups, and a formula's evaluation these parameters.
 _RESERVED = (
-    *("plane", "plane_axis", "plane_at", *ADDED),
+    *("plane", "plane_axis", "plane_at", "end_water", "plane_water", "date", "probe_date"),
+    *(f"added_by_{kind}" for kind in ("sources", "wells", "releases", "reaction", "laplacian")),
     *("diagnostics", "probes", "at", "probe", "probe_t", "axis", "end", "step", "step_end"),
     *("sigma", "mass", "stored", "inflow", "added", "bound", "end_flux", "plane_flux"),
     *("iterations", "seconds", "substeps", "status", "message", "choices", "max_error"),

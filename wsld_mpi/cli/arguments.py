@@ -128,6 +128,7 @@ def _add_shared(commands: _Commands) -> None:
         curves = commands[name].add_mutually_exclusive_group().add_argument
         curves("--probes", action="store_true", help="the probes' curves, not the field")
         curves("--fluxes", action="store_true", help="the flux at ends and planes, not the field")
+        curves("--effluent", action="store_true", help="that flux over the flow of water")
         if name == "export":
             curves("--peaks", action="store_true", help="each probe's peak and first arrival")
             curves("--moments", action="store_true", help="each snapshot's mass, mean and variance")
@@ -194,6 +195,8 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
         "match the flux out of this end or through this plane, in place of the probes; repeatable"
     )
     add("--flux", action="append", default=[], metavar="x=30", help=text)
+    text = "like --flux, over the flow of water there: what a sampler sees; repeatable"
+    add("--effluent", action="append", default=[], metavar="x=30", help=text)
     add("--weights", metavar="W", help="one for each curve (default: 1 / its peak)", **several)
     text = "the noise of each observation, laid out like them; one for each file"
     add("--sigma", action="append", default=[], metavar="FILE", help=text)

@@ -4,16 +4,16 @@ import argparse
 import os
 from pathlib import Path
 
-from wsld_mpi.cli.outputs import choose_output, save_table, saving
+from wsld_mpi.cli.outputs import choose_output, chosen_members, save_table, saving
 from wsld_mpi.errors import InputError
 from wsld_mpi.results import rasters, tables, xdmf
-from wsld_mpi.results.budget import with_fluxes
 from wsld_mpi.results.paths import beside
-from wsld_mpi.results.reader import Result, members_of, open_result, place_text, snapshot_at
+from wsld_mpi.results.reader import Result, open_result, place_text, snapshot_at
 
 _OVER_TIME = {
     "probes": tables.of_probes,
     "fluxes": tables.of_fluxes,
+    "effluent": tables.of_effluents,
     "peaks": tables.of_peaks,
     "moments": tables.of_moments,
 }
@@ -32,9 +32,7 @@ def main(options: argparse.Namespace) -> int:
     with open_result(options.file) as result:
         default = options.file.stem + suffixes[0]
         output = choose_output(options.output, default, suffixes, options.force)
-        members = members_of(result, options.species)
-        if options.fluxes and not options.species:
-            members = with_fluxes(members)
+        members = chosen_members(result, options)
         if kind:
             save_table(output, *_OVER_TIME[kind](members))
             return 0

@@ -76,6 +76,7 @@ def _measurements(options: argparse.Namespace) -> list[Measurements]:
             None if observed is None else keys | {"file": observed},
             None if profiles is None else shared | {"file": profiles},
             flux=options.flux,
+            effluent=options.effluent,
             species=options.species,
             log=options.log,
             weights=options.weights and _words(options.weights),

@@ -1,5 +1,6 @@
 """The files that commands other than `run` write."""
 
+import argparse
 import csv
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,7 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from wsld_mpi.errors import InputError, RunError
+from wsld_mpi.results.budget import with_effluents, with_fluxes
 from wsld_mpi.results.paths import numbered
+from wsld_mpi.results.reader import Result, members_of
 
 PICTURES = (".png", ".pdf", ".svg")
 
@@ -23,6 +26,14 @@ def choose_output(given: Path | None, default: str, suffixes: Sequence[str], for
     if os.path.exists(path) and os.path.getsize(path) and not force:
         raise InputError(f"--output {path}: exists; --force replaces it")
     return path
+
+
+def chosen_members(result: Result, options: argparse.Namespace) -> list[Result]:
+    """The species that `plot` or `export` is to show."""
+    members, are_named = members_of(result, options.species), bool(options.species)
+    if options.effluent:
+        return with_effluents(members, are_named)
+    return with_fluxes(members, are_named) if options.fluxes else members
 
 
 @contextmanager

@@ -7,37 +7,38 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from wsld_mpi.cli.outputs import PICTURES, choose_output, save_figure, saving
+from wsld_mpi.cli.outputs import PICTURES, choose_output, chosen_members, save_figure, saving
 from wsld_mpi.errors import InputError
 from wsld_mpi.figures import curves, fields
-from wsld_mpi.results.budget import with_fluxes
-from wsld_mpi.results.reader import members_of, open_result, snapshot_at
+from wsld_mpi.results.reader import open_result, snapshot_at
 
 _FRAME_MILLISECONDS = 150
+_OVER_TIME = {
+    "probes": curves.draw_probes,
+    "fluxes": curves.draw_fluxes,
+    "effluent": curves.draw_effluents,
+}
 _NO_MAP = "--contour: only a map has contours, and this figure has none"
 
 
 def main(options: argparse.Namespace) -> int:
     is_gif = options.animate or (options.output and options.output.suffix.lower() == ".gif")
-    if is_gif and (options.probes or options.fluxes):
-        flag = "--probes" if options.probes else "--fluxes"
-        raise InputError(f"{flag} draws curves over all times, so there is nothing to animate")
+    kind = next((name for name in _OVER_TIME if getattr(options, name)), None)
+    if is_gif and kind:
+        raise InputError(f"--{kind} draws curves over all times, so there is nothing to animate")
     levels = sorted({*options.contour})
     if not all(map(math.isfinite, levels)):
         raise InputError("--contour: expected a finite number")
-    if levels and (options.probes or options.fluxes):
+    if levels and kind:
         raise InputError(_NO_MAP)
     suffixes = (".gif",) if is_gif else PICTURES
     with open_result(options.file) as result:
         default = options.file.stem + suffixes[0]
         output = choose_output(options.output, default, suffixes, options.force)
         result.labels = result.labels.for_figures()
-        members = members_of(result, options.species)
-        if options.fluxes and not options.species:
-            members = with_fluxes(members)
-        if options.probes or options.fluxes:
-            draw = curves.draw_probes if options.probes else curves.draw_fluxes
-            save_figure(output, curves.figure_of(draw, members, options.log))
+        members = chosen_members(result, options)
+        if kind:
+            save_figure(output, curves.figure_of(_OVER_TIME[kind], members, options.log))
             return 0
         snapshot, plane = snapshot_at(result, options.time), _read_plane(options.slice)
         shown = [fields.choose_views(each, snapshot, plane) for each in members]

@@ -1,4 +1,4 @@
-"""Curves over time: the probes, and the fluxes through the ends."""
+"""Curves over time: the probes, the fluxes and the effluents."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from wsld_mpi.figures.scales import add_dates, scale_of, set_range
 from wsld_mpi.figures.sheets import new_sheet
-from wsld_mpi.results.budget import end_fluxes, has_fluxes, plane_fluxes
+from wsld_mpi.results.budget import effluents, end_fluxes, has_fluxes, plane_fluxes
 from wsld_mpi.results.reader import Result, place_text, probes_of
 
 MOST_LABELS = 12
@@ -48,6 +48,15 @@ def draw_fluxes(panel: Any, result: Result, log: bool) -> None:
     title = f"flux{f' of {result.name}' * bool(result.name)} through the ends"
     title += " and planes" * bool(result.planes)
     _name(panel, result, result.labels.heading("mass per time", "end_flux"), title)
+    panel.legend(fontsize="small")
+
+
+def draw_effluents(panel: Any, result: Result, log: bool) -> None:
+    (edges, _), shown = end_fluxes(result), effluents(result)
+    for at, curve in shown.items():
+        panel.plot((edges[:-1] + edges[1:]) / 2, curve, label=f"at {at}")
+    set_range(panel, scale_of([*shown.values()], log))
+    _name(panel, result, result.labels.heading(result.quantity, "u"), "effluent")
     panel.legend(fontsize="small")
 
 

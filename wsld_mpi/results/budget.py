@@ -43,14 +43,44 @@ def plane_fluxes(result: Result) -> dict[str, Array]:
     return {f"{a}={at:.12g}": found["plane_flux"][:, k] for k, (a, at) in enumerate(result.planes)}
 
 
+def concentration(flux: Array, water: Array, is_end: bool) -> Array:
+    """NaN where no water passes. At an end both count what leaves, and only that is sampled."""
+    flows = water > 0 if is_end else water != 0
+    return np.divide(flux, water, out=np.full(flux.shape, np.nan), where=flows)
+
+
+def effluents(result: Result) -> dict[str, Array]:
+    """During the same steps, at each outlet and each plane that water passes."""
+    found, curves = result.diagnostics, {}
+    if len(found.get("end_water", ())) and len(result.t):
+        curves = _by_end(result, found["end_flux"])
+        for end, water in _by_end(result, found["end_water"]).items():
+            curves[end] = concentration(-curves[end], -water, is_end=True)
+        for number, (at, flux) in enumerate(plane_fluxes(result).items()):
+            curves[at] = concentration(flux, found["plane_water"][:, number], is_end=False)
+    return {at: curve for at, curve in curves.items() if not np.isnan(curve).all()}
+
+
+def with_effluents(members: list[Result], are_named: bool) -> list[Result]:
+    """Those that have one. Each must, if the user has named them."""
+    found = [*filter(effluents, members)]
+    for each in members:
+        if each not in found and (are_named or not found):
+            raise InputError(
+                f"{each.path}: holds no effluent{f' of {each.name}' * bool(each.name)}; a run with "
+                'form = "flux" records it where a velocity leads out of an end or through a plane'
+            )
+    return found
+
+
 def has_fluxes(result: Result) -> bool:
     """Whether anything has passed an end or a plane."""
     return any(np.nan_to_num(result.diagnostics.get(name, 0)).any() for name in FLUXES)
 
 
-def with_fluxes(members: list[Result]) -> list[Result]:
-    """Those of which something has passed an end; or else all."""
-    return [*filter(has_fluxes, members)] or members
+def with_fluxes(members: list[Result], are_named: bool) -> list[Result]:
+    """Those of which something has passed, unless the user has named them."""
+    return members if are_named else [*filter(has_fluxes, members)] or members
 
 
 def budget_of(result: Result) -> BudgetSummary | None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from wsld_mpi.case.setup import Setup
+from wsld_mpi.case.water import into_ends, through_planes
 from wsld_mpi.results.records import ADDED, Status, entry_of
 
 MESSAGE_BYTES = 2048
@@ -93,6 +94,10 @@ def _of_one(setup: Setup) -> dict[str, Entry]:
             ),
             "diagnostics/plane_flux": Entry((steps, len(planes)), (*per_step[1], *by_plane)),
         }
+    if any(axis.is_conservative and not axis.velocity.is_zero for axis in setup.axes):
+        for kind, flows in ("end", into_ends(setup)), ("plane", through_planes(setup)):
+            if flux := found.get(f"diagnostics/{kind}_flux"):
+                found[f"diagnostics/{kind}_water"] = replace(flux, values=flows)
     if setup.time.tolerance:
         found["diagnostics/substeps"] = Entry(*per_step, dtype="<i8", fill=-1)
         found |= {f"diagnostics/controller_{name}": per_snapshot for name in CONTROLLER}

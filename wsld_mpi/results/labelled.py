@@ -37,7 +37,7 @@ def _variables(result: Result) -> dict[str, Any]:
     """Of one species."""
     found: dict[str, Any] = {}
     for name, values in result.diagnostics.items():
-        others = ["plane"] if name == "plane_flux" else ["axis", "end"]
+        others = ["plane"] if name.startswith("plane_") else ["axis", "end"]
         dimensions = "step" if name in BY_STEP else "t", *others
         found[name] = dimensions[: np.ndim(values)], values
     if probes := result.probes:

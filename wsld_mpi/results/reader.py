@@ -20,6 +20,7 @@ from wsld_mpi.results.records import (
     ADDED,
     FLUXES,
     FORMATS,
+    WATERS,
     Estimate,
     Status,
     chosen_species,
@@ -31,7 +32,7 @@ from wsld_mpi.units import Ends, range_text, text_outside, text_within
 if TYPE_CHECKING:
     import xarray
 
-BY_STEP = ("iterations", "seconds", "substeps", *FLUXES, "step_end")  # of the diagnostics
+BY_STEP = ("iterations", "seconds", "substeps", *FLUXES, *WATERS, "step_end")  # of the diagnostics
 _BY_SNAPSHOT = ("mass", "stored", "inflow", "added", *ADDED, "max_error", "time_error")
 
 

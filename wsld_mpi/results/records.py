@@ -13,6 +13,7 @@ FORMATS = 1, 2  # without species, and with them
 ADDED_BY = ("sources", "wells", "releases", "reaction", "laplacian")
 ADDED = tuple(f"added_by_{kind}" for kind in ADDED_BY)
 FLUXES = "end_flux", "plane_flux"
+WATERS = "end_water", "plane_water"  # the flow of water that goes with each
 _OF_EACH = ("mass", "stored", "inflow", "added", "bound", "max_error", "time_error", "inside")
 
 
@@ -25,7 +26,7 @@ def entry_of(species: str, name: str) -> str:
         return f"{group}/{species}".lstrip("/")
     if name == "probes/sigma":
         return f"{name}/{species}"
-    is_own = leaf in (*_OF_EACH, *FLUXES, "error_estimate")
+    is_own = leaf in (*_OF_EACH, *FLUXES, *WATERS, "error_estimate")
     is_own = is_own or leaf.startswith(("controller_", "added_by_"))
     return f"{group}/{species}/{leaf}" if is_own else name
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wsld_mpi.grid import Array
-from wsld_mpi.results.budget import end_fluxes, plane_fluxes
+from wsld_mpi.results.budget import effluents, end_fluxes, plane_fluxes
 from wsld_mpi.results.moments import moments
 from wsld_mpi.results.passages import passages
 from wsld_mpi.results.reader import Result, probes_of, slabs_of, snapshot_at
@@ -54,6 +54,16 @@ def of_fluxes(members: list[Result]) -> Table:
         for at, flux in plane_fluxes(result).items():
             columns.append(_column(result, f"flux{_of(result)} at {at}", "plane_flux", flux))
     return _over_time(result, {"from t": edges[:-1], "to t": edges[1:]}, columns)
+
+
+def of_effluents(members: list[Result]) -> Table:
+    edges, _ = end_fluxes(members[0])
+    columns = [
+        _column(result, f"effluent{_of(result)} at {at}", "u", curve)
+        for result in members
+        for at, curve in effluents(result).items()
+    ]
+    return _over_time(members[0], {"from t": edges[:-1], "to t": edges[1:]}, columns)
 
 
 def of_moments(members: list[Result]) -> Table:

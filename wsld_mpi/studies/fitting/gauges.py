@@ -15,11 +15,14 @@ from mpi4py import MPI
 from scipy.interpolate import PchipInterpolator
 
 from wsld_mpi.case.data.observations import Observations
-from wsld_mpi.case.setup import Setup, Time
+from wsld_mpi.case.setup import Plane, Setup, Time
+from wsld_mpi.case.table import naming
+from wsld_mpi.case.water import Water
 from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array, Grid
 from wsld_mpi.model.ledger import Ledger
 from wsld_mpi.model.samples import Points
+from wsld_mpi.results.budget import concentration
 from wsld_mpi.running.schedule import Schedule
 from wsld_mpi.running.simulation import Simulation
 from wsld_mpi.running.track import Track
@@ -144,11 +147,16 @@ class Probes(Curves):
 
 
 class Outflows(Curves):
+    _option = "flux"
+
     def __init__(self, setup: Setup, places: Sequence[str]) -> None:
         """`places` name ends or planes, as in "x=30"."""
         if setup.time.steps < 2:
             raise InputError("time.steps: a curve of fluxes needs two or more")
-        found = [_passage_named(setup, text) for text in places]
+        self._passages = found = list[_Passage]()
+        for text in places:
+            with naming(f"{self._option} {text}"):
+                found.append(_passage_named(setup, text))
         self._lines, self._signs = [each.line for each in found], [each.sign for each in found]
         self.ends = [line for line in self._lines if line < Ledger(setup).ends.stop]
         super().__init__([each.label for each in found], setup)
@@ -160,7 +168,37 @@ class Outflows(Curves):
     def traces(self, rows: list[Array], track: Track) -> list[Trace]:
         time = track.setup.time
         u = np.diff(rows, axis=0) / time.tau  # a step's mean outflow belongs to its middle
+        u = self._measured(u, track.setup)
         return self._traces(time.at(np.arange(len(u)) + 0.5), u, u[0] * bool(track.level))
+
+    def _measured(self, fluxes: Array, setup: Setup) -> Array:
+        return fluxes
+
+
+class Effluents(Outflows):
+    """The same, over the flow of water."""
+
+    _option = "effluent"
+
+    def __init__(self, setup: Setup, places: Sequence[str]) -> None:
+        super().__init__(setup, places)
+        self.quantity = Quantity(f"effluent{self._of}", "u", self.species)
+        self._measured(np.zeros((setup.time.steps, len(places))), setup)  # its error comes first
+
+    def _measured(self, fluxes: Array, setup: Setup) -> Array:
+        """Steps with no flow are bridged."""
+        steps, curves = np.arange(len(fluxes)), []
+        for each, flux in zip(self._passages, fluxes.T, strict=True):
+            is_end = each.line in self.ends
+            # Its place may move with a fitted number.
+            at = setup.grid.ranges[each.axis][each.line % 2] if is_end else _plane(setup, each).at
+            water = Water(setup, each.axis, at).during(range(len(steps)))
+            u = concentration(flux, -water if is_end and each.line % 2 == 0 else water, is_end)
+            if not (flows := ~np.isnan(u)).any():
+                hint = ". Name the species that it carries with --species" * bool(self.species)
+                raise InputError(f"effluent: no water flows {each.label}{hint}")
+            curves.append(np.interp(steps, steps[flows], u[flows]))
+        return np.transpose(curves)
 
 
 class Samples(Gauge):
@@ -222,6 +260,10 @@ class _Passage(NamedTuple):
     label: str
 
 
+def _plane(setup: Setup, passage: _Passage) -> Plane:
+    return setup.output.planes[passage.line - Ledger(setup).planes.start]
+
+
 def _passage_named(setup: Setup, text: str) -> _Passage:
     grid, (name, _, place) = setup.grid, str(text).partition("=")
 
@@ -245,10 +287,8 @@ def _passage_named(setup: Setup, text: str) -> _Passage:
     if near := [each for each in on_axis if abs(position - each.at) < grid.spacing[each.axis] / 2]:
         return min(near, key=lambda each: abs(position - each.at))
     if not on_axis and any(axis.is_periodic and axis.name == name.strip() for axis in setup.axes):
-        raise InputError(
-            f"flux {text}: a periodic axis has no ends; fit output.probes or output.planes instead"
-        )
+        raise InputError("a periodic axis has no ends; fit output.probes or output.planes instead")
     if not known:
-        raise InputError(f'flux {text}: only the flux form has one; write x.form = "flux"')
+        raise InputError('only the flux form has one; write x.form = "flux"')
     listed = ", ".join(where(each.axis, each.at) for each in known)
-    raise InputError(f"flux {text}: choose one of {listed}, or add it to output.planes")
+    raise InputError(f"choose one of {listed}, or add it to output.planes")

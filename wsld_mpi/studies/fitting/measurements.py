@@ -17,7 +17,7 @@ from wsld_mpi.case.setup import Setup
 from wsld_mpi.case.table import Table, naming, show
 from wsld_mpi.errors import InputError
 from wsld_mpi.results.records import chosen_species
-from wsld_mpi.studies.fitting.gauges import Curves, Gauge, Outflows, Probes, Samples
+from wsld_mpi.studies.fitting.gauges import Curves, Effluents, Gauge, Outflows, Probes, Samples
 from wsld_mpi.studies.fitting.unknowns import as_bounds
 
 Reader = Callable[[Any], Observations]
@@ -36,6 +36,7 @@ class Measurements:
     power: float = 0
     window: Any = None
     species: Sequence[str] = ()
+    effluent: Sequence[str] = ()
 
     @property
     def names(self) -> dict[str, str]:
@@ -73,14 +74,16 @@ class Measurements:
         return gauges, tables
 
     def _curves(self, species: str, setup: Setup) -> Curves:
-        if not self.flux:
+        if not (self.flux or self.effluent):
             return Probes(setup)
         with naming(species and f"species {species}"):
-            return Outflows(setup, self.flux)
+            return Outflows(setup, self.flux) if self.flux else Effluents(setup, self.effluent)
 
     def _check(self) -> None:
-        if self.observed is None and (self.flux or self.profiles is None):
-            others = "" if self.flux else ", or samples with --profiles"
+        if self.flux and self.effluent:
+            raise InputError("effluent: the curves are either fluxes or effluents; give only one")
+        if self.observed is None and (self.flux or self.effluent or self.profiles is None):
+            others = "" if self.flux or self.effluent else ", or samples with --profiles"
             raise InputError(f"observed: give the measured curves with --observed{others}")
         if not (isinstance(self.power, numbers.Real) and 0 <= float(self.power) <= 1):
             raise InputError(f"power: expected a number from 0 to 1, not {show(self.power)}")
