@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from wsld_mpi.case import expression, fitted, labels, laplacian
+from wsld_mpi.case import expression, fitted, labels, laplacian, steady
 from wsld_mpi.case.axes import read_extent, require_resolved_tempering
 from wsld_mpi.case.duration import parse_duration
 from wsld_mpi.case.expression import Node
@@ -46,7 +46,7 @@ KEYS = {
         *("initial", "source", "exact", *POINTWISE_TERMS),
         *("releases", "wells", "capacity", "storage", "domain", "outside"),
     ),
-    "time": ("start", "end", "steps", "order", "damped_steps", "tolerance", "alpha"),
+    "time": ("start", "end", "steps", "order", "damped_steps", "tolerance", "alpha", "steady"),
     "scheme": ("order", "shifts", "splitting", "walls"),
     "solver": ("method", "preconditioner", "matrix", "rtol", "guess"),
     "output": ("snapshots", "times", "probes", "planes", "bands", "checkpoint_every"),
@@ -71,6 +71,8 @@ def build_setup(document: Mapping[str, Any], folder: Path) -> Setup:
 
     _read_definitions(tables, partial(reader().as_node, tables["define"]))
     species = read_species(tables, grid.names, KEYS, reader, time)
+    if time.is_steady:
+        steady.require_constant_inputs(species)
     releases = [release for each in species for release in each.problem.releases]
     if time.damped_steps is None and any(each.time == time.start for each in releases):
         time = replace(time, damped_steps=AUTO_DAMPED_STEPS)  # already certain, so it is shown
@@ -143,6 +145,8 @@ def _read_definitions(tables: Mapping[str, Table], open_data: Callable[..., Node
 
 def _read_time(table: Table) -> Time:
     start = table.read("start", table.as_number) if "start" in table else 0.0
+    if steady.is_steady(table):
+        return steady.steady_time(table, start)
     end = table.read("end", table.as_number)
     if not end > start:
         least = f"after time.start, {position_text(start, end)}" if start else "positive"
@@ -206,7 +210,10 @@ def _read_solver(table: Table) -> Solver:
 
 
 def _read_output(table: Table, time: Time, grid: Grid) -> Output:
-    if "times" in table:
+    steps = set[int]()
+    if time.is_steady:
+        steady.keep_ignored(table)
+    elif "times" in table:
         if "snapshots" in table:
             raise table.refuse("times", "replaces output.snapshots; give only one of them")
         times = table.read("times", table.as_numbers)
@@ -224,7 +231,7 @@ def _read_output(table: Table, time: Time, grid: Grid) -> Output:
     if not isinstance(has_bands, bool) or (has_bands and not table.given.get("probes")):
         raise table.refuse("bands", "must be true or false, and true needs output.probes")
     return Output(
-        snapshot_steps=tuple(sorted({0, time.steps, *steps})),
+        snapshot_steps=(1,) if time.is_steady else tuple(sorted({0, time.steps, *steps})),
         probes=table.read_each("probes", lambda raw: as_point(table, raw, grid)),
         checkpoint_seconds=table.read("checkpoint_every", parse_duration, "10m"),
         has_bands=has_bands,

@@ -90,6 +90,11 @@ class Zone:
     initial: Field
     decay: float
 
+    @property
+    def is_bottomless(self) -> bool:
+        """Whether it takes up mass for ever, and loses none."""
+        return self.rate is None and not (self.tempering or self.decay)
+
 
 @dataclass(frozen=True)
 class Coupling:
@@ -186,10 +191,17 @@ class Time:
     alpha: float = 1.0  # the order of the derivative
     origin: float = 0.0  # the time on the case's clock from which `start` and `end` are counted
     half_steps: tuple[int, ...] = ()  # those of half the length, by which a run meets given times
+    is_steady: bool = False  # then its one step, of length 1, leads to the steady state
+    path_tolerance: float = 5e-3  # of the steps in pseudo-time that may be needed for that
 
     @property
     def duration(self) -> float:
         return self.end - self.start
+
+    @property
+    def last(self) -> float:
+        """The time of the final state."""
+        return self.start if self.is_steady else self.end
 
     @property
     def tau(self) -> float:
@@ -294,8 +306,7 @@ class Setup:
 
     @property
     def labels(self) -> Labels:
-        is_steady = bool(self.document["time"].get("steady"))
-        kind = self.grid.dimension, self.time.alpha == 1, is_steady
+        kind = self.grid.dimension, self.time.alpha == 1, self.time.is_steady
         species = self.member.name if self.member else ""
         return Labels(self.document.get("units", {}), *kind, self.clock, species)
 

@@ -44,6 +44,7 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
         memory = size_text(
             max(memory_per_rank(setup, p.method.solver, ranks) for p in plans.values())
         )
+        steps = "steady" if setup.time.is_steady else f"{setup.time.steps} steps"
         comments = [
             *(
                 f"Data of {d.key}, {d.name!r}: {t}"
@@ -53,7 +54,7 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
             *(f"Note: {note}" for note in notes),
             f"Memory per rank: about {memory} on {ranks} rank(s)",
             f"File size: {size_text(file_bytes(setup))}; a checkpoint: {checkpoint}",
-            f"The case is valid: {grid_text(setup.grid.cells)}, {setup.time.steps} steps",
+            f"The case is valid: {grid_text(setup.grid.cells)}, {steps}",
         ]
         print(setup.to_toml(), *(f"# {each}." for each in comments), sep="\n", flush=True)
     for warning in warnings:  # last, or the case would scroll them out of view

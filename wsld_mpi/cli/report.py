@@ -42,7 +42,7 @@ def _budget_lines(result: Result) -> list[Line]:
     if budget is None:
         return []
     parts = {f"in through {end}": mass for end, mass in budget.entered.items()}
-    parts |= budget.added | {"change of mass": budget.gained}
+    parts |= budget.added | ({} if result.is_steady else {"change of mass": budget.gained})
     parts |= {} if budget.stored is None else {"stored in zones": budget.stored}
     rows = [f"{name:<20} {mass + 0.0:13.6e}" for name, mass in parts.items()]
     has_all_ends = len(budget.entered) == 2 * len(result.axes)
@@ -55,7 +55,7 @@ def _budget_lines(result: Result) -> list[Line]:
     else:
         share = 100 * budget.discrepancy / (budget.turnover or 1)
         rows.append(f"{'discrepancy':<20} {budget.discrepancy:13.6e} ({share:.1e}%)")
-    rows[0] = result.labels.amount(rows[0], "added")
+    rows[0] = result.labels.amount(rows[0], "added") + " (all are rates)" * result.is_steady
     return [("" if number else "budget", row) for number, row in enumerate(rows)]
 
 
@@ -63,7 +63,7 @@ def _probe_lines(result: Result) -> list[Line]:
     def when(t: float) -> str:
         return place_text(result, {"t": t}, digits=4)
 
-    found, rows = passages(result), []
+    found, rows = [] if result.is_steady else passages(result), []
     for each in found[:_LISTED_PROBES]:
         row = "no change"
         if each.arrival is not None:
@@ -78,7 +78,10 @@ def _probe_lines(result: Result) -> list[Line]:
 def statistics(result: Result) -> list[Line]:
     found = result.diagnostics
     lines = [(label, str(choice)) for label, choice in result.choices.items()]
-    if len(found["iterations"]):
+    if len(found["iterations"]) and result.is_steady:
+        lines.append(("iterations", f"{found['iterations'][0]} in all"))
+        lines.append(("solving", duration_text(found["seconds"][0])))
+    elif len(found["iterations"]):
         iterations, seconds = found["iterations"], found["seconds"]
         total, median = duration_text(seconds.sum()), duration_text(float(np.median(seconds)))
         lines.append(
@@ -102,7 +105,9 @@ def _of_snapshots(result: Result) -> list[Line]:
     def amount(name: str, row: int = -1, style: str = ".6g") -> str:
         return result.labels.amount(format(found[name][row], style), name)
 
-    lines.append(("mass", f"{amount('mass', 0)} at first, {amount('mass')} {when}"))
+    first = f"{amount('mass', 0)} at first, "
+    first, when = ("", "in the steady state") if result.is_steady else (first, when)
+    lines.append(("mass", f"{first}{amount('mass')} {when}"))
     if "stored" in found:
         lines.append(("stored", f"{amount('stored')} more in the zones {when}"))
     lines += _budget_lines(result) + _probe_lines(result)

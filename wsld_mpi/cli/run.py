@@ -35,7 +35,7 @@ def main(options: argparse.Namespace, comm: MPI.Comm) -> int:
         single_writer=options.single_writer,
     )
     observer = progress.Warnings(speaks=comm.rank == 0)
-    if comm.rank == 0 and not options.quiet:
+    if comm.rank == 0 and not (options.quiet or setup.time.is_steady):
         observer = (progress.Bar if progress.is_on_terminal() else progress.Log)(setup.time)
     try:
         estimator = None if options.no_estimate else estimate_error
@@ -78,6 +78,8 @@ def _summarise(plan: Plan, outcome: Outcome, ranks: int, seconds: float) -> None
         status = f"stopped by {cause} at step {outcome.last_step} of {steps}; go on with --resume"
     elif outcome.first_step == steps:
         status = "already finished"
+    elif setup.time.is_steady:
+        status = "finished: found the steady state"
     else:
         status = f"finished {steps} steps to t = {position_text(setup.time.end, setup.time.start)}"
     if 0 < outcome.first_step < steps:

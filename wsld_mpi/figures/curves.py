@@ -17,6 +17,8 @@ Draw = Callable[[Any, Result, bool], None]  # on a panel, with a log scale or no
 
 def curves_of(result: Result) -> list[Draw]:
     """Those that the result has."""
+    if result.is_steady:
+        return []
     return [draw_probes] * (result.probes is not None) + [draw_fluxes] * has_fluxes(result)
 
 
@@ -43,7 +45,9 @@ def draw_fluxes(panel: Any, result: Result, log: bool) -> None:
     for at, flux in plane_fluxes(result).items():
         shown |= {f"through {at}": flux} if flux.sum() >= 0 else {f"back through {at}": -flux}
     for label, flux in shown.items():
-        panel.plot((edges[:-1] + edges[1:]) / 2, flux, label=label)
+        panel.plot(
+            (edges[:-1] + edges[1:]) / 2, flux, "o" if result.is_steady else "-", label=label
+        )
     set_range(panel, scale_of([*shown.values()], log))
     title = f"flux{f' of {result.name}' * bool(result.name)} through the ends"
     title += " and planes" * bool(result.planes)
@@ -64,7 +68,7 @@ def draw_probes(panel: Any, result: Result, log: bool) -> None:
     probes, bands = probes_of(result), result.bands
     for number, (point, curve) in enumerate(zip(probes.at, probes.u.T, strict=True)):
         label = place_text(result, dict(zip(result.axes, point, strict=True)))
-        (line,) = panel.plot(probes.t, curve, label=label)
+        (line,) = panel.plot(probes.t, curve, "o" if result.is_steady else "-", label=label)
         if bands is not None:
             edges = curve - bands[:, number], curve + bands[:, number]
             panel.fill_between(probes.t, *edges, color=line.get_color(), alpha=0.3, linewidth=0)

@@ -98,7 +98,7 @@ def field_figure(shown: list[list[View]], snapshot: int, log: bool, history: boo
     all_curves = [curves_of(views[0].result) if history else [] for views in shown]
     figure, all_panels = _new_figure(shown, [*map(len, all_curves)])
     for views, curves, panels in zip(shown, all_curves, all_panels, strict=True):
-        if len(views[0].axes) == 1 and history:
+        if len(views[0].axes) == 1 and history and not views[0].result.is_steady:
             _draw_profiles(panels[0], views[0], _spread(snapshot + 1, _MOST_PROFILES), log)
         else:
             scale = scale_of([view.read(snapshot) for view in views], log)

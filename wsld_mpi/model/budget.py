@@ -76,7 +76,8 @@ class BudgetKeeper:
     ) -> Budget:
         """`moved` is this rank's share of the lines since `before`."""
         moved, in_half_cells, mass, size = self._measure(u, t, moved)
-        moved = moved + (in_half_cells - before.in_half_cells)
+        if not self._setup.time.is_steady:
+            moved = moved + (in_half_cells - before.in_half_cells)
         totals = before.totals + moved + moved[self._ledger.ends] @ self._of_ends
         at_step = before.totals if begins_step else before.at_step
         return Budget(totals, at_step, in_half_cells, mass, size)

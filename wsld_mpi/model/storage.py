@@ -20,6 +20,7 @@ from wsld_mpi.operators.continuum import Continuum, continuum
 
 _ACCURACIES = 1e-8, 1e-4  # of a continuum: 50 zones reach the first, and 10 the second
 _BELOW_THE_STEPS = 0.3  # times steps^−order: a tenth of the least error that steps leave
+_SLOW_DECAY = 1e-6  # of a tempering; below it, a formula cancels and its limit errs by the square
 _FASTEST_RATE = 8  # over τ: what is faster has died out after one step
 
 
@@ -104,6 +105,8 @@ def zone_count(setup: Setup) -> int:
 
 def _continuum(time: Time, zone: Zone | None) -> Continuum:
     """Of a zone with a power, or else of the time derivative. It errs less than the steps do."""
+    if zone and time.is_steady:
+        return _in_equilibrium(zone)
     wanted = time.tolerance or _BELOW_THE_STEPS / time.steps**time.order
     accuracy = float(np.clip(wanted, *_ACCURACIES))
     accurate_from = time.tau if time.tolerance else time.duration
@@ -112,3 +115,18 @@ def _continuum(time: Time, zone: Zone | None) -> Continuum:
         return continuum(time.alpha, 0.0, time.duration, fastest, accuracy, has_instant=True)
     fastest = max(fastest, zone.decay / math.sqrt(accuracy))
     return continuum(zone.power, zone.tempering, time.duration, fastest, accuracy)
+
+
+def _in_equilibrium(zone: Zone) -> Continuum:
+    """One zone that loses as much as a power's, and holds as much where that is finite.
+
+    The loss is (k + λ)^γ − λ^γ times u, and the capacity γ λ^(γ−1).
+    """
+    power, tempering, decay = zone.power, zone.tempering, zone.decay
+    capacity, rate = 2 * decay ** (power - 1) if decay else 0.0, decay
+    if tempering:
+        capacity, rate = power * tempering ** (power - 1), 2 * tempering / (1 - power)
+        if (ratio := decay / tempering) > _SLOW_DECAY:
+            lost = math.expm1(power * math.log1p(ratio))
+            rate = decay * lost / (power * ratio - lost)
+    return Continuum(np.array([capacity]), np.array([rate]), 0.0)

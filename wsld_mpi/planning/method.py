@@ -10,9 +10,11 @@ from wsld_mpi.stepping.coupling import Coupled
 from wsld_mpi.stepping.reacting import Strang
 from wsld_mpi.stepping.schemes import Douglas, Factored, HundsdorferVerwer, Scheme
 from wsld_mpi.stepping.shortcuts import CrankNicolson, PeacemanRachford, UniformDecay
+from wsld_mpi.stepping.steady.control import Steady
 from wsld_mpi.stepping.stepper import Method, Stepper
 from wsld_mpi.stepping.timeline import Timeline
 
+_AS_PRECONDITIONER = 1e-4  # the rtol of a species' own solves, within those of Newton's method
 SCHEMES: dict[str, type[Scheme]] = {
     "peaceman-rachford": Factored,
     "douglas": Douglas,
@@ -25,6 +27,10 @@ def plain_method(
     model: Model, splitting: str, solver: SolverSettings, timeline: Timeline
 ) -> Method:
     time, stepper = model.setup.time, Stepper
+    if time.is_steady:
+        if model.network or not model.kinetics.is_linear:
+            solver = replace(solver, rtol=max(solver.rtol, _AS_PRECONDITIONER))
+        return Method(Steady, stepper, Douglas, GridSolve, solver, splitting, timeline)
     control = StepDoubling if time.tolerance else Extrapolation if time.order == 4 else Control
     problem = model.setup.problem
     if problem.any_reaction or problem.capacity or problem.domain or model.setup.has_memory:

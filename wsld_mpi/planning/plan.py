@@ -8,6 +8,7 @@ from mpi4py import MPI
 from wsld_mpi.case.fields import Field
 from wsld_mpi.case.frame import from_its_start
 from wsld_mpi.case.setup import Setup
+from wsld_mpi.case.steady import ignored_keys
 from wsld_mpi.case.switches import Switches, find_switches
 from wsld_mpi.case.variants import on_grid, with_walls
 from wsld_mpi.errors import InputError
@@ -112,7 +113,7 @@ def make_plans(
     """
     models, choices, warnings = _make_models(given, comm)
     damping, damped_times = (earlier or {}).get("damping"), list[float]()
-    if measures:
+    if measures and not given.time.is_steady:
         damping, damped_times = choose_damping(
             models, damping, lambda cells: _make_models(on_grid(given, cells), comm)[0]
         )
@@ -127,7 +128,10 @@ def make_plans(
         if solver.is_direct and solver.is_unsplit:
             raise InputError(f'solver.method: "direct" does not apply: {NO_LINES}; use "gmres"')
         method = with_shortcuts(model, plain_method(model, splitting, solver, timeline))
-        notes, hints = _skipped_releases(member), values.unconserved(setup, model.layouts)
+        notes, hints = (
+            _skipped_releases(member) + _ignored(given),
+            values.unconserved(setup, model.layouts),
+        )
         if solver.preconditioner == "multigrid" and method.inverse is LineSolves:
             hints.append('"multigrid" serves only the whole grid, and this run solves along lines')
         peclet_numbers = values.peclet_numbers(setup, model.layouts, model.switches)
@@ -190,6 +194,11 @@ def _make_model(given: Setup, comm: MPI.Comm) -> tuple[Model, Choices, list[str]
     boundary = choose_ends(setup, layouts, closures, scales)
     kinetics = survey_reaction(setup, layouts, switches, scales, medium)
     return Model(setup, layouts, boundary, switches, scales, kinetics, medium), choices, warnings
+
+
+def _ignored(setup: Setup) -> list[str]:
+    keys = ignored_keys(setup.document) if setup.time.is_steady else []
+    return [f"a steady run ignores {', '.join(keys)}"] if keys else []
 
 
 def _skipped_releases(setup: Setup) -> list[str]:

@@ -24,7 +24,8 @@ _SMALL_GRID = 1 << 21  # unknowns, on which 8 solutions take 270 MB for each axi
 def solver_settings(setup: Setup, splitting: str = "", method: str = "") -> SolverSettings:
     """The case's, or with another splitting or method. Until it fails, "auto" is GMRES on lines."""
     grid, solver = setup.grid, setup.solver
-    is_direct = (method or solver.method) == "direct"
+    is_steady = setup.time.is_steady
+    is_direct = (method or solver.method) == "direct" and not is_steady
     is_unsplit = (splitting or setup.scheme.splitting) == "none" and grid.dimension > 1
     has_laplacian = setup.problem.laplacian is not None
     history = int(solver.guess == "previous")
@@ -33,11 +34,11 @@ def solver_settings(setup: Setup, splitting: str = "", method: str = "") -> Solv
     is_assembled, is_named = solver.matrix == "dense", solver.method != "auto"
     return SolverSettings(
         is_direct,
-        is_unsplit or has_laplacian,
+        is_unsplit or has_laplacian or is_steady,
         is_assembled,
         solver.preconditioner,
         solver.rtol,
-        history,
+        0 if is_steady else history,
         is_named,
         has_laplacian,
     )

@@ -92,8 +92,9 @@ def budget_of(result: Result) -> BudgetSummary | None:
     added = {n.removeprefix("added_by_"): float(found[n][-1]) for n in ADDED if n in found}
     # An earlier release kept only their sum.
     masses, added = found["mass"], added or {"sources, reaction": float(found["added"][-1])}
-    stored = float(found["stored"][-1]) if "stored" in found else None
-    turnover = np.abs([*masses, *added.values(), stored or 0, *entered.values()]).max()
+    stored = float(found["stored"][-1]) if "stored" in found and not result.is_steady else None
+    held = () if result.is_steady else masses
+    turnover = np.abs([*held, *added.values(), stored or 0, *entered.values()]).max()
     return BudgetSummary(entered, added, float(masses[-1] - masses[0]), stored, float(turnover))
 
 

@@ -75,7 +75,7 @@ def _of_one(setup: Setup) -> dict[str, Entry]:
     if setup.is_conservative:
         found["diagnostics/end_flux"] = Entry((steps, grid.dimension, 2), (*per_step[1], *by_end))
         found["diagnostics/step_end"] = Entry(
-            *per_step, values=lambda r: setup.time.at(_numbers(r) + 1)
+            *per_step, values=lambda r: setup.time.at(_numbers(r) + (not setup.time.is_steady))
         )
     found |= {f"diagnostics/{name}": per_snapshot for name in kinds_added(setup)}
     if planes := setup.output.planes:
@@ -108,8 +108,9 @@ def _of_one(setup: Setup) -> dict[str, Entry]:
     if setup.time.order == 4:
         found["diagnostics/time_error"] = per_snapshot
     if probes := setup.output.probes:
+        times = 1 if setup.time.is_steady else steps + 1
         found |= {
-            "probes/t": Entry((steps + 1,), values=lambda r: setup.time.at(_numbers(r))),
+            "probes/t": Entry((times,), values=lambda r: setup.time.at(_numbers(r))),
             "probes/probe": Entry((len(probes),), dtype="<i8", fill=0, values=_numbers),
             "probes/axis": Entry((grid.dimension,), dtype="<i8", fill=0, values=_numbers),
             "probes/at": Entry(
@@ -117,7 +118,7 @@ def _of_one(setup: Setup) -> dict[str, Entry]:
                 ("probes/probe", "probes/axis"),
                 values=lambda r: probes[r.start : r.stop],
             ),
-            "probes/u": Entry((steps + 1, len(probes)), ("probes/t", "probes/probe")),
+            "probes/u": Entry((times, len(probes)), ("probes/t", "probes/probe")),
         }
     if setup.output.has_bands:
         found["probes/sigma"] = found["probes/u"]

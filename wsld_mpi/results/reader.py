@@ -93,6 +93,7 @@ class Result:
         self.planned_steps: int = len(data["diagnostics/iterations"])
         times = data["t"][:]
         self.planned_snapshots = len(times)
+        self.is_steady = len(times) == 1  # any other run has its start and its end
         self.t: Array = times[: np.isfinite(times).sum()]
         self.shape = self[(*self.species, "u")[0]].shape[1:]  # of a snapshot
         self.axes: tuple[str, ...] = AXIS_NAMES[: len(self.shape)]

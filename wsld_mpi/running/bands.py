@@ -33,7 +33,8 @@ def probe_errors(source: Source, probes: Array, comm: MPI.Comm, schedule: Schedu
         simulation, shares = Simulation(setup, comm), np.zeros_like(probes)
         with simulation.running():
             for step in simulation.steps(schedule):
-                shares[step] = np.hstack([each.probe_shares for each in simulation.tracks.values()])
+                row = 0 if setup.time.is_steady else step
+                shares[row] = np.hstack([each.probe_shares for each in simulation.tracks.values()])
         return comm.allreduce(shares) - probes
 
     def slope(change: Array) -> Array:

@@ -1,6 +1,7 @@
 """What a run has noticed that calls for a warning. Every method is collective."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from mpi4py import MPI
@@ -28,6 +29,9 @@ class Findings:
     @property
     def has_growth(self) -> bool:
         return "growth" in self._found
+
+    def note(self, warnings: Iterable[str]) -> None:
+        self._found |= {text: text for text in warnings}
 
     def note_growth(self, cure: str) -> None:
         self._found["growth"] = f"the scheme is unstable here: a wave keeps growing. {cure}"

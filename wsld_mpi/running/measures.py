@@ -85,7 +85,7 @@ def reached_walls(model: Model, result: Result) -> list[str]:
         0 if model.setup.scheme.walls == "corrected" else len(_absorbing_walls(model)),
     )
     planes, reached = layouts.slab.nodes[-1], dict[str, None]()
-    for number in range(1, len(result.t)):
+    for number in range(not result.is_steady, len(result.t)):
         if len(reached) < walls:
             with together(layouts.comm):
                 values = result.u[number, planes.start : planes.stop]

@@ -39,7 +39,8 @@ class Recorder:
         self._waiting: list[tuple[int, float, int]] = []
         self._fluxes: dict[str, list[Array]] = defaultdict(list)
         self._current = 0, 0.0
-        is_on_time = self._simulation.position.is_between_steps
+        self._unseen = int(self._simulation.setup.time.is_steady)  # a first guess has no row
+        is_on_time = self._simulation.position.is_between_steps and not self._unseen
         self._probe_rows: list[list[Array]] = [self._probe_shares()] if is_on_time else []
         self._choices: Choices = {}
 
@@ -102,7 +103,8 @@ class Recorder:
         if setup.output.probes and self._probe_rows:
             summed = self._simulation.comm.allreduce(np.array(self._probe_rows)).swapaxes(0, 1)
             for name, curves in zip(self._simulation.tracks, summed, strict=True):
-                rows[entry_of(name, "probes/u")] = self._step + 1 - len(curves), curves
+                first = self._step + 1 - self._unseen - len(curves)
+                rows[entry_of(name, "probes/u")] = first, curves
         self._waiting, self._fluxes, self._probe_rows = [], defaultdict(list), []
         self._store.put(rows)
 
@@ -126,6 +128,8 @@ def _diagnostics(track: Track, values: Array, t: float) -> dict[str, Any]:
     found |= {name: by_kind[name] for name in kinds_added(setup)}
     if setup.problem.storage:
         found["stored"] = track.stored
+        if setup.time.is_steady and any(z.is_bottomless for z in setup.problem.storage):
+            found["stored"] = np.nan
     if setup.time.alpha < 1:  # they do not add up to the change of mass
         found |= {name: np.nan * found[name] for name in ("inflow", "added", *kinds_added(setup))}
     if exact := setup.problem.exact:

@@ -70,6 +70,8 @@ class Simulation:
     @property
     def t(self) -> float:
         time, is_on_time = self.setup.time, self.position.is_between_steps
+        if time.is_steady:
+            return time.start
         return time.at(self.step) if is_on_time else time.start + self._first.elapsed
 
     @property
@@ -129,6 +131,8 @@ class Simulation:
         try:
             return self._settle(attempt, reports, self._failure(attempt, bool(has_failed)), step)
         except Error as error:
+            if self.setup.time.is_steady:
+                raise
             when = self._first.plan.model.setup.time.text(attempt.span.end)
             raise RunError(f"step {self.step + 1}, t = {when}: {error}") from error.__cause__
 
@@ -199,6 +203,7 @@ class Simulation:
         for name, track in tracks.items():
             state = replace(attempt.states[name], position=positions[name])
             track.accept(state, attempt.span.end, reports[name])
+            track.findings.note(attempt.warnings)
         return replace(step, is_accepted=True)
 
     def _failure(self, attempt: Attempt, has_failed: bool) -> Error | None:

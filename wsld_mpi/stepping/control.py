@@ -42,6 +42,7 @@ class Attempt:
     span: Span
     is_plain: bool  # an ordinary step: not cut, not damped, with no release
     errors: Mapping[str, Array] | None = None
+    warnings: tuple[str, ...] = ()
 
 
 class Control:

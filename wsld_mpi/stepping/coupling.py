@@ -118,7 +118,7 @@ class Coupled(Reacting):
 
         s is then the share of a further supply that stays in a node: 0 where it rests on a kink.
         """
-        state, span, _, exchange, _, _ = stage
+        state, span, _, exchange, *_ = stage
         nodes, by_capacity = self._nodes(state, span, exchange), span.length / exchange.capacity
         least = _HELD / (1 + span.length * self.operator.fastest_rate / exchange.least)
         for _ in range(_MOST_ITERATIONS):

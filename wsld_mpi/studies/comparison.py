@@ -28,6 +28,7 @@ from wsld_mpi.units import text_within
 # below the thousandth that still has to be judged in full.
 _FADED = 3e-4
 _FAINT = 1e-2  # a snapshot is measured against this share of a later one, a probe of the usual one
+_FLAT = 1e-6  # of max|u|; a steady state that varies by less is uniform but for the solver's noise
 _FAINT_OUTLET = 0.1  # of the rate at which all the mass would leave during the run
 _RIPPLES = 1e-2  # of the variation; those around a spike two cells wide reach a fifth of it
 _REACH = 4  # cells, within which the stencil ripples around a point mass on any grid
@@ -91,7 +92,7 @@ class Comparison:
         """Run that variant of the case, to its end or through so many rows of the errors."""
         simulation, judges = Simulation(setup, self._comm, self._choices), self._judges
         time = next(iter(simulation.plans.values())).model.setup.time
-        stops = self._setup.output.snapshot_steps[1:][:rows]
+        stops = [step for step in self._setup.output.snapshot_steps if step][:rows]
         numbers = {step: number for number, step in enumerate(stops, 1)}
         seen: dict[str, dict[int, _Sighting]] = {name: {} for name in judges}
         with simulation.running():
@@ -131,8 +132,10 @@ class _Judge:
         if self._setup.problem.domain:
             with together(self._comm):
                 self._staircase = Staircase(self._setup, plan.model.layouts.slab)
-        self._snapshot_steps = np.array(self._setup.output.snapshot_steps)
-        surveyed = np.array([self._survey(number) for number in range(len(result.t))])
+        self._snapshot_steps = np.union1d(0, self._setup.output.snapshot_steps)
+        # A steady result has no start, so its one snapshot stands in for that too.
+        self._stored = [0] * result.is_steady + [*range(len(result.t))]
+        surveyed = np.array([self._survey(number) for number in self._stored])
         self._variations, self._masses, heights = surveyed.T
         later = np.maximum.accumulate(self._variations[::-1])[::-1]
         self._sizes = np.maximum(self._variations, _FAINT * later)
@@ -180,6 +183,11 @@ class _Judge:
         comm.Allreduce(MPI.IN_PLACE, own, op=MPI.MAX)
         mass = np.abs(values - model.scales.level).sum() * np.prod(model.setup.grid.spacing)
         height = max((each.height for each in contacts if each.is_singular), default=0.0)
+        if self._result.is_steady:  # the level is that of a first guess, and may be far off
+            lowest, highest = values.min(initial=np.inf), values.max(initial=-np.inf)
+            spread = comm.allreduce(highest, op=MPI.MAX) - comm.allreduce(lowest, op=MPI.MIN)
+            size = comm.allreduce(magnitude(values + model.scales.offset), op=MPI.MAX)
+            own[0] = max(spread, _FAINT * min(own[0], size), _FLAT * size)
         return own[0], comm.allreduce(mass), height * own[1]
 
     def _gap(self, track: Track, number: int) -> tuple[float, str]:
@@ -191,7 +199,7 @@ class _Judge:
         )
         errors, time = track.solution(), self._model.setup.time
         with together(self._comm):
-            errors -= _resampled(self._result, number, own, grid, slab)
+            errors -= _resampled(self._result, self._stored[number], own, grid, slab)
             t = np.array(time.at(self._snapshot_steps[number]))
             fresh = fresh_steps(time) * time.tau
             errors = np.abs(errors) * ~self._is_singular(grid, grid.coordinates(slab), t, fresh)
@@ -201,13 +209,17 @@ class _Judge:
         size = magnitude(errors)
         found = size, grid.locate(slab, errors >= size) if slab.size else ""
         if self._staircase and grid.cells != own.cells and (planes := self._staircase.planes):
-            at_edge = self._staircase.error(self._result.u[number, planes.start : planes.stop])
+            at_edge = self._staircase.error(
+                self._result.u[self._stored[number], planes.start : planes.stop]
+            )
             found = max(found, (at_edge, "the domain's edge"))
         size, place = max(self._comm.allgather(found), key=lambda each: each[0])
-        return size, f"t = {time.text(float(t))}, {place}"
+        return size, place if time.is_steady else f"t = {time.text(float(t))}, {place}"
 
     def _of_field(self, gaps: tuple[float, ...], history: _History) -> Array:
         rows = slice(1, len(gaps) + 1)
+        if self._result.is_steady:
+            return _share(np.array(gaps), self._sizes[rows])
         at = np.searchsorted(history.steps, self._snapshot_steps[rows])
         most, left = np.maximum.accumulate(history.masses)[at], history.masses[at]
         highest = np.maximum.accumulate(history.variations)[at]
@@ -219,6 +231,7 @@ class _Judge:
             return
         with together(self._comm):
             stored = self._result.probes.u - self._level  # type: ignore[union-attr]
+        stored = stored[self._stored] if self._result.is_steady else stored
         steps, at, own = _shared(history.steps)
         grid, time = self._setup.grid, self._model.setup.time
         fresh = (AUTO_DAMPED_STEPS + 1) * max(time.tau, setup.time.tau) + time.instant
@@ -246,7 +259,7 @@ class _Judge:
     def _of_ends(self, history: _History) -> Iterator[tuple[Subject, Array]]:
         """Of the mass that has passed each end and plane, and of their breakthrough curves."""
         setup, time = self._setup, self._setup.time
-        if not setup.is_conservative:
+        if not setup.is_conservative or time.is_steady:  # steady rates have no scale if they are 0
             return
         with together(self._comm):
             found = self._result.diagnostics

@@ -184,6 +184,8 @@ def _with_steps(setup: Setup, change: int, jumps: Array) -> Setup:
     """They meet every snapshot. Steps that cannot be halved are refined."""
     if not change:
         return setup
+    if setup.time.is_steady:  # its path errs like the root of that
+        return with_time(setup, path_tolerance=setup.time.path_tolerance / 4**change)
     time, stops = setup.time, np.array(setup.output.snapshot_steps)
     tolerance = time.tolerance and min(time.tolerance / TOLERANCE_PER_OCTAVE**change, 0.9)
     counts, is_odd = -(-np.diff(stops) // 2), np.diff(stops) % 2 == 1
@@ -203,6 +205,8 @@ def _cure(setup: Setup, blame: dict[str, float]) -> str:
     steps = f"The steps are too long: set time.tolerance = {_SUGGESTED_TOLERANCE:.0e}"
     if time.tolerance:
         steps = f"The substeps are too long: set time.tolerance = {time.tolerance / 100:.0e}"
+    if time.is_steady:
+        steps = "The state depends on the path to it: run the case without time.steady"
     factor = 2 if blame["grid"] < 2 * _TOO_LARGE else 4
     cells = (f"{name}.cells = {factor * n}" for name, n in zip(grid.names, grid.cells, strict=True))
     cures = {

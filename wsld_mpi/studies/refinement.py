@@ -64,7 +64,7 @@ def solve_to_end(setup: Setup, comm: MPI.Comm, species: str = "") -> Solved:
 def _solved(track: Track) -> Solved:
     setup, model, values = track.setup, track.plan.model, track.solution()
     exact, contacts = setup.problem.exact, measures.wall_contacts(model, values)
-    error = None if exact is None else measures.max_error(model, values, exact, setup.time.end)
+    error = None if exact is None else measures.max_error(model, values, exact, setup.time.last)
     largest = track.comm.allreduce(magnitude(values), op=MPI.MAX)
     return Solved(setup, values, largest, track.state.variation or largest, error, contacts)
 
@@ -97,6 +97,8 @@ class Refinement:
                 "time.tolerance: chooses its own steps, so they have no order; remove it, or use "
                 "--refine space"
             )
+        if first.time.is_steady and refine == "time":
+            raise InputError("time.steady: has no steps to refine; use --refine space")
         members = first.members.values()
         in_space = min(each.order_in_space for each in members)
         self.expected = first.time.order if refine == "time" else in_space
@@ -193,7 +195,7 @@ class Refinement:
 
     def _time_error(self, error: float, order: float) -> str | None:
         """Without `exact`, levels with the same steps share most of it, and it cancels."""
-        if self._refine == "time":
+        if self._refine == "time" or self._setups[0].time.is_steady:
             return None
 
         def shorter(setup: Setup) -> Setup:

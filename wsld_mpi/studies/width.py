@@ -120,7 +120,7 @@ class _Study:
 
     def _stored(self, like: _Curves) -> _Curves:
         u = on_root(self._run.comm, lambda: self._result.probes.u)  # type: ignore[union-attr]
-        return like._replace(u=u - self._levels)
+        return like._replace(u=np.broadcast_to(u, like.u.shape) - self._levels)  # steady: one row
 
     @property
     def _levels(self) -> Array:

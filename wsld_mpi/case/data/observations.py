@@ -43,7 +43,8 @@ class Observations:
             )
         if not np.isfinite(np.c_[found.t, found.places]).all() or np.isinf(found.u).any():
             raise InputError("holds a time, a place or a value that is not finite")
-        t = _within(found.t, (time.start, time.end), "its times", "run", "Lengthen")
+        t = np.full(found.t.shape, time.start) if time.is_steady else found.t  # any time will do
+        t = _within(t, (time.start, time.end), "its times", "run", "Lengthen")
         for name, ends, x in zip(grid.names, grid.ranges, found.places.T, strict=False):
             x[:] = _within(x, ends, f"its values of {name}", "domain", "Widen")
         return replace(found, t=t)

@@ -236,6 +236,7 @@ class Samples(Gauge):
     def _steps(self, time: Time) -> tuple[Array, Array, Array]:
         """Each sample's first step, and its time in steps since then; and each step's samples."""
         place, steps = (self._observed.t - time.start) / time.tau, np.arange(time.steps + 1)
+        place = place + time.is_steady  # its start is only a guess
         first = (place.astype(int) - 1).clip(0, max(len(steps) - _CUBIC, 0))
         return first, place - first, first.searchsorted(steps[:, None] + [1 - _CUBIC, 1])
 

@@ -47,6 +47,8 @@ class Measurements:
 
     def read(self, setup: Setup) -> tuple[list[Gauge], list[Observations]]:
         self._check()
+        if setup.time.is_steady and self.observed is not None:
+            raise InputError("observed: a steady case has no curves; give samples with --profiles")
         gauges, tables = list[Gauge](), list[Observations]()
         has_both = self.observed is not None and self.profiles is not None
         sigmas = self.sigma if has_both and self.sigma is not None else [self.sigma] * 2

@@ -1,0 +1,1 @@
+"""The state at which nothing changes."""
