@@ -133,6 +133,8 @@ class Coupled(Reacting):
         return new, supply
 
     def _worst(self, values: Array) -> float:
+        """Inside the domain."""
+        values = np.where(self.outside.nodes, 0, values) if self.outside else values
         return self._faults.comm.allreduce(magnitude(values), op=MPI.MAX)
 
     def open(self, state: RunState, span: Span, damping: Damping) -> Stage:
