@@ -161,3 +161,11 @@ def test_what_lies_outside_the_domain_is_left_out():
     wsld("export", "box.h5", "--output", "box.tif")
     with pytest.importorskip("rasterio").open("box.tif") as raster:
         assert raster.read(1, masked=True).count() == 9
+
+
+def test_moments_are_those_of_the_mass():
+    """exp(x) times exp(−x²) is a Gaussian around ½."""
+    problem = {"capacity": "exp(x)", "initial": "exp(-x**2)"}
+    run(write_case(line(problem=problem, time={"end": 0.1, "steps": 1})), ranks=2)
+    first = exported("case.h5", "--moments").iloc[0].tolist()
+    assert first == pytest.approx([0, np.sqrt(np.pi) * np.exp(0.25), 0.5, 0.5])

@@ -26,7 +26,7 @@ _RESERVED = (
     *("iterations", "seconds", "substeps", "status", "message", "choices", "max_error"),
     *("time_error", "error_estimate", "estimate_message", "controller_length", "controller_peak"),
     *("controller_damped", "data", "self", "x", "y", "z", "t"),
-    *("species", "probe_sigma", "probe_x", "probe_y", "probe_z", "inside"),
+    *("species", "probe_sigma", "probe_x", "probe_y", "probe_z", "inside", "capacity"),
 )
 _OF_ALL = ("range", "cells")
 _REPLACES = {"riesz": ("left", "right"), "left": ("riesz",), "right": ("riesz",)}

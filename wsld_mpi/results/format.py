@@ -122,6 +122,8 @@ def _of_one(setup: Setup) -> dict[str, Entry]:
         }
     if setup.output.has_bands:
         found["probes/sigma"] = found["probes/u"]
+    if (capacity := setup.problem.capacity) and capacity.variables:
+        found["diagnostics/capacity"] = Entry((1, *grid.whole.shape), fill=None)
     if setup.problem.domain:
         found["diagnostics/inside"] = Entry((1, *grid.whole.shape), fill=None)
     shape = (*per_snapshot.shape, *grid.whole.shape)

@@ -9,12 +9,13 @@ _CANCELS = 1e-9  # of ∫|u|: a smaller ∫u is the solver's noise
 
 
 def moments(result: Result, snapshot: int) -> Array:
-    """Each axis's mean and variance of u, by the trapezoidal rule. NaN where there is no mass."""
+    """Each axis's mean and variance of the mass, by the trapezoidal rule. NaN without any."""
     nodes = [result.nodes(axis) for axis in result.axes]
     weights = [np.r_[0.5, np.ones(len(x) - 2), 0.5] for x in nodes]
     along, size = [np.zeros(len(x)) for x in nodes], 0.0
     for index in slabs_of(result):
         parts, values = index[::-1], within_domain(result, snapshot, index, 0).T  # x first
+        values = values * (capacity[(0, *index)].T if (capacity := result.capacity) else 1)
         for factor in np.ix_(*(each[part] for each, part in zip(weights, parts, strict=True))):
             values = values * factor
         size += np.abs(values).sum()

@@ -137,7 +137,15 @@ class Result:
     @property
     def inside(self) -> Snapshots | None:
         """Like one snapshot: 1 in `problem.domain`, and 0 outside. None if the case has none."""
-        entry = entry_of(self.name, "diagnostics/inside")
+        return self._field("inside")
+
+    @property
+    def capacity(self) -> Snapshots | None:
+        """The same for `problem.capacity`, if that varies."""
+        return self._field("capacity")
+
+    def _field(self, name: str) -> Snapshots | None:
+        entry = entry_of(self.name, f"diagnostics/{name}")
         return Snapshots(self._data[entry], 1) if entry in self._data and len(self.t) else None
 
     @property

@@ -14,7 +14,8 @@ ADDED_BY = ("sources", "wells", "releases", "reaction", "laplacian")
 ADDED = tuple(f"added_by_{kind}" for kind in ADDED_BY)
 FLUXES = "end_flux", "plane_flux"
 WATERS = "end_water", "plane_water"  # the flow of water that goes with each
-_OF_EACH = ("mass", "stored", "inflow", "added", "bound", "max_error", "time_error", "inside")
+_FIELDS = "inside", "capacity"
+_OF_EACH = ("mass", "stored", "inflow", "added", "bound", "max_error", "time_error", *_FIELDS)
 
 
 def entry_of(species: str, name: str) -> str:

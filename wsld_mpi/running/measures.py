@@ -8,7 +8,8 @@ from mpi4py import MPI
 
 from wsld_mpi.case.ends import Absorbing
 from wsld_mpi.case.fields import Field
-from wsld_mpi.grid import Array, magnitude
+from wsld_mpi.case.setup import Setup
+from wsld_mpi.grid import Array, Block, magnitude
 from wsld_mpi.model.model import Model
 from wsld_mpi.model.outside import inside_of
 from wsld_mpi.parallel.faults import together
@@ -31,11 +32,17 @@ class WallContact:
         return self.height > _NOTICEABLE and self.exponent < SINGULAR_EXPONENT
 
 
+def capacity_of(setup: Setup, block: Block) -> Array:
+    """On all nodes. It need not be valid on the ends, and is then 0 there."""
+    assert setup.problem.capacity
+    return np.nan_to_num(setup.problem.capacity.lenient.sampler(setup.grid, block)(), posinf=0)
+
+
 def mass(model: Model, values: Array) -> float:
     """By the trapezoidal rule."""
     grid, slab = model.setup.grid, model.layouts.slab
-    if capacity := model.setup.problem.capacity:  # it need not be valid on the ends
-        values = values * np.nan_to_num(capacity.lenient.sampler(grid, slab)(), posinf=0)
+    if model.setup.problem.capacity:
+        values = values * capacity_of(model.setup, slab)
     if model.setup.problem.domain:
         values = values * inside_of(model.setup, slab)
     for axis, nodes in enumerate(slab.nodes):

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from wsld_mpi.grid import Array, magnitude
+from wsld_mpi.case.setup import Setup
+from wsld_mpi.grid import Array, Block, magnitude
 from wsld_mpi.model.outside import inside_of
 from wsld_mpi.results.format import CONTROLLER, entries, kinds_added
 from wsld_mpi.results.records import (
@@ -80,9 +81,9 @@ class Recorder:
         for species, track in simulation.tracks.items():
             values, slab = track.solution(), track.plan.model.layouts.slab
             self._store.put_snapshot(entry_of(species, "u"), index, slab, values)
-            if track.setup.problem.domain and not index:
-                inside = np.broadcast_to(inside_of(track.setup, slab), slab.shape).copy()
-                self._store.put_snapshot(entry_of(species, "diagnostics/inside"), 0, slab, inside)
+            for name, field in _fixed_fields(track.setup, slab).items() if not index else ():
+                whole = np.broadcast_to(field, slab.shape).copy()
+                self._store.put_snapshot(entry_of(species, f"diagnostics/{name}"), 0, slab, whole)
             for name, value in _diagnostics(track, values, simulation.t).items():
                 rows[entry_of(species, f"diagnostics/{name}")] = index, [value]
         self.flush(rows)
@@ -113,6 +114,14 @@ class Recorder:
 
     def _probe_shares(self) -> list[Array]:
         return [track.probe_shares for track in self._simulation.tracks.values()]
+
+
+def _fixed_fields(setup: Setup, slab: Block) -> dict[str, Array]:
+    """What a reader needs to weigh a snapshot."""
+    found = {"inside": inside_of(setup, slab)} if setup.problem.domain else {}
+    if (capacity := setup.problem.capacity) and capacity.variables:
+        found["capacity"] = measures.capacity_of(setup, slab)
+    return found
 
 
 def _diagnostics(track: Track, values: Array, t: float) -> dict[str, Any]:
