@@ -69,7 +69,8 @@ def _probe_lines(result: Result) -> list[Line]:
         if each.arrival is not None:
             kind = ("peak", "lowest")[each.is_fall] + " so far" * (not each.has_passed)
             value = result.labels.amount(position_text(each.peak, each.first, 4), "u")
-            row = f"first arrival at {when(each.arrival)}; {kind} {value} at {when(each.peak_time)}"
+            onset = "falls from" if each.is_fall else "first arrival at"
+            row = f"{onset} {when(each.arrival)}; {kind} {value} at {when(each.peak_time)}"
         rows.append(f"{place_text(result, dict(zip(result.axes, each.at, strict=True)))}: {row}")
     rows += ["export --peaks lists the others"] * (len(found) > _LISTED_PROBES)
     return [("" if number else "arrivals", row) for number, row in enumerate(rows)]
