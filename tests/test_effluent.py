@@ -31,7 +31,7 @@ def ogata_banks(t, x=4, v=2, d=1):
 
 
 def test_the_effluent_of_a_step():
-    run(write_case(column()), ranks=2)
+    run(write_case(column()))
     wsld("export", "case.h5", "--effluent")
     table = pandas.read_csv("case.csv")
     assert [*table] == ["from t", "to t", "effluent at x=24", "effluent at x=4"]

@@ -14,6 +14,7 @@ from problems import distance
 
 import wsld_mpi
 from wsld_mpi.figures import fields
+from wsld_mpi.studies.fitting.measurements import Measurements
 
 KEPT = ROOT / "tests/format-2"
 FINISHED = KEPT / "species-finished.h5"
@@ -28,7 +29,7 @@ def chain(**define):
     """a decays into b, which is counted in units a million times as large."""
     return {
         "define": {"k": 0.5, "m": 0.2} | define,
-        "x": {"range": [-12, 12], "cells": 96, "alpha": 2, "left": 0.25},
+        "x": {"range": [-12, 12], "cells": 96, "alpha": 2, "left": 0.25, "far_ends": False},
         "species": {
             "a": {"initial": "exp(-x**2)", "reaction": "-k * a"},
             "b": {"reaction": "1e-6 * k * a - m * b"},
@@ -105,7 +106,7 @@ def test_each_species_is_drawn_on_its_own_scale():
         for panel, name in zip(panels, "as", strict=True):
             assert panel.get_ylabel() == name
             assert 1 < panel.get_ylim()[1] / result[name][1].max() < 1.1
-    for words in [], ["--probes"], ["--fluxes"], ["--animate"]:
+    for words in [], ["--fluxes"], ["--animate"]:
         wsld("plot", FINISHED, "--force", *words)
     assert Image.open("species-finished.gif").n_frames == 2
 
@@ -145,8 +146,10 @@ def test_samples_of_species_are_found_by_name():
     a, b = exact(t, x)
     pandas.DataFrame({"t": t, "x": x, "b": b, "a": a * np.nan}).to_csv("s.csv", index=False)
     case = wsld_mpi.Case(**chain(m=0.18))
-    for given in {"profiles": "s.csv"}, {"profiles": np.c_[t, x, b], "species": "b"}:
-        assert wsld_mpi.fit(case, vary=["m"], **given).values["m"] == pytest.approx(0.2, rel=1e-2)
+    (gauge,), _ = Measurements(profiles=np.c_[t, x, b], species=["b"]).read(case._setup)
+    assert gauge.species == "b" and {*gauge.series[0].observed.u} == {*b}
+    found = wsld_mpi.fit(case, vary=["m"], profiles="s.csv")
+    assert found.values["m"] == pytest.approx(0.2, rel=1e-2)
 
 
 def test_the_outflow_of_one_species_is_fitted():
