@@ -33,10 +33,10 @@ def getoor(alpha, dimension):
 
 
 def ball(alpha, cells, half=1):
-    """Getoor's, after steps long enough to settle."""
+    """Getoor's."""
     shape = f"{getoor(alpha, len(cells))} * max(1 - r2, 0)**{alpha / 2}"
     tables = box(alpha, cells, half, initial=0, domain="r2 < 1", source=1, exact=shape)
-    return changed(tables, time__end=1e4, time__steps=2, output__snapshots=1)
+    return changed(tables, time__steady=True)
 
 
 def uneven(cells, periodic=""):

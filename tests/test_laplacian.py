@@ -197,6 +197,15 @@ def test_an_outside_may_rise_in_time_and_one_that_varies_in_space_gets_a_note():
     assert "only within the box" in solve(box(1, (8, 8), domain="r2 < 1", outside="x")).message
 
 
+@pytest.mark.parametrize(
+    "settings", [{"x__velocity": 1}, {"laplacian__coefficient": "2 + cos(pi * x / 2)", **RING}]
+)
+def test_the_steady_state_is_that_of_a_long_run(settings):
+    tables = changed(box(1.2, (12, 10), source="sin(pi * x / 2)"), **settings)
+    steady, late = solve(tables, time__steady=True), solve(tables, time__end=30, time__steps=100)
+    assert distance(steady.u[-1], late.u[-1]) < 1e-6
+
+
 def test_converge_finds_order_4():
     tables = changed(box(1.2, (16, 12), np.pi, initial="cos(x + y)"), time__order=4, **RING)
     assert "meets the scheme's 4" in wsld("converge", write_case(tables)).stdout
