@@ -74,3 +74,13 @@ def test_only_what_water_carries_has_an_effluent():
     assert [*pandas.read_csv("r.csv")][2:] == ["effluent of c at x=24", "effluent of c at x=4"]
     done = wsld("plot", "r.h5", "--effluent", "--species", "s", code=2)
     assert "no effluent of s" in the_error(done)
+
+
+def test_a_steady_column_passes_on_what_enters():
+    wsld_mpi.solve(
+        wsld_mpi.Case(**column(cells=24) | {"time": {"steady": True}, "output": {"probes": [[4]]}}),
+        "r.h5",
+    ).close()
+    wsld("export", "r.h5", "--effluent")
+    assert pandas.read_csv("r.csv")["effluent at x=24"].tolist() == pytest.approx([1])
+    assert "one time only" in the_error(wsld("export", "r.h5", "--peaks", code=2))

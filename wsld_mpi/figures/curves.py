@@ -32,6 +32,8 @@ def figure_of(draw: Draw, members: list[Result], log: bool) -> Figure:
 def _name(panel: Any, result: Result, heading: str, title: str) -> None:
     panel.set(xlabel=result.labels.heading("t"), ylabel=heading, title=title)
     add_dates(panel, result.labels)
+    for line in (line for line in panel.lines if len(line.get_xdata()) == 1):  # a steady state
+        line.set_marker("o")
 
 
 def draw_fluxes(panel: Any, result: Result, log: bool) -> None:
@@ -45,9 +47,7 @@ def draw_fluxes(panel: Any, result: Result, log: bool) -> None:
     for at, flux in plane_fluxes(result).items():
         shown |= {f"through {at}": flux} if flux.sum() >= 0 else {f"back through {at}": -flux}
     for label, flux in shown.items():
-        panel.plot(
-            (edges[:-1] + edges[1:]) / 2, flux, "o" if result.is_steady else "-", label=label
-        )
+        panel.plot((edges[:-1] + edges[1:]) / 2, flux, label=label)
     set_range(panel, scale_of([*shown.values()], log))
     title = f"flux{f' of {result.name}' * bool(result.name)} through the ends"
     title += " and planes" * bool(result.planes)
@@ -68,7 +68,7 @@ def draw_probes(panel: Any, result: Result, log: bool) -> None:
     probes, bands = probes_of(result), result.bands
     for number, (point, curve) in enumerate(zip(probes.at, probes.u.T, strict=True)):
         label = place_text(result, dict(zip(result.axes, point, strict=True)))
-        (line,) = panel.plot(probes.t, curve, "o" if result.is_steady else "-", label=label)
+        (line,) = panel.plot(probes.t, curve, label=label)
         if bands is not None:
             edges = curve - bands[:, number], curve + bands[:, number]
             panel.fill_between(probes.t, *edges, color=line.get_color(), alpha=0.3, linewidth=0)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wsld_mpi.errors import InputError
 from wsld_mpi.grid import Array
 from wsld_mpi.results.budget import effluents, end_fluxes, plane_fluxes
 from wsld_mpi.results.moments import moments
@@ -80,6 +81,8 @@ def of_moments(members: list[Result]) -> Table:
 def of_peaks(members: list[Result]) -> Table:
     """A row for each probe. Times are empty where nothing has arrived, or no peak has passed."""
     first = members[0]
+    if len(probes_of(first).t) < 2:
+        raise InputError(f"{first.path}: holds the probes at one time only; --probes gives those")
     places = zip(first.axes, probes_of(first).at.T, strict=True)
     columns = [_column(first, axis, axis, x) for axis, x in places]
     dates = []
