@@ -308,5 +308,5 @@ def _is_finished(path):
 def test_each_example_runs_without_a_warning(name):
     result = wsld_mpi.solve(wsld_mpi.Case.load(name), estimate=True)
     assert result.status == "finished" and result.message == ""
-    assert result.u[:].max() > 0.01 and result.u[-1].min() > -1e-4
+    assert all(each.u[:].max() > 0.01 and each.u[-1].min() > -1e-4 for each in result.members)
     assert result.diagnostics["error_estimate"] < 0.05
