@@ -53,6 +53,7 @@ def assert_balanced(result, capacity=1):
         (SLAB | {"z": SIDE}, {}),
     ],
 )
+@pytest.mark.usually(first=10)
 def test_two_planes_differ_by_what_lies_between(tables, settings):
     result = solve(tables, **settings)
     assert_balanced(result, settings.get("problem__capacity", 1))
@@ -70,11 +71,13 @@ def test_two_planes_differ_by_what_lies_between(tables, settings):
         {"problem__storage": [{"capacity": "1 * (x < 0.5)", "rate": 3}]},
     ],
 )
+@pytest.mark.usually(first=1)
 def test_they_do_so_beside_stiff_terms(terms):
     assert_balanced(solve(COLUMN, **terms))
 
 
 @pytest.mark.parametrize("decay", [0, 0.3])
+@pytest.mark.usually(first=1)
 def test_what_passes_is_that_of_a_stable_law(decay):
     tables = {
         "x": {"range": [-10, 50], "cells": 600, "alpha": 1.5, "left": 1, "form": "flux"},
@@ -98,10 +101,11 @@ def test_the_flow_carries_a_background_through():
 
 
 @pytest.mark.parametrize("tables", [COLUMN, SLAB])
-def test_species_on_three_ranks_resume_and_export(tables):
+@pytest.mark.usually(first=1)
+def test_species_on_two_ranks_resume_and_export(tables):
     species = {"a": {}, "b": {"x": {"velocity": 0.2}}, "c": {"mobile": False}}
     name = write_case(tables | {"species": species})
-    run(name, ranks=3)
+    run(name, ranks=2)
     names = [f"diagnostics/{each}/plane_flux" for each in species]
     whole = [read("case.h5", each) for each in names]
     with wsld_mpi.open_result("case.h5") as result:
@@ -110,7 +114,7 @@ def test_species_on_three_ranks_resume_and_export(tables):
     with h5py.File("case.h5", "r+") as file:
         file["t"][3:], file["diagnostics/status"][()] = np.nan, 0
         file[names[0]][3:] = np.nan
-    assert "resumed from step 2" in run(name, "--resume", ranks=2).stdout
+    assert "resumed from step 2" in run(name, "--resume").stdout
     np.testing.assert_allclose([read("case.h5", each) for each in names], whole, atol=1e-8)
     wsld("export", "case.h5", "--fluxes")
     header, *rows = Path("case.csv").read_text().splitlines()

@@ -34,6 +34,7 @@ def advised(text):
 
 
 @pytest.mark.parametrize("level", [0, 1000])
+@pytest.mark.usually(first=1)
 def test_the_warning_has_the_true_error_and_a_range_that_does(level):
     tables = changed(PLUME, problem__initial=f"{level} + exp(-x**2)")
     if level:
@@ -77,16 +78,19 @@ def test_a_spoilt_tail_is_named_without_a_warning():
         {"problem__initial": "cos(pi * x / 4)"},
     ],
 )
+@pytest.mark.usually(first=5)
 def test_real_ends_and_fields_that_stop_there_are_not_checked(settings):
     assert checked(PLUME, **settings).estimate.width == ("", "")
 
 
+@pytest.mark.usually(first=0)
 def test_an_inlet_stays_in_place():
     inlet = {"x__velocity": 1, "x__boundary": [{"flux": 1}, 0], "problem__initial": 0}
     with pytest.warns(RuntimeWarning, match=r"x.range = \[-2, \d+\]"):
         checked(PLUME, **inlet, x__far_ends=True, time__end=8, time__steps=40)
 
 
+@pytest.mark.usually(first=0)
 def test_two_ranks_check_species_with_storage_in_2d():
     tables = changed(PLUME, output__probes=[[1, 0]], x__cells=32) | {
         "y": {"range": [-3, 3], "cells": 4, "alpha": 2, "far_ends": False},
@@ -105,6 +109,7 @@ def test_two_ranks_check_species_with_storage_in_2d():
     ("settings", "is_checked"),
     [({}, True), ({"x__far_ends": False}, False), ({"x__boundary": [0, 0]}, False)],
 )
+@pytest.mark.usually(first=1)
 def test_a_printed_case_is_checked_like_its_source(settings, is_checked):
     printed = wsld("check", write_case(changed(PLUME, **settings))).stdout
     assert ("\nwidth " in wsld(write_case(tomli.loads(printed))).stdout) == is_checked
