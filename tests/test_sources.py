@@ -57,6 +57,22 @@ def test_mass_is_kept_beside_other_features(settings):
     assert mass(case(WIDE, 10, 3), **settings) == pytest.approx(2.5, rel=1e-6)
 
 
+def test_wells_whose_rates_differ_only_in_numbers_each_keep_their_own():
+    """Smooth, switching, too fast for a fixed rule, and constant; then against each alone."""
+    ks = np.linspace(0.3, 9.1, 300)
+    rates = {f"{k} * (1 + sin({k} * t))": 10 * k + 1 - math.cos(10 * k) for k in ks}
+    rates |= {f"t * (t < {k})": k**2 / 2 for k in ks[::30]}
+    rates |= {"2 * (1 + sin(900 * t))": 20 + (1 - math.cos(9000)) / 450, "3": 30}
+    wells = [{"at": n / 20 - 8, "rate": rate} for n, rate in enumerate(rates)]
+    assert mass(case(WIDE, 10, 7, wells=wells)) == pytest.approx(sum(rates.values()), rel=1e-8)
+
+    def final(some):
+        return solve(case(WIDE, 10, 7, wells=some), time__damped_steps=0).u[-1]
+
+    few = wells[100:300:70]
+    assert final(few) == pytest.approx(sum(final([well]) for well in few), abs=1e-6)
+
+
 def test_a_source_with_no_switch_is_taken_at_the_half_step():
     assert mass(case(WIDE, 1, 4, source=f"t**2 * {SHAPE}")) == pytest.approx(1 / 3 - 1 / 192)
 

@@ -48,8 +48,9 @@ def read_problem(table: Table, fields: FieldReader, time: Time) -> Problem:
     releases, wells = table.read_each("releases", as_release), table.read_each("wells", as_well)
     if wells:
         table.resolved["wells"] = stored_wells
-    due = tuple(each for each in releases if time.start <= each.time < time.end - time.instant)
-    skipped = tuple(each for each in releases if each not in due)
+    last = time.end - time.instant
+    due = tuple(each for each in releases if time.start <= each.time < last)
+    skipped = tuple(each for each in releases if not time.start <= each.time < last)
     if time.alpha < 1 and any(each.time > time.start for each in due):
         raise table.refuse(
             "releases",

@@ -1,12 +1,12 @@
 """What can be told about a formula from its operations, without sampling it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from wsld_mpi.case.data.dataset import Data
-from wsld_mpi.case.evaluation import children_first
+from wsld_mpi.case.evaluation import Evaluator, children_first
 from wsld_mpi.case.expression import COMPARISONS, Node, Operation, combine, constant, variable
 
 _MOST_TERMS = 16  # each keeps an array, and products of sums multiply them
@@ -116,6 +116,33 @@ def constant_term(root: Node) -> float:
         else:
             terms[node] = 0.0 if node.variables else node.value
     return terms[root]
+
+
+def pattern(root: Node) -> Hashable:
+    """Equal for formulas that differ only in their numbers."""
+    places = {node: place for place, node in enumerate(children_first(root))}
+    return tuple(
+        (node.operation, node.variables, node.data, *(places[each] for each in node.arguments))
+        for node in places
+    )
+
+
+def side_by_side(roots: Sequence[Node]) -> Evaluator:
+    """Of formulas with one pattern. It gives a row for each, or one row for all."""
+    new: dict[Node, Node] = {}
+    columns: dict[str, np.ndarray] = {}
+    for nodes in zip(*map(children_first, roots), strict=True):
+        node = nodes[0]
+        if node.operation:
+            arguments = tuple(new[argument] for argument in node.arguments)
+            variables = frozenset().union(*(argument.variables for argument in arguments))
+            new[node] = replace(node, variables=variables, arguments=arguments)
+        elif node.variables or all(each.value == node.value for each in nodes):
+            new[node] = node
+        else:
+            name = str(len(columns))
+            new[node], columns[name] = variable(name), np.array([[each.value] for each in nodes])
+    return Evaluator(new[roots[0]], columns)
 
 
 def separated(root: Node) -> list[tuple[Node, Node]] | None:

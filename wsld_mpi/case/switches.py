@@ -7,6 +7,7 @@ import numpy as np
 
 from wsld_mpi.case.data.dataset import Data
 from wsld_mpi.case.evaluation import Evaluator
+from wsld_mpi.case.expression import COMPARISONS, Node
 from wsld_mpi.case.fields import UNROUND, Field, Formula, Function
 from wsld_mpi.case.setup import Time
 from wsld_mpi.case.structure import Branching, branchings
@@ -39,12 +40,12 @@ def find_switches(field: Field, grid: Grid, time: Time) -> Switches:
         for data in field.data:
             own = _switches_of_data(data, time)
             kinks, jumps = np.union1d(kinks, own.times), np.union1d(jumps, own.jumps)
-        samples = np.union1d(np.linspace(time.start, time.end, _FORMULA_SAMPLES + 1), kinks)
+        known = kinks
         for branching in branchings(field.node):
             if branching.branch.variables == {"t"}:
-                before, after = _changes(field.key, branching, samples)
+                before, after = _changes(field.key, branching, time, known)
                 # An outer condition may hold only beside an inner switch, as abs(t - 5) < 1e-9.
-                samples = np.union1d(samples, np.append(before, after))
+                known = np.concatenate([known, before, after])
                 kinks = np.union1d(kinks, after)
                 jumps = np.union1d(jumps, after) if branching.jumps else jumps
     elif "t" in field.variables and isinstance(field, Function):
@@ -70,9 +71,14 @@ def _switches_of_data(data: Data, time: Time) -> Switches:
     return Switches(times, times if axis.holds else jumps)
 
 
-def _changes(key: str, branching: Branching, samples: Array) -> tuple[Array, Array]:
+def _changes(key: str, branching: Branching, time: Time, known: Array) -> tuple[Array, Array]:
     """The last time on each branch, and the first on the next, by bisection."""
     branch = Evaluator(branching.branch, {})
+    if (moment := _named_moment(branching.gap)) is not None:
+        near = np.nextafter(moment, [-np.inf, moment, np.inf]).clip(time.start, time.end)
+        changes = np.diff(branch(t=near)) != 0
+        return near[:-1][changes], near[1:][changes]
+    samples = np.union1d(np.linspace(time.start, time.end, _FORMULA_SAMPLES + 1), known)
     if branching.gap.variables:
         gap = Evaluator(branching.gap, {})
         samples = np.union1d(samples, _closest_approaches(lambda t: gap(t=t), samples))
@@ -85,6 +91,14 @@ def _changes(key: str, branching: Branching, samples: Array) -> tuple[Array, Arr
         before, after, middle = lower, upper, (lower + upper) / 2
         lower, upper = np.append(lower, middle), np.append(middle, upper)
     return before, after
+
+
+def _named_moment(gap: Node) -> float | None:
+    """The 5 of t − 5 or t < 5, which needs no search."""
+    is_plain = not any(argument.operation for argument in gap.arguments)
+    numbers = [argument.value for argument in gap.arguments if np.isfinite(argument.value)]
+    compares = gap.operation in (np.subtract, *COMPARISONS.values())
+    return numbers[0] if compares and is_plain and len(numbers) == 1 else None
 
 
 def _closest_approaches(gap: Callable[[Array], Array], samples: Array) -> Array:

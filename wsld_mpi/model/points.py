@@ -1,6 +1,7 @@
 """Points between the nodes: releases and wells put mass there, and probes read the solution."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import reduce
 from itertools import product
 
@@ -50,40 +51,70 @@ def _own_part(own: Block, block: Block, weights: Array) -> tuple[tuple[slice, ..
     return own.index(part), own.reorder(weights[block.index(part)], block.order)
 
 
-class PointMass:
-    """A unit of mass at a point, on a rank's nodes. Weights that interpolate keep its moments."""
+class PointMasses:
+    """A unit of mass at each point, on a rank's nodes. Interpolating weights keep its moments."""
 
     def __init__(
-        self, setup: Setup, boundary: Boundary, point: Point, t: float, own: Block
+        self, setup: Setup, boundary: Boundary, points: Sequence[Point], t: float, own: Block
     ) -> None:
-        grid, rule, factors = setup.grid, boundary.mass_rule, []
+        grid, count, factors = setup.grid, len(points), []
         # For the budget: all of it is added, and what the ends keep from the grid leaves at once.
-        self.masses, counted = np.append(np.zeros(2 * grid.dimension), 1.0), 1.0
-        for axis, (lower, upper) in enumerate(grid.ranges):
-            x, spacing, share = point[axis], grid.spacing[axis], 1.0
-            end = boundary.ends[axis][int(x > (lower + upper) / 2)]
-            distance = abs(x - (lower, upper)[end.side]) / spacing
-            is_open = not (end.takes_flux or axis in grid.periodic)
-            if (
-                distance < 1
-                and (setup.axes[axis].has_diffusion or setup.problem.laplacian)
-                and is_open
-            ):
-                # Extrapolated weights could leave a negative mass. So the first node takes what
-                # would outlive the wall from here, which falls like a power of the distance.
-                x = upper - spacing if end.side else lower + spacing
-                if not len(end.from_neighbours):
-                    share = distance ** _survival_exponent(setup, point, t, axis, end.side)
-            nodes, weights = _lagrange(setup, axis, x, grid.unknowns.nodes[axis])
-            weights *= share / rule.weights(axis, nodes, of_flux_ends=True)
-            factors.append((nodes, weights / spacing))
-            kept = float(weights @ rule.weights(axis, nodes))
-            self.masses[2 * axis + end.side], counted = counted * (kept - 1), counted * kept
-        pieces = _pieces(setup, factors)
-        parts = (_own_part(own, block, density) for block, density in pieces)
-        self.pieces = [(index, density) for index, density in parts if density.size]
-        first = pieces[0][0]
-        self.masses *= all(a.start in b for a, b in zip(first.nodes, own.nodes, strict=True))
+        self.masses = np.zeros((count, 2 * grid.dimension + 1))
+        self.masses[:, -1], counted, is_counted_here = 1, np.ones(count), np.ones(count, bool)
+        for axis, owned in enumerate(own.nodes):
+            sides, nodes, density, kept = _spread(setup, boundary, points, t, axis)
+            self.masses[np.arange(count), 2 * axis + sides] = counted * (kept - 1)
+            counted = counted * kept
+            is_own = (nodes >= owned.start) & (nodes < owned.stop)
+            is_counted_here &= is_own[:, 0]
+            factors.append((nodes - owned.start, density * is_own))
+        self.masses *= is_counted_here[:, None]
+
+        flat, density = np.zeros((count, 1), int), np.ones((count, 1))
+        for axis in own.order:
+            nodes, weights = factors[axis]
+            flat = (flat[:, :, None] * len(own.nodes[axis]) + nodes[:, None]).reshape(count, -1)
+            density = (density[:, :, None] * weights[:, None]).reshape(count, -1)
+        columns, places = np.nonzero(density)
+        touched, rows = np.unique(flat[columns, places], return_inverse=True)
+        self._index = np.unravel_index(touched, np.maximum(own.shape, 1))
+        self._densities = sparse.csr_matrix(
+            (density[columns, places], (rows, columns)), shape=(len(touched), count)
+        )
+        self.largest = np.zeros(count)
+        np.maximum.at(self.largest, self._densities.indices, np.abs(self._densities.data))
+
+    def add(self, amounts: Array, to: Array) -> None:
+        """So much mass at each point, to the values of the rank's block."""
+        to[self._index] += self._densities @ amounts
+
+
+def _spread(
+    setup: Setup, boundary: Boundary, points: Sequence[Point], t: float, axis: int
+) -> tuple[Array, Array, Array, Array]:
+    """Of each point along an axis: the nearer end, its nodes and densities, and the mass kept."""
+    grid, rule = setup.grid, boundary.mass_rule
+    (lower, upper), spacing = grid.ranges[axis], grid.spacing[axis]
+    x, shares = np.array([point[axis] for point in points], float), np.ones(len(points))
+    sides = (x > (lower + upper) / 2).astype(int)
+    distances = np.abs(x - np.where(sides, upper, lower)) / spacing
+    spreads = setup.axes[axis].has_diffusion or setup.problem.laplacian
+    for n in np.flatnonzero(distances < 1) if spreads and axis not in grid.periodic else ():
+        end = boundary.ends[axis][sides[n]]
+        if not end.takes_flux:
+            # Extrapolated weights could leave a negative mass. So the first node takes what
+            # would outlive the wall from here, which falls like a power of the distance.
+            x[n] = upper - spacing if end.side else lower + spacing
+            if not len(end.from_neighbours):
+                shares[n] = distances[n] ** _survival_exponent(setup, points[n], t, axis, end.side)
+    nodes, weights = lagrange_weights(setup, axis, x, grid.unknowns.nodes[axis])
+    reached = range(nodes.min(), nodes.max() + 1)
+    places = nodes - reached.start
+    weights *= shares[:, None] / rule.weights(axis, reached, of_flux_ends=True)[places]
+    kept = (weights * rule.weights(axis, reached)[places]).sum(axis=1)
+    if axis in grid.periodic:
+        nodes %= grid.cells[axis]
+    return sides, nodes, weights / spacing, kept
 
 
 def _survival_exponent(setup: Setup, point: Point, t: float, axis: int, end: int) -> float:

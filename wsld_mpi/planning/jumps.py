@@ -20,6 +20,8 @@ def jump_times(setup: Setup, switches: Mapping[Field, Switches]) -> list[float]:
     for field, points in _signals(setup):
         times = switches[field].jumps
         times = times[(first < times) & (times < last)]
+        if not len(times):
+            continue
         if isinstance(field, Formula) and field.variables == {"t"}:  # a logger's are many
             found += times[_jumps_at(setup, field, {}, times)].tolist()
         else:

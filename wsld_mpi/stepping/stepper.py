@@ -58,6 +58,7 @@ class Stepper:
         self._damped = DampedSolves(model, self.operator, self.inverse)
         axis = model.layouts.last if self.feeds_nodes else self.inverse.axis
         self._sources = model.sources(axis, faults)
+        self._releases = sorted(model.setup.problem.releases, key=lambda release: release.time)
 
     def advance(self, state: RunState, span: Span, damping: Damping) -> RunState:
         if damping is Damping.NONE:
@@ -78,7 +79,7 @@ class Stepper:
     def begin(self, state: RunState, piece: Span) -> RunState:
         """With the releases that are due as the piece begins."""
         due, is_later = (
-            self._timeline.due(self._model.setup.problem.releases, piece),
+            self._timeline.due(self._releases, piece),
             piece.start > self._model.setup.time.start,
         )
         if self._damped.may_shift and is_later and self._timeline.turns_rough(piece.start):

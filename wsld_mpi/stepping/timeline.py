@@ -1,6 +1,7 @@
 """What happens when: where a step must be cut, and after which moments it is damped."""
 
 import enum
+from bisect import bisect_left
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 
@@ -84,14 +85,16 @@ class Timeline:
             return self._time.at(position.step)
         return self.pieces(position.step)[position.piece].part(position.done, 0).start
 
-    def due(self, releases: Iterable[Release], piece: Span) -> list[Release]:
-        """Those due as the piece begins. The ones at the run's start are in the first state."""
-        instant, first = self._time.instant, self._time.start
-        return [
-            release
-            for release in releases
-            if release.time != first and piece.start - instant <= release.time < piece.end - instant
-        ]
+    def due(self, releases: Sequence[Release], piece: Span) -> list[Release]:
+        """Of releases in order of time, those due as the piece begins.
+
+        The ones at the run's start are in the first state.
+        """
+        first, last = (
+            bisect_left(releases, t - self._time.instant, key=lambda release: release.time)
+            for t in (piece.start, piece.end)
+        )
+        return [release for release in releases[first:last] if release.time != self._time.start]
 
     def turns_rough(self, t: float) -> bool:
         instant = self._time.instant

@@ -3,7 +3,7 @@
 Another run is compared with each stored snapshot as it passes that time, and none is kept.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
@@ -27,6 +27,7 @@ from wsld_mpi.units import text_within
 # Of the most mass so far: a state with less is measured as if it had this much. It lies a margin
 # below the thousandth that still has to be judged in full.
 _FADED = 3e-4
+_PLACES_AT_ONCE = 256  # each takes an array of all times or probes
 _FAINT = 1e-2  # a snapshot is measured against this share of a later one, a probe of the usual one
 _FLAT = 1e-6  # of max|u|; a steady state that varies by less is uniform but for the solver's noise
 _FAINT_OUTLET = 0.1  # of the rate at which all the mass would leave during the run
@@ -128,6 +129,8 @@ class _Judge:
         self._setup, self._model, self._result = plan.given, plan.model, result
         self._comm = plan.model.layouts.comm
         self._level = plan.model.scales.offset + plan.model.scales.level
+        wells = plan.model.setup.problem.wells if self._setup.grid.dimension > 1 else ()
+        self._wells = [(well, well.rate.at_points({})) for well in wells]
         self._staircase = None
         if self._setup.problem.domain:
             with together(self._comm):
@@ -300,32 +303,33 @@ class _Judge:
         setup, switches, found = self._model.setup, self._model.switches, np.array(False)
         grid, instant = setup.grid, setup.time.instant
 
-        def is_near(place: Mapping[int, float]) -> Array:
-            near = np.array(True)
-            for axis, x in place.items():
-                cells, (lower, upper) = min(grid.cells[axis], other.cells[axis]), grid.ranges[axis]
-                reach = min(_REACH / cells, _WIDEST_REACH) * (upper - lower)
-                distance = np.abs(points[grid.names[axis]] - x)
-                if axis in grid.periodic:
-                    distance = np.minimum(distance, upper - lower - distance)
-                near = near & (distance < reach * (1 - 1e-9))
-            return near
+        def is_near(axis: int, places: Sequence[float]) -> Array:
+            """With a last axis for the places."""
+            cells, (lower, upper) = min(grid.cells[axis], other.cells[axis]), grid.ranges[axis]
+            reach = min(_REACH / cells, _WIDEST_REACH) * (upper - lower)
+            distance = np.abs(np.subtract.outer(points[grid.names[axis]], places))
+            if axis in grid.periodic:
+                distance = np.minimum(distance, upper - lower - distance)
+            return distance < reach * (1 - 1e-9)
 
         def is_after(jumps: Array) -> Array:
             return np.searchsorted(jumps, t - instant) > np.searchsorted(jumps, t - fresh)
 
-        singular = [
-            (dict(enumerate(r.at)), is_after(np.array([r.time]))) for r in setup.problem.releases
-        ]
-        for well in setup.problem.wells if grid.dimension > 1 else ():
-            pumps = well.rate.at_points({})(t=t - 2 * instant) != 0
-            singular.append((dict(enumerate(well.at)), pumps | is_after(switches[well.rate].jumps)))
+        singular = [(r.at, is_after(np.array([r.time]))) for r in setup.problem.releases]
+        for well, rate in self._wells:
+            pumps, jumps = rate(t=t - 2 * instant) != 0, switches[well.rate].jumps
+            singular.append((well.at, pumps | is_after(jumps)))
+        singular = [(at, is_due) for at, is_due in singular if is_due.any()]
+        for first in range(0, len(singular), _PLACES_AT_ONCE):
+            places, are_due = zip(*singular[first : first + _PLACES_AT_ONCE], strict=True)
+            factors = [is_near(*each) for each in enumerate(zip(*places, strict=True))]
+            factors.append(np.stack(are_due, axis=-1))
+            # Of truth values, einsum tells whether all factors hold for any place.
+            found = found | np.einsum(",".join(["...p"] * len(factors)), *factors)
         for axis, given in enumerate(setup.axes):
             for wall, datum in zip(grid.ranges[axis], given.boundary, strict=True):
-                singular.append(({axis: wall}, is_after(switches[datum].jumps)))
-        for place, is_due in singular:
-            if is_due.any():
-                found = found | (is_near(place) & is_due)
+                if (is_due := is_after(switches[datum].jumps)).any():
+                    found = found | (is_near(axis, [wall])[..., 0] & is_due)
         return np.broadcast_to(found, np.broadcast_shapes(found.shape, t.shape))
 
 
