@@ -1,5 +1,7 @@
 """Several species, and the reactions between them."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from commands import read, run, the_error, unbroken, write_case
@@ -222,3 +224,15 @@ def test_a_stored_case_gives_the_same_result():
 def test_a_wrong_name_or_key_gets_one_clear_error(species, words):
     tables = system(line(0, 1, 8, 1.5, riesz=1), 1, 2, **species)
     assert words in the_error(run(write_case(tables), code=2))
+
+
+@pytest.mark.parametrize("settings", [{}, {"time__tolerance": 1e-4}], ids=["steps", "tolerance"])
+def test_species_that_rise_from_zero_or_stay_there_have_a_size(settings):
+    names, axis = "abcdf", line(0, 1, 8, 1.5, riesz=1, boundary="periodic")
+    chain = {own: {"reaction": f"{parent} - {own}"} for parent, own in pairwise(names)}
+    chain |= {"a": {"initial": 1, "reaction": "-a"}, "g": {"initial": 3, "reaction": "-g"}}
+    tables = system(axis, 1, 10, **chain, noise={"reaction": "3 * a - g"})
+    result = solve(tables, **settings, **DIRECT)
+    expected = np.exp(-1) / np.array([1, 1, 2, 6, 24])
+    assert [result[name][-1, 0] for name in names] == pytest.approx(expected, rel=2e-3)
+    assert np.abs(result["noise"][:]).max() < 1e-5

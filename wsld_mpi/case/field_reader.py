@@ -9,7 +9,7 @@ from wsld_mpi.case.data.dataset import Data
 from wsld_mpi.case.data.formats.objects import is_data_object
 from wsld_mpi.case.data.interpolation import as_node
 from wsld_mpi.case.data.reading import read_data
-from wsld_mpi.case.expression import Node
+from wsld_mpi.case.expression import Node, variable
 from wsld_mpi.case.fields import Field, Formula, Function
 from wsld_mpi.case.setup import Time
 from wsld_mpi.case.table import Table, require_variables
@@ -20,6 +20,7 @@ class FieldReader:
     def __init__(self, grid: Grid, time: Time, folder: Path, unknowns: Sequence[str]) -> None:
         """`unknowns` are the names that a reaction may use."""
         self.grid = grid
+        self.own = Formula("u", frozenset("u"), variable("u"))  # the unknown, for pointwise terms
         self.seen: list[Field] = []
         self.data: list[Data] = []
         self._time, self._folder, self._unknowns = time, folder, unknowns

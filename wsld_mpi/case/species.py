@@ -107,6 +107,8 @@ def _read_one(
     forms = read_forms(axis_tables)
     axes = tuple(read_axis(*pair, fields) for pair in zip(axis_tables, forms, strict=True))
     fields.grid = grid_of(axes, fields.grid)
+    if name:
+        fields.own = Formula(name, frozenset({name}), expression.variable(name))
     equation = read_problem(problem, fields, time)
     if laplacian:
         equation = replace(equation, laplacian=read_laplacian(laplacian, fields))

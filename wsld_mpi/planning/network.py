@@ -1,7 +1,7 @@
 """Find out what kind of reactions several species have between them, by sampling. Collective."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from fractions import Fraction
 from itertools import combinations
@@ -27,6 +27,7 @@ Models = Mapping[str, Model]
 _LATTICE_NODES, _STATES = 27, 48  # the samples then take some milliseconds
 _SEARCHED_NODES = 1 << 21  # for one in a domain: every node of 128³
 _DEPENDENT = 1e-11  # of the largest singular value; a slow rate beside a fast one stays above it
+_SURELY, _NOISE = 1e-2, 1e-9  # of a reach, which is rough; and what rounding leaves of it
 _NUDGE = 1e-7  # of a species' size
 
 
@@ -41,15 +42,17 @@ def with_network(models: Models) -> dict[str, Model]:
     are_fed_upward = all(
         inputs_are_positive(m.setup, m.layouts, m.switches) for m in coupled.values()
     )
-    never_drain, conserved, growths = on_root(comm, lambda: _sampled(coupled))
+    never_drain, conserved, growths, reaches = on_root(comm, lambda: _sampled(coupled))
     if len({m.setup.problem.domain and _shape(m) for m in coupled.values()}) > 1:
         conserved = conserved[:0]  # one reacts where another is held
     network = Network(are_fed_upward and never_drain and not are_linear, conserved)
     moving = [m for m in coupled.values() if m.setup.member and m.setup.member.is_mobile]
     found = dict(models)
-    for (name, model), growth in zip(coupled.items(), growths, strict=True):
+    for (name, model), growth, reach in zip(coupled.items(), growths, reaches, strict=True):
         kinetics = growth_kinetics(Kinetics(may_be_stiff=True), growth, model.setup, model.medium)
-        found[name] = replace(model, kinetics=kinetics, network=network)
+        fed, least = max(model.scales.fed, _SURELY * reach), max(model.scales.least, _NOISE * reach)
+        scales = replace(model.scales, fed=fed, least=least)
+        found[name] = replace(model, kinetics=kinetics, network=network, scales=scales)
         is_still = model.setup.member and not model.setup.member.is_mobile
         if is_still and moving and all(axis.is_conservative for axis in moving[0].setup.axes):
             rule = MassRule(model.setup.grid, model.boundary.ends, moving[0].boundary.mass_rule)
@@ -100,8 +103,8 @@ def at_the_start(models: Models, span: Span) -> tuple[dict[str, Array], float]:
     return rates, survey.fastest
 
 
-def _sampled(models: Models) -> tuple[bool, Array, list[float]]:
-    """Whether no species is taken below 0, the conserved sums, and each one's growth from 0."""
+def _sampled(models: Models) -> tuple[bool, Array, list[float], list[float]]:
+    """Whether no species is taken below 0, the conserved sums, each one's growth and reach."""
     count = len(models)
     couplings = {name: model.setup.problem.coupling for name, model in models.items()}
     fields = {name: each.field.lenient for name, each in couplings.items() if each}
@@ -135,8 +138,28 @@ def _sampled(models: Models) -> tuple[bool, Array, list[float]]:
             )
             slopes = np.where(absent == 0, rare / (_NUDGE * sizes[number]), 0)
             growths.append(float(np.nan_to_num(slopes, posinf=0).max(initial=0)))
+        reaches = _reaches(models, highest, at)
     never_drain = not (found[states == 0] < 0).any()
-    return never_drain, _conserved_sums(np.hstack(list(found))), growths
+    return never_drain, _conserved_sums(np.hstack(list(found))), growths, reaches
+
+
+def _reaches(models: Models, sizes: Array, at: Callable[[list[Array]], Array]) -> list[float]:
+    """How far the others can drive each species in a step: a size for one that starts at 0."""
+    tau, count = next(iter(models.values())).setup.time.tau, len(models)
+    by_capacity = tau / np.array([model.medium.in_a_step[1] for model in models.values()])
+    eye, reaches = np.eye(count), np.zeros(count)
+
+    def effects(u: Array) -> Array:
+        """Of the species of each row on those of the columns, in a step."""
+        found = at([u, *(u * (1 - eye))])
+        return by_capacity * np.nan_to_num(np.abs(found[1:] - found[0]), posinf=0).max(axis=2)
+
+    for _ in range(count):  # each round goes one link down a chain
+        known = np.where(sizes > 0, sizes, reaches)
+        tried = np.where(known > 0, known, effects(known).max(axis=0))
+        decays = np.divide(effects(tried).diagonal(), tried, out=np.zeros(count), where=tried > 0)
+        reaches = (effects(known) * (1 - eye) / (1 + decays + decays[:, None])).max(axis=0)
+    return reaches.tolist()
 
 
 def _lattice(models: Models) -> dict[str, Array]:
