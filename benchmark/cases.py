@@ -69,6 +69,14 @@ def aquifer(cells: int) -> Tables:
     return changed(tables, x=size, y=size, time=time, output={"snapshots": 1})
 
 
+def lasting_leak(cells: int) -> tuple[Tables, Tables]:
+    """The aquifer with a constant leak: marched until it rests, and solved for directly."""
+    tables = aquifer(cells)
+    tables = changed(tables, problem={"source": tables["problem"]["source"].partition(" * ")[2]})
+    marched = tables | {"time": {"end": 2000, "steps": 1, "tolerance": 1e-3}}
+    return directly(marched), tables | {"time": {"steady": True}}
+
+
 def competing(cells: int, count: int) -> Tables:
     """The plume with logistic growth, in which each of several species is held back by all."""
     tables, names = plume(cells), "abcd"[:count]

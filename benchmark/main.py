@@ -20,6 +20,7 @@ from cases import (
     cube,
     directly,
     disk,
+    lasting_leak,
     layered,
     line,
     media,
@@ -99,6 +100,13 @@ def steady_rows(sizes: Sequence[int], folder: Path) -> Iterable[Sequence[Any]]:
     for name in grids[0]:
         runs = [measure("steady", unsplit(cases[name]), name == "a disk") for cases in grids]
         yield name, *(run["iterations"] for run in runs), runs[-1]["passes"]
+
+
+def leak_rows(cells: int) -> Iterable[Sequence[Any]]:
+    marched, steady = (measure("whole_run", tables) for tables in lasting_leak(cells))
+    gap = np.abs(np.divide(marched["sums"], steady["sums"]) - 1).max()
+    times = marched["seconds"], steady["seconds"]
+    yield f"{cells}²", *times, times[0] / times[1], float(gap)
 
 
 def disk_rows(cells: int) -> Iterable[Sequence[Any]]:
@@ -231,6 +239,8 @@ def main() -> None:
         cells = 256 if quick else 512
         header = f"medium | iterations at 128² | at {cells}² | passes"
         table("A steady solve of the whole grid", header, steady_rows((128, cells), Path(folder)))
+    header = "grid | marching, s | steady, s | ratio | difference"
+    table("The aquifer's steady state", header, leak_rows(cells))
     header = "case | auto | iterations | multigrid | iterations | circulant | iterations"
     table(f"Passes of an unsplit step at {cells}²", header, unsplit_rows(cells))
     rows = ([f"{n}²", *measure("laplacian", n)["row"]] for n in sizes[:3])

@@ -118,6 +118,13 @@ def steps(tables: Tables) -> Figures:
     )
 
 
+def whole_run(tables: Tables) -> Figures:
+    """With its planning, in processor time."""
+    began = time.process_time()
+    u = solve_to_end(_build(tables), WORLD).values
+    return {"seconds": time.process_time() - began, "sums": [np.sum(u), np.sum(u**2)]}
+
+
 def steady(tables: Tables, is_disk: bool) -> Figures:
     """One solve in which the identity is negligible, for a random source, with its set-up."""
     (plan,), faults = make_plans(_build(tables), WORLD, measures=False).values(), Faults(WORLD)

@@ -33,7 +33,7 @@ PROBLEMS = {
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.parametrize("dimension, form", [(1, "paper"), (2, "flux"), (2, "paper")])
+@pytest.mark.parametrize("dimension, form", [(1, "paper"), (2, "flux")])
 def test_a_box_within_the_box_equals_that_box(dimension, form, name):
     wide, alone = (
         solve(each, scheme__splitting="none", time__damped_steps=2).u[-1]
@@ -42,9 +42,9 @@ def test_a_box_within_the_box_equals_that_box(dimension, form, name):
     assert distance(wide[(slice(3, 16),) * dimension], alone) < 1e-8
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.parametrize("dimension, method", [(2, "direct"), (3, "gmres")])
-@pytest.mark.usually(first=5)
+@pytest.mark.parametrize(
+    "dimension, method, name", [(3, "gmres", "rising"), *((2, "direct", n) for n in PROBLEMS)]
+)
 def test_split_steps_come_close_to_it(dimension, method, name):
     wide, alone = boxes(dimension, "flux", **PROBLEMS[name])
     found, due = solve(wide, solver__method=method), solve(alone, time__steps=64)

@@ -179,7 +179,7 @@ class GridSolve(Inverse):
         if not settings.may_fall_back:
             return circulants()
         stages = [(circulants, _PATIENCE), (multigrid, _CYCLE_PATIENCE), (circulants, None)]
-        return Fallback(stages, partial(suit_circulants, operator))
+        return Fallback(stages, partial(suit_circulants, operator, settings.is_steady))
 
     def _restore_mass(self, x: Vector, b: Vector) -> None:
         """Undo what the residual did to the budget, by one share of all that the budget counts."""

@@ -29,6 +29,7 @@ class SolverSettings:
     history: int  # earlier solutions that a guess is made of
     is_named: bool = False  # whether the case names its method, which then is never replaced
     has_laplacian: bool = False
+    is_steady: bool = False
 
     @property
     def circulant(self) -> str:

@@ -41,6 +41,7 @@ def solver_settings(setup: Setup, splitting: str = "", method: str = "") -> Solv
         0 if is_steady else history,
         is_named,
         has_laplacian,
+        is_steady,
     )
 
 

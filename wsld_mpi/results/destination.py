@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 import shutil
 from collections.abc import Mapping
@@ -119,7 +120,7 @@ def as_started(path: Path, setup: Setup) -> tuple[dict[str, Any], Choices]:
     with open_result(path) as result:
         stored, choices = tomli.loads(result.case), result.choices
     now = setup.document
-    kept = {f"{t}.{k}": stored[t][k] for t, k in _ONCE_FIXED if now[t][k] == "auto"}
+    kept = {f"{t}.{k}": stored[t].get(k, "auto") for t, k in _ONCE_FIXED if now[t].get(k) == "auto"}
     return kept, choices
 
 
@@ -158,7 +159,8 @@ def _numbers(file: h5py.File, species: str, snapshots: int) -> dict[str, Any]:
 
 
 def _how_to_extend(path: Path, case: str, setup: Setup) -> str:
-    end = stored_time(tomli.loads(case)).end
+    time = stored_time(tomli.loads(case))
+    end = math.inf if time.is_steady or setup.time.is_steady else time.end
     if not setup.time.end > end or any(each.has_memory for each in setup.members.values()):
         return ""
     name = json.dumps(str(path.absolute()), ensure_ascii=False)

@@ -29,7 +29,7 @@ _MOST_CIRCULANTS = 16  # bounds the cost, since each takes an FFT of the whole g
 _WIDEST_SPREAD = 5  # of the terms' strengths; it takes so many circulants that they cost a V-cycle
 
 
-def suit_circulants(operator: GridOperator) -> bool:
+def suit_circulants(operator: GridOperator, is_steady: bool = False) -> bool:
     """Whether they are likely to be faster than multigrid. Collective."""
     operators, comm = [each.on_nodes for each in operator.axes], operator.comm
     if is_circulant(operators, comm):
@@ -38,7 +38,7 @@ def suit_circulants(operator: GridOperator) -> bool:
     sizes = [strength(term.coefficient, term.norm) for term in terms]
     own = [(-each.min(initial=np.inf), each.max(initial=-np.inf)) for each in sizes]
     spread = float(np.max(comm.allgather(own), axis=0).sum())
-    if operator.norm() < STIFF:
+    if not is_steady and operator.norm() < STIFF:
         return spread < _WIDEST_SPREAD
     # Near a steady state, mirror images hold only where nothing has a direction.
     is_even = all(np.isreal(np.real_if_close(t.symbol(np.ones(1)) / t.norm)) for t in terms)

@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from wsld_mpi.grid import Array
+from wsld_mpi.linalg import options
 from wsld_mpi.linalg.shells import track
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.stepping.steady.reactions import Reactions
@@ -19,7 +20,8 @@ from wsld_mpi.stepping.steady.species import Fields, SteadySpecies
 ROUND_OFF = 8 * float(np.finfo(float).eps)  # in the root mean square of the rows
 NOISY = 100  # times that, at which a formula's own cancellation may stop Newton's method
 _FORCING = 1e-3  # of a linear solve; Newton's steps seldom gain more
-_RESTART, _MOST_ITERATIONS = 100, 300  # fast reactions between moving species take over 30
+_MOST_ITERATIONS = 600  # fast reactions between moving species take hundreds, and stall on restarts
+_LEAST_RESTART, _BASIS = 30, 1e7  # the second is the numbers that its vectors may then hold
 
 
 class _Shell:
@@ -57,11 +59,12 @@ class Newton:
         self._ksp = ksp = snes.getKSP()
         ksp.setOptionsPrefix("steady_")  # the plain options are for each species' own solves
         ksp.setType("fgmres")
-        ksp.setGMRESRestart(_RESTART)
+        ksp.setGMRESRestart(int(np.clip(_BASIS / sizes[1], _LEAST_RESTART, _MOST_ITERATIONS)))
         self._pc = pc = ksp.getPC()
         pc.setType(PETSc.PC.Type.PYTHON)
         pc.setPythonContext(_Shell(self._precondition))
-        snes.setFromOptions()
+        with options.adjusted({"steady_ksp_gmres_cgs_refinement_type": "refine_always"}, {}):
+            snes.setFromOptions()
         for each in self._mat, snes, ksp, pc:
             track(each)
 

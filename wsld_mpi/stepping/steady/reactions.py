@@ -15,6 +15,8 @@ from wsld_mpi.parallel.faults import Faults
 
 _NUDGE = 1e-7  # about the root of the precision
 _FAINT = 1e-3  # of a species' scale: the least value of which the nudge is that share
+_CHORD = 1e-8  # of the scale: too narrow to see, and far wider than the nudge
+_BENT = 1.05  # R's fall over that width, against the next; a power of 0.96 has this
 _HUGE = 2.0**200  # a nudge beside which any value is round-off, for a linear reaction
 _EIGEN_NODES = 2048  # their eigenvalues take some milliseconds
 _NEUTRAL = 1e-5  # of a node's fastest rate; the slopes' error makes a conserved sum grow so much
@@ -96,11 +98,17 @@ class Reactions:
         return found
 
     def _rate(self, rate: Rate, u: Array) -> Array:
-        """Where the equation keeps u ≥ 0, a loose solve's negative noise must not grow."""
-        found = rate(u, self._t)
-        return (
-            np.where(u < 0, np.fmax(found, 0), found) if self._first.kinetics.keeps_sign else found
-        )
+        """Where the equation keeps u ≥ 0, a loose solve's negative noise must not grow.
+
+        A root's slope is infinite at 0, which stops Newton's method. Close to 0 a chord stands in.
+        """
+        found, width = rate(u, self._t), _CHORD * self.scales[0]
+        if not (self._first.kinetics.keeps_sign and u.min() < width):
+            return found
+        zero, near, further = (rate(np.full(u.shape, k * width), self._t) for k in range(3))
+        is_root = (near < further + (zero - near) / _BENT) & (near < zero) & (further < near)
+        found = np.where(u < 0, np.fmax(found, 0), found)
+        return np.where(is_root & (u < width), zero + (near - zero) * u / width, found)
 
     def _states(self, values: list[Array]) -> Array:
         if self._mixture:

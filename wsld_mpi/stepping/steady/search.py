@@ -32,6 +32,7 @@ _LOOSE, _TIGHT = 1e-3, 1e-8  # a step's residual; where the start is remembered,
 _IN_A_STEP, _FROM_AFAR = 12, 50  # Newton's iterations
 _MOST_STEPS = 4000  # a front takes about ten to move by its own width
 _MOST_FAILURES = 20  # in a row; the step has then shrunk by 12 orders of magnitude
+_MOST_UNSOLVED = 100  # steps in all; the search then only crawls
 _REJECTED = 2  # times the path's tolerance
 _ENDLESS_STEPS = 8  # of the longest, after which a change that does not shrink never will
 _LEVELS = 33  # of u, at which a reaction is tried for growth
@@ -51,7 +52,8 @@ class Search:
             [*species.values()],
             faults,
         )
-        self.fields, self.warning, self._tested = list(start), "", 0.0
+        self.fields, self.warning = list(start), ""
+        self._tested, self._unsolved = 0.0, 0
         self.reactions = Reactions({name: each.model for name, each in species.items()}, faults)
         self._newton = Newton(self._species, self.reactions, faults)
         self._setup, self._peaks = self._species[0].model.setup, np.zeros(len(species))
@@ -207,7 +209,12 @@ class Search:
             if is_last:
                 raise
             new = None
-        error = math.inf
+        error, self._unsolved = math.inf, self._unsolved + (new is None)
+        if self._unsolved > _MOST_UNSOLVED:
+            raise RunError(
+                "time.steady: Newton's method keeps failing, as it may on a reaction that jumps or "
+                "on very fast ones between species that move. Run the case without time.steady"
+            )
         if new is not None:
             trend = [(u - old["u"]) / tau for u, old in zip(new, before, strict=True)]
             bends = [tau / 2 * (now - then) for now, then in zip(trend, self._trend, strict=True)]

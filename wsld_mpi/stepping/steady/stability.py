@@ -14,7 +14,7 @@ from wsld_mpi.grid import Array
 SOLVE_RTOL = 1e-5  # of the steps, far below `_SLOWEST`
 _VECTORS = 12
 _SLOWEST = 1e-3  # τ × growth rate; a slower one shows once the steps are longer
-_SWINGS = 8  # half periods, over which an oscillation must keep `_KEPT` of its height
+_SWINGS = 6  # half periods, over which an oscillation must keep `_KEPT` of its height
 _KEPT, _FELT = 0.95, 1e-4  # the second of the value itself: far above the solver's noise
 _FOUND = 0.3  # of a wave's growth in a step: the most that its residual may be
 
