@@ -74,7 +74,7 @@ def lasting_leak(cells: int) -> tuple[Tables, Tables]:
     tables = aquifer(cells)
     tables = changed(tables, problem={"source": tables["problem"]["source"].partition(" * ")[2]})
     marched = tables | {"time": {"end": 2000, "steps": 1, "tolerance": 1e-3}}
-    return directly(marched), tables | {"time": {"steady": True}}
+    return marched, tables | {"time": {"steady": True}}
 
 
 def competing(cells: int, count: int) -> Tables:

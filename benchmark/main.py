@@ -103,10 +103,12 @@ def steady_rows(sizes: Sequence[int], folder: Path) -> Iterable[Sequence[Any]]:
 
 
 def leak_rows(cells: int) -> Iterable[Sequence[Any]]:
-    marched, steady = (measure("whole_run", tables) for tables in lasting_leak(cells))
-    gap = np.abs(np.divide(marched["sums"], steady["sums"]) - 1).max()
-    times = marched["seconds"], steady["seconds"]
-    yield f"{cells}²", *times, times[0] / times[1], float(gap)
+    marched, steady = lasting_leak(cells)
+    found = measure("whole_run", steady)
+    for name, tables in ("GMRES", marched), ("direct", directly(marched)):
+        run = measure("whole_run", tables)
+        gap = float(np.abs(np.divide(run["sums"], found["sums"]) - 1).max())
+        yield name, run["seconds"], found["seconds"], run["seconds"] / found["seconds"], gap
 
 
 def disk_rows(cells: int) -> Iterable[Sequence[Any]]:
@@ -239,8 +241,8 @@ def main() -> None:
         cells = 256 if quick else 512
         header = f"medium | iterations at 128² | at {cells}² | passes"
         table("A steady solve of the whole grid", header, steady_rows((128, cells), Path(folder)))
-    header = "grid | marching, s | steady, s | ratio | difference"
-    table("The aquifer's steady state", header, leak_rows(cells))
+    header = "marching by | s | steady, s | ratio | difference"
+    table(f"The aquifer's steady state at {cells}²", header, leak_rows(cells))
     header = "case | auto | iterations | multigrid | iterations | circulant | iterations"
     table(f"Passes of an unsplit step at {cells}²", header, unsplit_rows(cells))
     rows = ([f"{n}²", *measure("laplacian", n)["row"]] for n in sizes[:3])
