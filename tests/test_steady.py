@@ -24,7 +24,7 @@ def test_it_is_the_state_that_a_long_run_reaches(name):
     assert found.t.tolist() == [0] and found.diagnostics["iterations"].shape == (1,)
 
 
-@pytest.mark.parametrize("name", ["column", "ends' values", "Monod", "sorption"])
+@pytest.mark.parametrize("name", ["column", "ends' values", "Monod", "chain"])
 def test_the_rates_of_its_budget_add_up(name):
     found = solve(CASES[name]).members[0].diagnostics
     assert abs(found["inflow"].sum() + found["added"][0]) < 1e-8 * np.abs(found["inflow"]).max()

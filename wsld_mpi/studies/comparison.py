@@ -190,7 +190,7 @@ class _Judge:
             lowest, highest = values.min(initial=np.inf), values.max(initial=-np.inf)
             spread = comm.allreduce(highest, op=MPI.MAX) - comm.allreduce(lowest, op=MPI.MIN)
             size = comm.allreduce(magnitude(values + model.scales.offset), op=MPI.MAX)
-            own[0] = max(spread, _FAINT * min(own[0], size), _FLAT * size)
+            own[0] = max(spread, min(own[0], size), _FLAT * size)
         return own[0], comm.allreduce(mass), height * own[1]
 
     def _gap(self, track: Track, number: int) -> tuple[float, str]:

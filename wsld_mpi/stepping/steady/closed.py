@@ -44,7 +44,7 @@ def _settled(species: SteadySpecies, u: Array, rate: Array) -> Array:
 
 
 def require_finite_zones(species: SteadySpecies) -> None:
-    """Of a species whose mass is kept."""
+    """Of a species whose mass may be kept."""
     if any(zone.is_bottomless for zone in species.model.setup.problem.storage):
         raise InputError(
             "problem.storage: a power with no tempering or decay never fills up, so a closed case "

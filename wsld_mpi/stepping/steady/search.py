@@ -16,7 +16,7 @@ from wsld_mpi.grid import Array
 from wsld_mpi.model.state import SMALLEST_SCALE
 from wsld_mpi.parallel.faults import Faults
 from wsld_mpi.stepping.steady import stability
-from wsld_mpi.stepping.steady.closed import closed_box
+from wsld_mpi.stepping.steady.closed import closed_box, require_finite_zones
 from wsld_mpi.stepping.steady.newton import NOISY, Newton
 from wsld_mpi.stepping.steady.reactions import Reactions
 from wsld_mpi.stepping.steady.species import Fields, SteadySpecies
@@ -72,6 +72,8 @@ class Search:
         with suppress(NoConvergence):  # the flow will tell why
             if not self._growth and self._leap():
                 return
+        for each in () if self._is_drained else self._species:
+            require_finite_zones(each)
         self._peaks[:] = 0
         self._adopt(start)
         yield from self._follow()
