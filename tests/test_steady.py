@@ -84,7 +84,7 @@ BRUSSELATOR = {"a": {"reaction": "1 - 4 * a + a**2 * b"}, "b": {"reaction": "3 *
             line({"initial": 0.5, "reaction": "u * (1 - u) * (u - 0.5)"}, boundary=CLOSED),
             "unstable",
         ),
-        (line({"initial": 1}, BRUSSELATOR, cells=8, boundary=CLOSED), "oscillates"),
+        (line({"initial": 1}, BRUSSELATOR, cells=8, riesz=0, boundary=CLOSED), "oscillates"),
         (line({"source": "t"}), "problem.source: depends on t"),
         (line({"releases": [{"at": 0.5, "mass": 1}]}), "problem.releases"),
         (line({"storage": [{"capacity": 1, "power": 0.5}]}, boundary=CLOSED), "never fills up"),
