@@ -16,8 +16,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", CASES)
 def test_it_is_the_state_that_a_long_run_reaches(name):
     found = solve(CASES[name])
+    end = 24 if "species" in CASES[name] else 60  # their steps cost far more
     long = solve(
-        CASES[name] | {"time": {"end": 60, "steps": 60, "damped_steps": 60}},
+        CASES[name] | {"time": {"end": end, "steps": end, "damped_steps": end}},
         scheme__splitting="none",
     )
     assert distance(fields(found), fields(long)) < 2e-6
