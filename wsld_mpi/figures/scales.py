@@ -32,7 +32,10 @@ def add_dates(panel: Any, labels: Labels) -> None:
     origin, zone = dates.date2num(labels.clock.origin), labels.clock.origin.tzinfo
     days = SECONDS[labels.clock.unit] / SECONDS["d"]
     functions = (lambda t: origin + t * days), (lambda day: (day - origin) / days)
-    axis, ticks = panel.secondary_xaxis("top", functions).xaxis, dates.AutoDateLocator(zone, 3, 7)
+    axis, ticks = (
+        panel.secondary_xaxis("top", functions=functions).xaxis,
+        dates.AutoDateLocator(zone, 3, 7),
+    )
     axis.set_major_locator(ticks)
     axis.set_major_formatter(dates.ConciseDateFormatter(ticks, zone))
 
