@@ -179,9 +179,9 @@ def test_the_direct_solver_takes_over_where_gmres_fails(ranks):
     assert read("case.h5", "u")[-1].max() == pytest.approx(0.959, rel=0.002)
 
 
-def test_a_named_gmres_is_not_replaced():
+def test_a_named_gmres_with_a_named_preconditioner_is_not_replaced():
     with pytest.raises(wsld_mpi.RunError, match="did not converge"):
-        solve(BANDS, solver__method="gmres")
+        solve(BANDS, solver__method="gmres", solver__preconditioner="circulant")
 
 
 @pytest.mark.parametrize("cells", [4, 5, 6])
